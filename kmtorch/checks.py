@@ -1,0 +1,58 @@
+"""Argument checks whose errors name the argument and what it accepts. Free of torch at import."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import torch
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def odd(name: str, value: Any, least: int = 1) -> int:
+    if whole(name, value, least) % 2 == 0:
+        raise ValueError(f"{name} must be odd, got {value}")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float, *, strict: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    real = float(value)
+    if not math.isfinite(real) or real < least or (strict and real == least):
+        bound = "above" if strict else "at least"
+        raise ValueError(f"{name} must be finite and {bound} {least}, got {value}")
+    return real
+
+
+def suggest(value: Any, valid: Iterable[str]) -> str:
+    """The end of an error message: the nearest valid name, and all of them."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(value).lower(), names, 1, 0.5)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{hint}Valid: {', '.join(names)}"
+
+
+def choice(name: str, value: Any, valid: Iterable[str]) -> str:
+    names = list(valid)
+    if not isinstance(value, str) or value not in names:
+        raise ValueError(f"unknown {name} {value!r}; {suggest(value, names)}")
+    return value
+
+
+def generator(seed: int) -> torch.Generator:
+    """A private CPU generator: draws agree across devices, and the global state is untouched."""
+    import torch
+
+    return torch.Generator("cpu").manual_seed(whole("seed", seed, 0) % 2**63)

@@ -1,0 +1,1 @@
+"""Kernel models, and the energy that they are fitted to."""

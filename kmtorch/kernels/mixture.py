@@ -1,0 +1,123 @@
+"""A fitted mixture, in one form for every family, and its file format."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch import checks, fourier
+from kmtorch.atomic import replacing
+from kmtorch.kernels.gaussians import Gaussians, to_kernel
+
+FORMAT, VERSION = "kmtorch-mixture", 1
+# The halo's two round Gaussians, as (share, σ in kernel sizes): roughly a Kolmogorov wing.
+# Stored mixtures depend on these, so a change needs a new format version.
+HALO = ((0.75, 0.4), (0.25, 0.9))
+ACTIVE_SHARE = 0.01  # of the light
+_TENSORS = ("weights", "means", "covariances", "halo")
+
+
+def halo_transfer(kernel_size: float, shape: fourier.Shape, like: Tensor) -> Tensor:
+    """The halo's analytic transform, which no grid bounds."""
+    rows, columns = fourier.frequencies(shape, like)
+    squared = (rows.square() + columns.square()) * (-0.5 * kernel_size**2)
+    return torch.stack([w * (squared * s**2).clamp_min(-30).exp() for w, s in HALO]).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Gaussians on a `kernel_size` grid, in pixels from its centre, x to the right and y up.
+
+    Leading dimensions are those of the result's kernel, and indexing selects along them.
+    """
+
+    weights: Tensor  # (..., N), summing to 1
+    means: Tensor  # (..., N, 2), as x, y
+    covariances: Tensor  # (..., N, 2, 2)
+    halo: Tensor  # (...), the share of all light in the wide halo
+    kernel_size: Tensor  # (...), integers
+    family: str
+
+    @property
+    def active(self) -> Tensor:
+        """How many components hold at least 1 % of the light."""
+        return (self.weights >= ACTIVE_SHARE).sum(-1)
+
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Mixture:
+        return replace(self, **{n: getattr(self, n)[index] for n in (*_TENSORS, "kernel_size")})
+
+    def render(self, size: int | None = None) -> Tensor:
+        """The unit-sum kernel (..., size, size). A larger `size` takes in more of the halo."""
+        size = int(self.kernel_size.max()) if size is None else checks.odd("size", size)
+        (xx, xy), (_, yy) = (row.unbind(-1) for row in self.covariances.unbind(-2))
+        x, y = self.means.unbind(-1)
+        gaussians = Gaussians(self.weights.clamp_min(1e-30).log(), x, y, xx, xy, yy)
+        support = self.kernel_size[..., None, None]
+        kernel = self.halo.new_zeros(*self.halo.shape, size, size)
+        for side in self.kernel_size.unique().tolist():
+            core = functional.pad(to_kernel(gaussians, side), [(size - side) // 2] * 4)
+            kernel = core.where(support == side, kernel)
+        return with_halo(kernel, self.halo[..., None, None], support)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON."""
+        content = {"format": FORMAT, "version": VERSION, "family": self.family}
+        content["dtype"] = "float64" if self.weights.dtype == torch.float64 else "float32"
+        content |= {name: getattr(self, name).tolist() for name in ("kernel_size", *_TENSORS)}
+        with replacing(path) as temporary:
+            temporary.write_text(json.dumps(content) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Mixture:
+        """Read what `save` wrote, onto the CPU."""
+        try:
+            content = json.loads(Path(path).read_bytes())
+            if content["format"] != FORMAT:
+                raise ValueError(f"its format is {content['format']!r}")
+            if content["version"] != VERSION:
+                raise ValueError(f"version {content['version']} needs a newer kmtorch")
+            dtype = {"float32": torch.float32, "float64": torch.float64}[content["dtype"]]
+            parts = {n: torch.tensor(content[n], dtype=dtype, device="cpu") for n in _TENSORS}
+            sizes = torch.tensor(content["kernel_size"], device="cpu")
+            mixture = cls(**parts, kernel_size=sizes, family=content["family"])
+            mixture._check()
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"{path}: not a readable kmtorch mixture: {cause}") from error
+        return mixture
+
+    def _check(self) -> None:
+        shape = self.weights.shape
+        found = self.means.shape, self.covariances.shape, self.halo.shape, self.kernel_size.shape
+        if not shape or found != ((*shape, 2), (*shape, 2, 2), shape[:-1], shape[:-1]):
+            raise ValueError("the shapes of its entries disagree")
+        for side in self.kernel_size.unique().tolist():
+            checks.odd("kernel_size", side)
+        if not (torch.linalg.eigvalsh(self.covariances.nan_to_num()) > 0).all():
+            raise ValueError("a covariance is not positive definite")
+
+
+def with_halo(core: Tensor, halo: Tensor, kernel_size: Tensor | int) -> Tensor:
+    """`core` plus the part of the halo that falls on its grid, with unit sum."""
+    size = core.shape[-1]
+    axis = torch.arange(size, device=core.device, dtype=core.dtype) - size // 2
+    kernel = core * (1 - halo)
+    for share, width in HALO:
+        variance = (width * kernel_size) ** 2
+        bell = (-0.5 * (axis[:, None] ** 2 + axis**2) / variance).clamp_min(-40).exp()
+        kernel = kernel + halo * share / (2 * math.pi * variance) * bell
+    return kernel / fourier.total(kernel)
+
+
+def from_gaussians(gaussians: Gaussians, halo: Tensor, kernel_size: int, family: str) -> Mixture:
+    log_mass, x, y, xx, xy, yy = gaussians
+    covariances = torch.stack([xx, xy, xy, yy], -1).unflatten(-1, (2, 2))
+    sizes = torch.full_like(halo, kernel_size, dtype=torch.int64)
+    return Mixture(log_mass.softmax(-1), torch.stack([x, y], -1), covariances, halo, sizes, family)

@@ -1,0 +1,19 @@
+"""Latent steps, one to a file."""
+
+from kmtorch.priors.denoiser import Denoiser
+from kmtorch.priors.problem import Prior
+from kmtorch.priors.quadratic import Quadratic
+from kmtorch.priors.sparse import Sparse
+from kmtorch.settings import Settings
+
+_NAMED: dict[str, type[Prior]] = {
+    "sparse": Sparse,
+    "quadratic": Quadratic,
+}
+
+
+def build(settings: Settings) -> Prior:
+    prior = settings.prior
+    if isinstance(prior, str):
+        return _NAMED[prior]()
+    return prior if isinstance(prior, Prior) else Denoiser(prior)

@@ -1,0 +1,68 @@
+"""What a latent step is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from kmtorch import fourier
+
+
+class Latent(NamedTuple):
+    """A latent image (B, C, H, W), and optionally the gradients (2, B, C, H, W) to fit on.
+
+    Without `edges`, the kernel is fitted on all of the image's gradients.
+    """
+
+    image: Tensor
+    edges: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class LatentProblem:
+    """One latent step. Images are on a 0-1 scale and padded, so that they wrap smoothly."""
+
+    blurred: Tensor  # (B, C, H, W)
+    weight: Tensor  # (B, 1, 1, 1), this round's weight of the prior
+    variance: Tensor  # (B, 1, 1, 1), of the noise at this level
+    kernel: Tensor  # (B, T, h, h)
+    progress: float  # from 0 in the first round to 1 after the last
+    _data: Tensor  # conj(FK)·FB, averaged over frames
+    _power: Tensor  # |FK|², likewise
+    _laplacian: Tensor
+    _contrast: Tensor  # (B, 1, 1, 1), the level's mean squared gradient
+    _smooth: bool  # whether thresholds have to be differentiable
+
+    def solve(
+        self,
+        *,
+        image: Tensor | None = None,
+        image_weight: Tensor | float = 0.0,
+        gradients: Tensor | None = None,
+        gradient_weight: Tensor | float = 0.0,
+    ) -> Tensor:
+        """Minimise ‖I*K - B‖² + image_weight·‖I - image‖² + gradient_weight·‖∇I - gradients‖².
+
+        A target left out is zero. `gradients` are forward differences along columns, then rows.
+        """
+        pull = None if gradients is None else fourier.gradient_adjoint(gradients) * gradient_weight
+        if image is not None:
+            pull = image * image_weight if pull is None else pull + image * image_weight
+        numerator = self._data if pull is None else fourier.forward(pull).add_(self._data)
+        denominator = (self._laplacian * gradient_weight + self._power).add_(image_weight + 1e-12)
+        shape = self.blurred.shape[-2], self.blurred.shape[-1]
+        return fourier.inverse(numerator * denominator.reciprocal(), shape)
+
+
+class Prior(ABC):
+    """A latent step. Subclass it and pass an instance as `prior=`."""
+
+    weight: float = 4e-3  # the first round's, unless `latent_weight` is set
+    decay: float = 1.0  # divides the weight every round, unless `decay` is set
+    colour: bool = False  # True: the step gets every channel, and not their mean
+    _fits_intensities: bool = False  # the paper's kernel step; all others fit on gradients
+
+    @abstractmethod
+    def __call__(self, problem: LatentProblem) -> Latent:
+        """The latent image for the current kernel."""

@@ -1,0 +1,63 @@
+"""A camera's faults: shake, defocus and sensor noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from kmtorch.checks import generator, number, odd, whole
+
+PATH_POINTS = 256
+HARMONICS = 5  # of the hand's tremor within one exposure
+
+
+def _grid(size: int | None, extent: float) -> Tensor:
+    needed = 2 * math.ceil(extent) + 3
+    size = needed if size is None else odd("size", size)
+    if size < needed - 2:
+        raise ValueError(f"size must be at least {needed - 2} to hold this blur, got {size}")
+    return torch.arange(size, device="cpu") - size // 2
+
+
+def shake_kernels(
+    count: int, length: float = 15.0, *, size: int | None = None, seed: int = 0
+) -> Tensor:
+    """Smooth random camera paths that span `length` pixels, (count, size, size)."""
+    whole("count", count, 1)
+    axis = _grid(size, 0.75 * number("length", length, 0))
+    order = torch.arange(1, HARMONICS + 1, device="cpu")[:, None]
+    draws = torch.randn(count, 2, 2, HARMONICS, 1, generator=generator(seed), device="cpu")
+    phase = math.pi * order * torch.linspace(0, 1, PATH_POINTS, device="cpu")
+    path = ((draws[:, 0] * phase.cos() + draws[:, 1] * phase.sin()) / order**1.7).sum(2)
+    path = path - path.mean(2, keepdim=True)
+    span = (path.amax(2) - path.amin(2)).amax(1).maximum(path.abs().amax((1, 2)) / 0.75)
+    path = path * (length / span)[:, None, None]
+    rows, columns = (1 - (path[..., None] - axis).abs()).clamp_min(0).unbind(1)
+    kernels = rows.mT @ columns
+    return kernels / kernels.sum((1, 2), keepdim=True)
+
+
+def defocus_kernels(
+    count: int, radius: float = 4.0, *, size: int | None = None, seed: int = 0
+) -> Tensor:
+    """Discs whose radii lie within 20 % of `radius` pixels, (count, size, size)."""
+    whole("count", count, 1)
+    axis = _grid(size, 1.2 * number("radius", radius, 0))
+    radii = radius * (0.8 + 0.4 * torch.rand(count, 1, 1, generator=generator(seed), device="cpu"))
+    kernels = (radii + 0.5 - (axis[:, None] ** 2 + axis**2).sqrt()).clamp(0, 1)
+    return kernels / kernels.sum((1, 2), keepdim=True)
+
+
+def add_noise(
+    images: Tensor, *, photons: float | None = 1e4, read_noise: float = 0.004, seed: int = 0
+) -> Tensor:
+    """Photon noise, with `photons` at intensity 1 (None for none), then Gaussian read noise."""
+    number("read_noise", read_noise, 0)
+    rng = generator(seed)
+    noisy = images.cpu()
+    if photons is not None:
+        number("photons", photons, 0, strict=True)
+        # An FFT blur leaves black slightly negative, which is no valid rate.
+        noisy = torch.poisson(noisy.clamp_min(0) * photons, rng) / photons
+    noise = torch.randn(noisy.shape, generator=rng, dtype=noisy.dtype, device="cpu")
+    return (noisy + read_noise * noise).to(images.device)

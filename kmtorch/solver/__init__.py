@@ -1,0 +1,1 @@
+"""The one alternating loop, and what comes before and after it."""

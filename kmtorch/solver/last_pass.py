@@ -1,0 +1,142 @@
+"""The non-blind pass, by ADMM on a canvas whose padding is unobserved rather than periodic."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import fourier
+from kmtorch.kernels.mixture import halo_transfer
+from kmtorch.priors.cosine import BLOCK, shrink_blocks
+from kmtorch.priors.denoiser import adapt
+from kmtorch.priors.sparse import power
+from kmtorch.settings import Settings
+from kmtorch.solver.survey import Survey
+
+# Weights are multiples of the data's variance, fitted on the reference and simulated sets.
+LEAST_ERROR = 0.002  # of the range; no camera's blur is modelled better
+KERNEL_ERROR = 0.05  # times ‖K‖: a sharp kernel's errors reach high frequencies
+VARIANCE_POWER = 0.8
+EDGE_WEIGHT = 14.0
+EDGE_SCALE = 0.02  # gradients well above this are edges, and nearly free
+LATE_EDGE_SHARE = 0.3  # of that weight, once the denoiser has joined
+DATA_COUPLING, EDGE_COUPLING, FLOOR_COUPLING, DENOISER_COUPLING = 0.25, 60.0, 48.0, 156.0
+DENOISER_THRESHOLD = 0.064
+EARLY_SHARE = 0.5  # of the steps, without the denoiser
+L1_SCALE = 1.5  # noise deviations at which the L1 data term matches the quadratic one
+
+
+class Blur(NamedTuple):
+    kernel: Tensor  # (B, T, h, w), unit sum
+    halo: Tensor | None = None  # (B, T, 1, 1)
+
+    def transfer(self, shape: fourier.Shape) -> Tensor:
+        """(B, T, 1, H, W')."""
+        core = fourier.transfer(self.kernel, shape)
+        if self.halo is not None:
+            wings = halo_transfer(self.kernel.shape[-1], shape, self.kernel)
+            core = core * (1 - self.halo) + self.halo * wings
+        return core[:, :, None]
+
+
+def closed_form(frames: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
+    """The paper's latent update, on periodic frames (B, T, C, H, W)."""
+    shape = frames.shape[-2], frames.shape[-1]
+    data = fourier.frame_mean(transfer.conj() * fourier.forward(frames))
+    prior = weight * (fourier.laplacian(shape, frames) + 1)
+    gain = (fourier.frame_mean(fourier.power(transfer)) + prior).reciprocal()
+    return fourier.inverse(data * gain, shape)
+
+
+def _canvas(frames: Tensor, kernel: Tensor) -> fourier.Shape:
+    """Fast, and made of whole cosine blocks."""
+    sides = []
+    for side, reach in zip(frames.shape[-2:], kernel.shape[-2:], strict=True):
+        side = fourier.good_length(side + max(reach, BLOCK))
+        while side % BLOCK:
+            side = fourier.good_length(side + 1)
+        sides.append(side)
+    return sides[0], sides[1]
+
+
+def _edge_price(kind: object, strength: Tensor) -> Tensor | float:
+    """The local weight that makes total variation into a heavier-tailed prior."""
+    if kind in ("tv", "tv_l1"):
+        return 0.6
+    magnitude = (strength + 1e-10).sqrt()
+    if kind == "hyper_laplacian":
+        return 0.13 * (magnitude + 0.004).rsqrt()  # the slope of |∇I|^0.5
+    return 2 * EDGE_SCALE / (fourier.smooth(magnitude) + EDGE_SCALE)
+
+
+def last_pass(
+    frames: Tensor, known: Tensor, blur: Blur, facts: Survey, settings: Settings, weight: Tensor
+) -> Tensor:
+    """Restore frames (B, T, C, H, W) on the 0-1 scale to one image each; `weight` is λ3."""
+    count, (rows, columns) = frames.shape[1], frames.shape[-2:]
+    shape, kind = _canvas(frames, blur.kernel), settings.last_pass
+    data, transfer = fourier.extend(frames, shape), blur.transfer(shape)
+    if kind == "quadratic":
+        return closed_form(data, transfer, weight * settings.smoothing)[..., :rows, :columns]
+
+    compactness = fourier.total(blur.kernel.square()).mean(1, keepdim=True)[..., None]
+    error = LEAST_ERROR**2 + KERNEL_ERROR**2 * compactness
+    variance = facts.variance + error
+    precision = known * variance / (facts.read + facts.photon * frames.clamp_min(0) + error)
+    precision = fourier.pad(precision, shape)
+    share = precision / (precision + DATA_COUPLING)
+    # A clipped pixel only bounds the blurred scene from below.
+    headroom = fourier.pad((frames > facts.ceiling) * 1e4, shape).to(frames.dtype)
+    unit = 1e-4 * settings.smoothing * power(variance[:, 0] / (1e-4 * count), VARIANCE_POWER)
+    floor = facts.floor[:, 0]
+
+    denoise = None if isinstance(kind, str) else adapt(kind)
+    steps = settings.last_steps
+    early = round(steps * EARLY_SHARE) if denoise or kind == "adaptive" else steps
+    laplacian = fourier.laplacian(shape, frames)
+    adjoint = transfer.conj().resolve_conj()
+    kernel_power = fourier.frame_mean(fourier.power(transfer))
+    edge_coupling, value_coupling = (unit * c / DATA_COUPLING for c in (EDGE_COUPLING, FLOOR_COUPLING))
+    spectrum = fourier.frame_mean(adjoint * fourier.forward(data))
+    spectrum = spectrum * (kernel_power + unit * EDGE_COUPLING * laplacian).reciprocal()
+    image = fourier.inverse(spectrum, shape)
+    data_dual = edge_dual = value_dual = image.new_zeros(())
+
+    for step in range(steps):
+        if step == early:
+            edge_coupling = edge_coupling * LATE_EDGE_SHARE
+            value_coupling = unit * (DENOISER_COUPLING / DATA_COUPLING)
+            value_dual = value_dual * (FLOOR_COUPLING / DENOISER_COUPLING)
+        if step in (0, early):
+            gain = (kernel_power + edge_coupling * laplacian + value_coupling).reciprocal()
+            gain = gain.to(spectrum.dtype)
+
+        predicted = fourier.inverse(spectrum[:, None] * transfer, shape).add_(data_dual)
+        excess = predicted - data
+        excess = excess - excess.clamp_min(0).minimum(headroom)
+        if kind == "tv_l1":
+            bound = precision * (L1_SCALE / DATA_COUPLING) * variance.sqrt()
+            data_dual = excess.clamp(-bound, bound)
+        else:
+            data_dual = excess * share
+        data_pull = fourier.forward(predicted.sub_(data_dual, alpha=2))
+
+        field = fourier.gradient(image)
+        price = _edge_price(kind, fourier.energy(field)) if step > 1 else 1.0
+        field = field + edge_dual
+        inverse_length = (fourier.energy(field) + 1e-12).rsqrt()
+        edge_dual = field * (inverse_length * (price * (EDGE_WEIGHT / EDGE_COUPLING))).clamp_max(1)
+        pull = fourier.gradient_adjoint(field.sub(edge_dual, alpha=2)) * edge_coupling
+
+        target = clean = image + value_dual
+        if step >= early and denoise:
+            clean = denoise(target, torch.full_like(unit, DENOISER_THRESHOLD / 2))
+        elif step >= early:
+            clean = shrink_blocks(target, DENOISER_THRESHOLD, step)
+        clean = clean.maximum(floor)
+        value_dual = target - clean
+        pull = pull + (clean - value_dual) * value_coupling
+
+        spectrum = fourier.forward(pull).add_(fourier.frame_mean(adjoint * data_pull)) * gain
+        image = fourier.inverse(spectrum, shape)
+    return ((image + clean) / 2)[..., :rows, :columns]
