@@ -1,0 +1,55 @@
+"""Blind image deblurring with a Gaussian-mixture kernel, in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kmtorch import io, metrics, nn, optim, simulate, transforms
+    from kmtorch.api import blur, deblur, deblur_frames, deconvolve
+    from kmtorch.kernels.gaussians import render
+    from kmtorch.kernels.mixture import Mixture
+    from kmtorch.priors.problem import Latent, LatentProblem, Prior
+    from kmtorch.solver.result import Result, Status
+
+__version__ = "0.1.0"
+__all__ = [
+    "Latent",
+    "LatentProblem",
+    "Mixture",
+    "Prior",
+    "Result",
+    "Status",
+    "blur",
+    "deblur",
+    "deblur_frames",
+    "deconvolve",
+    "io",
+    "metrics",
+    "nn",
+    "optim",
+    "render",
+    "simulate",
+    "transforms",
+]
+
+# Imported on first use, so that the command line's help does not wait for torch.
+_HOMES = {
+    "api": ("blur", "deblur", "deblur_frames", "deconvolve"),
+    "kernels.gaussians": ("render",),
+    "kernels.mixture": ("Mixture",),
+    "priors.problem": ("Latent", "LatentProblem", "Prior"),
+    "solver.result": ("Result", "Status"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"kmtorch.{home}"), name)
+    if name in __all__:
+        return import_module(f"kmtorch.{name}")
+    raise AttributeError(f"module 'kmtorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

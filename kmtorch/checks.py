@@ -36,6 +36,12 @@ def number(name: str, value: Any, least: float, *, strict: bool = False) -> floa
     return real
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return value
+
+
 def suggest(value: Any, valid: Iterable[str]) -> str:
     """The end of an error message: the nearest valid name, and all of them."""
     names = list(valid)

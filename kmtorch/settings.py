@@ -16,12 +16,6 @@ LAST_PASSES = ("adaptive", "tv", "tv_l1", "hyper_laplacian", "quadratic")
 Check = Callable[[str, Any], Any]
 
 
-def _flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be true or false, got {value!r}")
-    return value
-
-
 def _kernel_size(name: str, value: Any) -> int | str:
     if isinstance(value, str):
         if value != "auto":
@@ -64,7 +58,7 @@ class Settings:
     family: str = _setting("full", _one_of(*FAMILIES), ", ".join(FAMILIES))
     components: int = _setting(28, _count, "the most Gaussians in the mixture (N)")
     initial_sigma: float = _setting(4.5, _positive, "without a pyramid, the first width in pixels")
-    halo: bool = _setting(True, _flag, "fit a wide halo, for objects on a dark sky")
+    halo: bool = _setting(True, checks.flag, "fit a wide halo, for objects on a dark sky")
     cleanup: str = _setting(
         "cut",
         _one_of("none", "cut", "islands", "support"),
@@ -79,13 +73,15 @@ class Settings:
     )
     kernel_weight: float = _setting(0.025, _weight, "weight of the kernel's squared norm (λ1)")
     covariance_weight: float = _setting(0.0, _weight, "weight of the covariance prior (λ2)")
-    whiten: bool = _setting(True, _flag, "weigh the kernel fit by its residual's spectrum")
-    pyramid: bool = _setting(True, _flag, "work coarse to fine")
+    whiten: bool = _setting(True, checks.flag, "weigh the kernel fit by its residual's spectrum")
+    pyramid: bool = _setting(True, checks.flag, "work coarse to fine")
     starts: int = _setting(3, _count, "kernels tried on the coarse levels; the best one goes on")
     rounds: int = _setting(6, _count, "latent and kernel steps per level")
     tolerance: float = _setting(0.0, _weight, "stop a level once both changes are below this (ε)")
     exact: bool = _setting(
-        False, _flag, "solve as the paper prints it: from I = B, each kernel step to convergence"
+        False,
+        checks.flag,
+        "solve as the paper prints it: from I = B, each kernel step to convergence",
     )
     optimizer: str = _setting(
         "lbfgs", _one_of("lbfgs", "cg", "torch_lbfgs"), "lbfgs, cg or torch_lbfgs"
@@ -99,8 +95,10 @@ class Settings:
         _optional(_weight),
         "the noise's standard deviation (integer images: of full scale); by default estimated",
     )
-    keep_sharp: bool = _setting(True, _flag, "return an image that is already sharp unchanged")
-    linear: bool = _setting(False, _flag, "deblur sRGB values in linear light")
+    keep_sharp: bool = _setting(
+        True, checks.flag, "return an image that is already sharp unchanged"
+    )
+    linear: bool = _setting(False, checks.flag, "deblur sRGB values in linear light")
     tile_size: int = _setting(
         1024, partial(checks.whole, least=64), "restore larger images in tiles of this side"
     )

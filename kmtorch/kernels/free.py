@@ -70,7 +70,12 @@ class FreeModel(KernelModel):
         outside = ~detect_support(flat, self.size, iteration)
         weights = outside * SUPPORT_WEIGHT * peak / (flat + 1e-3 * peak)
         solved = conjugate_gradients(
-            lambda k: data.apply(k) + weights * k, data.cross, flat, CG_STEPS, dot, 1 / (1 + weights)
+            lambda k: data.apply(k) + weights * k,
+            data.cross,
+            flat,
+            CG_STEPS,
+            dot,
+            1 / (1 + weights),
         )
         return solved.clamp_min(0)
 

@@ -88,7 +88,9 @@ class MixtureModel(KernelModel):
             self._reweigh(-self._draw().sum(-1, keepdim=True).log())
 
     def _reweigh(self, log_factor: Tensor) -> None:
-        self.state = torch.cat([self.state[..., :1] + log_factor[..., None], self.state[..., 1:]], -1)
+        self.state = torch.cat(
+            [self.state[..., :1] + log_factor[..., None], self.state[..., 1:]], -1
+        )
 
     def kernel(self) -> Tensor:
         flat = self._draw()

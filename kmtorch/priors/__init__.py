@@ -1,5 +1,9 @@
 """Latent steps, one to a file."""
 
+from kmtorch.priors.dark_channel import DarkChannel
+from kmtorch.priors.edges import Edges
+from kmtorch.priors.graph import Graph
+from kmtorch.priors.low_rank import LowRank
 from kmtorch.priors.denoiser import Denoiser
 from kmtorch.priors.problem import Prior
 from kmtorch.priors.quadratic import Quadratic
@@ -9,6 +13,10 @@ from kmtorch.settings import Settings
 _NAMED: dict[str, type[Prior]] = {
     "sparse": Sparse,
     "quadratic": Quadratic,
+    "edges": Edges,
+    "low_rank": LowRank,
+    "dark_channel": DarkChannel,
+    "graph": Graph,
 }
 
 

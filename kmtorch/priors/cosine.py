@@ -32,7 +32,10 @@ def shrink_blocks(images: Tensor, threshold: Tensor | float, call: int) -> Tenso
 
     result = torch.zeros_like(images)
     for index in range(SHIFTS):
-        down, across = (2 * index + call) % BLOCK, (2 * (0, 2, 1, 3)[index] + 3 * call + call // 8) % BLOCK
+        down, across = (
+            (2 * index + call) % BLOCK,
+            (2 * (0, 2, 1, 3)[index] + 3 * call + call // 8) % BLOCK,
+        )
         blocks = transform(images.roll((down, across), (-2, -1)), matrix)
         strength = fourier.channel_mean(blocks * blocks).square()
         kept = blocks * (strength / (strength + limit))

@@ -1,6 +1,5 @@
 """The default image prior: an L0 penalty on gradients, by half-quadratic splitting."""
 
-
 from torch import Tensor
 
 from kmtorch import fourier

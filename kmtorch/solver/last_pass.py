@@ -96,7 +96,9 @@ def last_pass(
     laplacian = fourier.laplacian(shape, frames)
     adjoint = transfer.conj().resolve_conj()
     kernel_power = fourier.frame_mean(fourier.power(transfer))
-    edge_coupling, value_coupling = (unit * c / DATA_COUPLING for c in (EDGE_COUPLING, FLOOR_COUPLING))
+    edge_coupling, value_coupling = (
+        unit * c / DATA_COUPLING for c in (EDGE_COUPLING, FLOOR_COUPLING)
+    )
     spectrum = fourier.frame_mean(adjoint * fourier.forward(data))
     spectrum = spectrum * (kernel_power + unit * EDGE_COUPLING * laplacian).reciprocal()
     image = fourier.inverse(spectrum, shape)

@@ -66,7 +66,9 @@ def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
     image = problem.solve(gradients=edges, gradient_weight=1.0)
     residual = fourier.inverse(fourier.forward(image) * transfer[:, 0], level.shape) - level.blurred
     count = fourier.energy(edges).sign()
-    return fourier.total((fourier.channel_mean(residual.square()) + EDGE_PRICE * count) * level.mask)
+    return fourier.total(
+        (fourier.channel_mean(residual.square()) + EDGE_PRICE * count) * level.mask
+    )
 
 
 def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = False) -> Estimate:

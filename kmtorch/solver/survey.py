@@ -76,6 +76,21 @@ def _fit_noise(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     return base * 1e-6, slope * 1e-6
 
 
+def _ceiling(frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
+    """Clipping piles pixels up at the maximum; a smooth peak has more of them just below it."""
+
+    def count(test: Callable[[Tensor], Tensor]) -> Tensor:
+        return _in_bands(frames, 1, lambda band: test(band).sum(-1, True)).sum(-1, keepdim=True)
+
+    peak = _in_bands(frames, 1, lambda band: band.nan_to_num(*[-torch.inf] * 3).amax(-1, True))
+    peak = peak.amax(-1, keepdim=True).detach()
+    level = peak - PLATEAU_DEPTH * scale.detach()
+    on_top, near = count(lambda band: band == peak), count(lambda band: band > level)
+    ceiling = (level - low) / scale
+    # A channel that is flat throughout has no highlight.
+    return ceiling.where((on_top >= PLATEAU) & (3 * on_top > near) & (ceiling > 0.5), torch.inf)
+
+
 def survey(frames: Tensor, noise: float | Tensor | None = None) -> Survey:
     """`noise` is a known standard deviation in the frames' units."""
     levels = _in_bands(frames, 3, _trimmed_means)
@@ -112,9 +127,5 @@ def survey(frames: Tensor, noise: float | Tensor | None = None) -> Survey:
     # Blur lifts a photograph's darkest values by an unknown amount, so only a sky is a floor.
     floor = sky - 1
 
-    peak = _in_bands(frames, 1, lambda band: band.nan_to_num(*[-torch.inf] * 3).amax(-1, True))
-    peak = peak.amax(-1, keepdim=True)
-    count = _in_bands(frames, 1, lambda band: (band == peak).sum(-1, True)).sum(-1, keepdim=True)
-    ceiling = ((peak - low) / scale - PLATEAU_DEPTH).where(count >= PLATEAU, torch.inf)
-    ceiling = ceiling.where(ceiling > 0.5, torch.inf)  # a flat channel is no highlight
+    ceiling = _ceiling(frames, low, scale)
     return Survey(low, scale, flat, sky, floor, ceiling, read, photon, read + photon * brightness)

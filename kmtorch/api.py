@@ -1,0 +1,149 @@
+"""The public functions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kmtorch import arrays, checks, fourier, operators, runtime
+from kmtorch.kernels.mixture import Mixture
+from kmtorch.methods import resolve
+from kmtorch.settings import Settings
+from kmtorch.solver import pipeline, support
+from kmtorch.solver.result import Result, join
+
+Device = str | torch.device | None
+HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
+
+
+def _device(images: Any, device: Device) -> torch.device:
+    if device is None and isinstance(images, Tensor):
+        return images.device
+    return runtime.pick_device("auto" if device is None else device)
+
+
+def _working_copy(images: Tensor, device: torch.device, settings: Settings) -> Tensor:
+    images = runtime.widened(images.detach()).to(device).contiguous()
+    return arrays.srgb_to_linear(images) if settings.linear else images
+
+
+def _finished(image: Tensor, settings: Settings) -> Tensor:
+    return arrays.linear_to_srgb(image) if settings.linear else image
+
+
+def _blind(frames: Tensor, settings: Settings, device: torch.device) -> Result:
+    size = support.SMALLEST if settings.kernel_size == "auto" else int(settings.kernel_size)
+    operators.check_fits(frames, size, size)
+
+    def work(rows: slice) -> Result:
+        result = pipeline.solve(_working_copy(frames[rows], device, settings), settings)
+        return replace(result, image=_finished(result.image, settings))._to(frames.device)
+
+    with runtime.solving(device):
+        return join(runtime.halving(work, 0, len(frames)))
+
+
+def deblur(
+    images: Any, method: str = "mixture", *, device: Device = None, **settings: Any
+) -> Result:
+    """Estimate each image's blur and remove it.
+
+    `images` is a float tensor (H, W), (C, H, W) or (B, C, H, W); a numpy array with channels
+    last; or a Pillow image. Any intensity scale works, and NaN marks a missing pixel.
+    `device` is where to compute: by default a tensor's own, otherwise CUDA if there is one.
+    `settings` override the method's, such as `kernel_size`, `components`, `noise` and `seed`.
+    The result carries no gradient; `kmtorch.nn.BlindDeblur` does.
+
+    >>> from kmtorch import simulate
+    >>> blurred = blur(simulate.spacecraft(128), simulate.shake_kernels(1, 9)[0])
+    >>> result = deblur(blurred, kernel_size=15)
+    >>> tuple(result.image.shape), tuple(result.kernel.shape), str(result.status)
+    ((3, 128, 128), (15, 15), 'ok')
+
+    The kernel model is that of Biyouki and Hwangbo, Blind Image Deblurring based on Kernel Mixture.
+    """
+    chosen = resolve(method, settings)
+    batch, back = arrays.as_batch(images)
+    result = _blind(batch[:, None], chosen, _device(images, device))
+    mixture = result.mixture[:, 0] if result.mixture else None
+    image = back(result.image)
+    result = replace(
+        result, kernel=result.kernel[:, 0], mixture=mixture, shifts=result.shifts[:, 0]
+    )
+    return replace(result if getattr(images, "ndim", 2) == 4 else result[0], image=image)
+
+
+def deblur_frames(
+    frames: Any, method: str = "mixture", *, device: Device = None, **settings: Any
+) -> Result:
+    """Restore one image from several frames of a scene, each with its own kernel and shift.
+
+    `frames` is a float tensor (T, C, H, W) or a numpy array (T, H, W, C). The result has one
+    image, at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
+    """
+    chosen = resolve(method, settings)
+    if getattr(frames, "ndim", None) != 4:
+        found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
+        raise ValueError(
+            f"frames must be a tensor (T, C, H, W) or a numpy array (T, H, W, C), got {found}"
+        )
+    batch, _ = arrays.as_batch(frames, "frames")
+    result = _blind(batch[None], chosen, _device(frames, device))
+    _, back = arrays.as_batch(
+        np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
+    )
+    return replace(result[0], image=back(result.image))
+
+
+def _kernel_tensor(kernel: Any, images: Tensor) -> Any:
+    if isinstance(kernel, Mixture):
+        size = int(kernel.kernel_size.max())
+        room = (min(images.shape[-2:]) - 1) | 1
+        return kernel.render(max(size, min(HALO_REACH * size, room)) if kernel.halo.any() else size)
+    if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
+        return torch.from_numpy(kernel.astype(np.float64))
+    return kernel
+
+
+def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
+    """Convolve with `kernel`, keeping the size. Differentiable in tensors.
+
+    `kernel` is (h, w), (B, h, w) or a `Mixture`, centred at (h // 2, w // 2) and used as it is.
+    `boundary` is "reflect" (about the image's edge), "replicate", "zeros" or "circular".
+
+    >>> blur(torch.ones(4, 4), torch.full((3, 3), 1 / 9)).round().sum().item()
+    16.0
+    """
+    checks.choice("boundary", boundary, operators.BOUNDARIES)
+    batch, back = arrays.as_batch(images)
+    return back(operators.convolve(batch, _kernel_tensor(kernel, batch), boundary))
+
+
+def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: Any) -> Any:
+    """Remove a known blur, by the default method's last pass, and return the images.
+
+    `kernel` is as in `blur`, and is scaled to unit sum. The settings are `last_pass`,
+    `last_steps`, `smoothing`, `noise`, `linear` and `tile_size`. The result carries no gradient;
+    `kmtorch.nn.Deconvolve` does.
+    """
+    chosen = resolve("mixture", settings, blind=False)
+    batch, back = arrays.as_batch(images)
+    target = _device(images, device)
+    like = runtime.widened(batch[..., :1, :1])
+    kernels = operators.kernels_for(like, _kernel_tensor(kernel, batch)).detach()
+    operators.check_fits(batch, *kernels.shape[-2:])
+    sums = fourier.total(kernels)
+    if not (sums.isfinite() & (sums > 0)).all():
+        raise ValueError("kernel must be finite, with a positive sum")
+    kernels = (kernels / sums).expand(len(batch), -1, -1, -1)
+
+    def work(rows: slice) -> Tensor:
+        frames = _working_copy(batch[rows, None], target, chosen)
+        image = pipeline.solve_known(frames, kernels[rows].to(target), chosen)
+        return _finished(image, chosen).to(batch.device)
+
+    with runtime.solving(target):
+        parts = runtime.halving(work, 0, len(batch))
+        return back(parts[0] if len(parts) == 1 else torch.cat(parts))

@@ -1,0 +1,142 @@
+"""Tensors, numpy arrays and Pillow images, to (B, C, H, W) floats and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+Restore = Callable[[Tensor], Any]
+_PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B")
+
+
+def full_scale(dtype: np.dtype[Any]) -> float:
+    """The stored value that stands for intensity 1."""
+    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
+
+
+def to_floats(array: np.ndarray[Any, Any]) -> Tensor:
+    """A native, contiguous copy, as float64 only where float32 could not hold the values."""
+    wide = array.dtype.itemsize > (4 if array.dtype.kind == "f" else 2)
+    floats = np.array(array, dtype=np.float64 if wide else np.float32, order="C")
+    floats /= full_scale(array.dtype)
+    return torch.from_numpy(floats)
+
+
+def from_floats(tensor: Tensor, dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
+    """The inverse of `to_floats`; integers are rounded and clipped."""
+    floats = tensor.detach().cpu()
+    floats = (floats.float() if floats.element_size() < 4 else floats).numpy()
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        floats = np.nan_to_num(floats * full_scale(dtype), copy=False)
+        # The largest 64-bit integers round up as floats, and would wrap.
+        top = np.nextafter(float(limits.max), 0) if dtype.itemsize == 8 else limits.max
+        floats = np.clip(np.rint(floats, out=floats), limits.min, top, out=floats)
+    return floats.astype(dtype, order="C")
+
+
+def plain_mode(picture: Image.Image) -> Image.Image:
+    """Palettes, one-bit images and keyed transparency, as ordinary channels."""
+    keyed = "transparency" in picture.info and picture.mode in ("P", "1", "L", "RGB")
+    if picture.mode in _PLAIN_MODES and not keyed:
+        return picture
+    grey = picture.mode in ("1", "L", "La")
+    if picture.mode == "P":
+        palette = np.reshape(picture.getpalette("RGB") or [], (-1, 3))
+        grey = bool((palette == palette[:, :1]).all())
+    return picture.convert(
+        ("L" if grey else "RGB") + ("A" if picture.has_transparency_data else "")
+    )
+
+
+def _from_pillow(picture: Image.Image, name: str) -> tuple[Tensor, Restore]:
+    picture = plain_mode(picture)
+    pixels = np.asarray(picture)
+    alpha = picture.mode.endswith("A")
+    batch, restore = _from_numpy(pixels[..., :-1] if alpha else pixels, name)
+
+    def back(result: Tensor) -> Image.Image:
+        array = (
+            np.concatenate([restore(result), pixels[..., -1:]], -1) if alpha else restore(result)
+        )
+        restored = Image.frombytes(picture.mode, picture.size, array.tobytes())
+        restored.info.update(picture.info)
+        return restored
+
+    return batch, back
+
+
+def _from_numpy(array: np.ndarray[Any, Any], name: str) -> tuple[Tensor, Restore]:
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold integers or floats, got dtype {array.dtype}")
+    if array.ndim not in (2, 3, 4):
+        raise ValueError(
+            f"{name} as a numpy array must be (H, W), (H, W, C) or (B, H, W, C), got {array.shape}"
+        )
+
+    def planes(channels_last: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+        shaped = channels_last[..., None] if array.ndim == 2 else channels_last
+        return np.moveaxis(shaped if array.ndim == 4 else shaped[None], -1, 1)
+
+    batch = to_floats(planes(array))
+    if isinstance(array, np.ma.MaskedArray):
+        batch[torch.from_numpy(planes(np.ma.getmaskarray(array)).copy())] = torch.nan
+
+    def back(result: Tensor) -> np.ndarray[Any, Any]:
+        values = from_floats(result.movedim(1, -1), array.dtype).reshape(array.shape)
+        if isinstance(array, np.ma.MaskedArray):
+            return np.ma.array(np.where(array.mask, array.data, values), mask=array.mask.copy())
+        return values
+
+    return batch, back
+
+
+def check_tensor(images: Any, name: str) -> None:
+    if not isinstance(images, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(images).__name__}")
+    if not images.is_floating_point():
+        raise TypeError(
+            f"{name} must be a floating-point tensor, got dtype {images.dtype}; "
+            f"convert it, as in {name}.float() / 255"
+        )
+    if images.ndim not in (2, 3, 4) or 0 in images.shape:
+        raise ValueError(
+            f"{name} must have a non-empty shape (H, W), (C, H, W) or (B, C, H, W), "
+            f"got {tuple(images.shape)}"
+        )
+
+
+def as_batch(images: Any, name: str = "images") -> tuple[Tensor, Restore]:
+    """`images` as (B, C, H, W), and the function that turns such a batch back into their kind."""
+    if isinstance(images, Image.Image):
+        batch, back = _from_pillow(images, name)
+    elif isinstance(images, np.ndarray):
+        batch, back = _from_numpy(images, name)
+    elif isinstance(images, Tensor):
+        check_tensor(images, name)
+        batch = images.as_subclass(Tensor)[(None,) * (4 - images.ndim)]
+        return batch, lambda result: result.to(images.device, images.dtype).reshape(images.shape)
+    else:
+        raise TypeError(
+            f"{name} must be a tensor, a numpy array or a Pillow image, got {type(images).__name__}"
+        )
+    check_tensor(batch, name)
+    return batch, back
+
+
+def _by_rows(images: Tensor, curve: Callable[[Tensor], Tensor]) -> Tensor:
+    """An odd curve, in bands, which keeps a large image's temporaries small."""
+    return torch.cat([curve(band.abs()).copysign(band) for band in images.split(512, -2)], -2)
+
+
+def srgb_to_linear(images: Tensor) -> Tensor:
+    return _by_rows(images, lambda v: (v / 12.92).where(v < 0.04045, ((v + 0.055) / 1.055) ** 2.4))
+
+
+def linear_to_srgb(images: Tensor) -> Tensor:
+    return _by_rows(
+        images, lambda v: (v * 12.92).where(v < 0.0031308, 1.055 * v ** (1 / 2.4) - 0.055)
+    )

@@ -1,0 +1,31 @@
+"""The command line. Nothing heavy is imported until the arguments are known to be good."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from kmtorch.cli.arguments import UsageError, parse
+
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 all done, 1 some input failed, 2 wrong usage, 130 interrupted."""
+    try:
+        arguments = parse(argv)
+        # The decoders' own complaints would repeat our one line per file.
+        for library in ("tifffile", "imagecodecs"):
+            logging.getLogger(library).setLevel(logging.CRITICAL)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="PIL|astropy|matplotlib|kmtorch.study.report")
+            return import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
+    except KeyboardInterrupt:
+        print("kmtorch: interrupted; run the same command again to continue", file=sys.stderr)
+        return INTERRUPTED
+    except (ValueError, OSError) as error:
+        named = isinstance(error, OSError) and error.filename
+        text = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
+        print(f"kmtorch: {text}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1

@@ -1,0 +1,146 @@
+"""The commands' arguments, and every check that needs no torch."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from kmtorch import __version__, checks
+from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES
+from kmtorch.methods import METHODS, resolve
+from kmtorch.settings import CHECKS, NON_BLIND, Settings, check_device
+
+Parser = argparse.ArgumentParser
+
+
+class UsageError(ValueError):
+    """Wrong usage, found before any work."""
+
+
+@contextmanager
+def usage() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise UsageError(str(error)) from error
+
+
+def _literal(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _add_settings(parser: Parser) -> None:
+    group = parser.add_argument_group("settings", "Each defaults to the method's own value.")
+    for item in fields(Settings):
+        flag, text = "--" + item.name.replace("_", "-"), item.metadata["help"]
+        if isinstance(item.default, bool):
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            group.add_argument(flag, type=_literal, metavar="X", help=text)
+
+
+def _add_output(parser: Parser, text: str, default: str | None = None) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=not default, default=default, help=text
+    )
+
+
+def _deblur(parser: Parser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, or a folder of them")
+    _add_output(parser, "a folder, or a file name for one result")
+    add("--method", default="mixture", help=", ".join(METHODS))
+    add("--frames", action="store_true", help="the inputs, or a file's pages, show one scene")
+    add("--kernel", type=Path, help="a known kernel: .npy, an image, FITS, or a mixture's .json")
+    add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
+    add("--compare", action="store_true", help="also write a before / after picture")
+    add("--format", choices=[s[1:] for s in SUFFIXES], metavar="SUFFIX", help="such as png or tif")
+    add("--depth", choices=DEPTHS, help="by default the input's")
+    add("--overwrite", action="store_true", help="replace existing results")
+    add("--batch-size", type=int, metavar="N", help="images at once; by default set by their size")
+    add("--max-pixels", type=int, default=MAX_PIXELS, metavar="N", help="refuse larger files")
+    _add_settings(parser)
+
+
+def _simulate(parser: Parser) -> None:
+    add = parser.add_argument
+    add("images", nargs="*", type=Path, metavar="IMAGE", help="sharp; by default a spacecraft")
+    _add_output(parser, "the set's folder")
+    add("--kind", choices=("turbulence", "shake", "defocus"), help="by default turbulence")
+    add("--strengths", type=float, nargs="+", help="D/r0 (10 20), shake length (15) or radius (4)")
+    add("--frames", type=int, help="per image and strength (100)")
+    add("--photons", type=float, help="at full scale (10000); 0 for no photon noise")
+    add("--read-noise", type=float, help="of full scale (0.004)")
+    add("--size", type=int, help="of the spacecraft scene (365)")
+    add("--grey", action="store_true", help="one channel")
+    add("--seed", type=int)
+    add("--overwrite", action="store_true", help="replace an existing set")
+
+
+def _evaluate(parser: Parser) -> None:
+    add = parser.add_argument
+    add("set", type=Path, metavar="SET_DIR", help="a folder with pairs.csv")
+    add("--method", action="append", help=f"repeat it to compare: {', '.join(METHODS)}")
+    add("-o", "--output", type=Path, help="a CSV file for every image's scores")
+    add("--overwrite", action="store_true", help="replace that file")
+    add("--no-error-ratio", action="store_true", help="skip its two extra deconvolutions")
+    _add_settings(parser)
+
+
+def _sweep(parser: Parser) -> None:
+    add = parser.add_argument
+    add("spec", type=Path, metavar="SPEC.toml")
+    _add_output(parser, "the folder for results; a sweep there is continued")
+    add("--set", type=Path, action="append", dest="sets", help="use this set and not the spec's")
+    add("--scheduler", metavar="ADDRESS", help="of dask.distributed; by default run here")
+    add("--retry-failed", action="store_true", help="run recorded failures again")
+
+
+def _demo(parser: Parser) -> None:
+    _add_output(parser, "the folder for the picture", "kmtorch-demo")
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="kmtorch", description="Blind image deblurring.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"kmtorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, text, fill in (
+        ("demo", "draw a spacecraft, blur it and restore it", _demo),
+        ("deblur", "restore images", _deblur),
+        ("simulate", "make a set of blurred images with their truth", _simulate),
+        ("evaluate", "score methods on a set", _evaluate),
+        ("sweep", "run a grid of experiments and write a report", _sweep),
+    ):
+        command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if name != "simulate":
+            command.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+        fill(command)
+    return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    arguments = build_parser().parse_args(argv)
+    given = vars(arguments)
+    with usage():
+        check_device("--device", given.get("device", "auto"))
+        if arguments.command not in ("deblur", "evaluate"):
+            return arguments
+        settings = {name: given[name] for name in CHECKS if given[name] is not None}
+        methods = arguments.method or ["mixture"]
+        for method in [methods] if isinstance(methods, str) else methods:
+            resolve(method, settings)
+        for name in ("batch_size", "max_pixels"):
+            if given.get(name) is not None:
+                checks.whole("--" + name.replace("_", "-"), given[name], 1)
+        if given.get("kernel"):
+            blind = [name for name in settings if name not in NON_BLIND]
+            blind += [name for name in ("frames", "save_kernel") if given[name]]
+            for name in blind + ["method"] * (arguments.method != "mixture"):
+                raise ValueError(f"--{name.replace('_', '-')} has no use with a known --kernel")
+    arguments.settings = settings
+    return arguments

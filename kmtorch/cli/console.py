@@ -1,0 +1,35 @@
+"""Progress and messages, on standard error; results, on standard output."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from kmtorch.study.statistics import Table
+
+
+def _printable(text: str) -> str:
+    """File names may hold control characters, or bytes that are not text."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(message: object) -> None:
+    sys.stderr.write(f"kmtorch: {_printable(str(message))}\n")
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda count: bar.advance(task, count)
+
+
+def show(table: Table) -> None:
+    lines = [[_printable(cell) for cell in cells] for cells in (table.header, *table.body)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for cells in lines:
+        print("  ".join(c.ljust(width) for c, width in zip(cells, widths, strict=True)).rstrip())

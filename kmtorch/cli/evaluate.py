@@ -1,0 +1,49 @@
+"""`kmtorch evaluate`."""
+
+from argparse import Namespace
+from dataclasses import asdict
+
+import numpy as np
+
+from kmtorch.cli import console
+from kmtorch.cli.arguments import usage
+from kmtorch.methods import resolve
+from kmtorch.runtime import pick_device
+from kmtorch.study import cases, statistics, sweep, tables
+from kmtorch.study.sets import read_pairs
+
+
+def run(arguments: Namespace) -> int:
+    with usage():
+        pick_device(arguments.device)
+    if arguments.output and arguments.output.exists() and not arguments.overwrite:
+        raise ValueError(f"{arguments.output}: it exists; use --overwrite to replace it")
+    pairs, rows = read_pairs(arguments.set), []
+    methods = list(dict.fromkeys(arguments.method or ["mixture"]))
+    with console.progress("evaluating", len(pairs) * len(methods)) as advance:
+        for method in methods:
+            settings = asdict(resolve(method, arguments.settings))
+            labels = {"set": arguments.set.resolve().name, "method": method, "settings": settings}
+            labels |= {"seed": settings["seed"], "version": sweep.VERSION}
+            for start in range(0, len(pairs), cases.BATCH):
+                chunk, ratio = pairs[start : start + cases.BATCH], not arguments.no_error_ratio
+                records = cases.run_cases(
+                    chunk, method, arguments.settings, arguments.device, ratio
+                )
+                for pair, record in zip(chunk, records, strict=True):
+                    record.pop("picture", None)
+                    rows.append(record | labels | {"name": pair.name})
+                    if "error" in record:
+                        console.say(f"{pair.name}: {record['error']}")
+                advance(len(chunk))
+
+    # The long list reads best down the page, with a column per method.
+    body = []
+    for score in cases.SCORES:
+        columns = [[r[score] for r in rows if r["method"] == m and score in r] for m in methods]
+        if any(columns):
+            body.append([score, *(f"{np.mean(c):.3f}" if c else "" for c in columns)])
+    console.show(statistics.Table("", [f"mean of {len(pairs)} images", *methods], body))
+    if arguments.output:
+        tables.write_csv(arguments.output, rows, [])
+    return int(any("error" in row for row in rows))

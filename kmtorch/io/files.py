@@ -1,0 +1,148 @@
+"""Reading and writing by name: the choice of format, and faults as one-line errors."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kmtorch import arrays, checks
+from kmtorch.atomic import replacing
+from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES, format_of
+from kmtorch.io import fits, raster, tiff
+from kmtorch.io.picture import FileError, Metadata, Picture, to_stored
+from kmtorch.kernels.mixture import Mixture
+
+PathLike = str | os.PathLike[str]
+_SIGNATURES = {
+    "PNG": (b"\x89PNG",),
+    "JPEG": (b"\xff\xd8",),
+    "WEBP": (b"RIFF",),
+    "BMP": (b"BM",),
+    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "FITS": (b"SIMPLE", b"\x1f\x8b"),
+}
+
+
+def cause(error: BaseException) -> str:
+    """An error as one line."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return " ".join(text.split()) or type(error).__name__
+
+
+@contextmanager
+def blaming(path: Path, action: str) -> Iterator[None]:
+    """Decoders raise errors of every kind on a damaged file, so all are caught."""
+    try:
+        yield
+    except FileError:
+        raise
+    except Exception as error:
+        raise FileError(f"{path}: cannot {action}: {cause(error)}") from error
+
+
+def _named_format(path: Path) -> str:
+    kind = format_of(path)
+    if kind is None:
+        raise ValueError(f"its name ends in none of {', '.join(SUFFIXES)}")
+    return kind
+
+
+def read(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Picture:
+    """Read an image file. One with more than `max_pixels` is refused from its header."""
+    path = Path(path)
+    checks.whole("max_pixels", max_pixels, 1)
+    with blaming(path, "read it"):
+        with path.open("rb") as file:
+            head = file.read(8)
+        kind = _named_format(path)
+        found = next((name for name, marks in _SIGNATURES.items() if head.startswith(marks)), None)
+        if not head:
+            raise ValueError("the file is empty")
+        if found != kind:
+            content = f"is {found}; rename it" if found else "is not an image"
+            raise ValueError(f"it is named as {kind}, but its content {content}")
+        if kind == "TIFF":
+            return tiff.read(path, max_pixels)
+        return (
+            fits.read(path, max_pixels) if kind == "FITS" else raster.read(path, kind, max_pixels)
+        )
+
+
+def write(
+    path: PathLike,
+    pixels: Tensor,
+    *,
+    like: Picture | None = None,
+    depth: str | None = None,
+    overwrite: bool = False,
+    history: str = "deblurred",
+) -> None:
+    """Write `pixels`, (H, W), (C, H, W) or (pages, C, H, W), atomically, in the name's format.
+
+    `like` lends its depth, alpha and metadata. `depth`, such as "uint16" or "float32", overrides
+    the depth. Integers are rounded and clipped. `history` is the text of a FITS HISTORY card.
+    """
+    path = Path(path)
+    arrays.check_tensor(pixels, "pixels")
+    pixels = pixels[(None,) * (4 - pixels.ndim)]
+    if like is not None and like.pixels.shape[1:] != pixels.shape[1:]:
+        raise ValueError(
+            f"pixels are {tuple(pixels.shape)}, but like's are {tuple(like.pixels.shape)}"
+        )
+    with blaming(path, "write it"):
+        kind = _named_format(path)
+        if not overwrite and os.path.lexists(path):
+            raise ValueError("it exists; pass overwrite=True to replace it")
+        dtype = stored_dtype(kind, like, depth)
+        metadata = like._metadata if like else Metadata()
+        if like and like.format != kind:
+            metadata = replace(metadata, native=None)
+        if metadata.alpha is not None:
+            metadata = replace(metadata, alpha=metadata.alpha[: len(pixels)])
+        with replacing(path) as temporary:
+            if kind == "TIFF":
+                tiff.write(temporary, pixels, dtype, metadata)
+            elif kind == "FITS":
+                fits.write(temporary, pixels, dtype, metadata, history)
+            else:
+                raster.write(temporary, kind, to_stored(pixels, dtype, metadata.alpha), metadata)
+
+
+def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype[np.generic]:
+    """The depth asked for, else the source's, else the nearest that the format has."""
+    held = {"TIFF": None, "FITS": None, "PNG": ("uint8", "uint16")}.get(kind, ("uint8",))
+    if depth is not None:
+        if checks.choice("depth", depth, DEPTHS) not in (held or DEPTHS):
+            raise ValueError(f"{kind} cannot hold {depth}; write a TIFF")
+        return np.dtype(depth)
+    if like is None:
+        return np.dtype(held[0] if held else "float32")
+    return like.dtype if held is None or like.dtype.name in held else np.dtype(held[-1])
+
+
+def read_kernel(path: PathLike) -> Tensor | Mixture:
+    """A kernel from `.npy`, an image file or FITS, as (h, w) with unit sum; or a saved mixture."""
+    path = Path(path)
+    with blaming(path, "use it as a kernel"):
+        if path.suffix.lower() == ".json":
+            try:
+                return Mixture.load(path)
+            except ValueError as error:
+                raise FileError(str(error)) from error
+        if path.suffix.lower() == ".npy":
+            with path.open("rb") as file:
+                kernel = torch.from_numpy(np.lib.format.read_array(file, False).astype(np.float64))
+        else:
+            kernel = read(path).pixels.double().mean(1)
+        while kernel.ndim > 2 and len(kernel) == 1:
+            kernel = kernel[0]
+        if kernel.ndim != 2:
+            raise ValueError(f"its shape is {tuple(kernel.shape)}, not (h, w)")
+        if not 0 < kernel.sum() < torch.inf:
+            raise ValueError("its values must be finite, with a positive sum")
+        return (kernel / kernel.sum()).float()

@@ -1,0 +1,76 @@
+"""The linear operators: the blur, and the paper's closed-form inverse. Both are differentiable."""
+
+import torch
+from torch import Tensor
+
+from kmtorch import fourier
+from kmtorch.runtime import widened
+from kmtorch.solver.last_pass import closed_form
+
+BOUNDARIES = ("reflect", "replicate", "zeros", "circular")
+
+
+def kernels_for(images: Tensor, kernel: Tensor) -> Tensor:
+    """`kernel` as (1 or B, 1, h, w), on the device of `images` (B, C, H, W) and in their dtype."""
+    if not isinstance(kernel, Tensor) or kernel.is_complex():
+        raise TypeError(f"kernel must be a real tensor, got {type(kernel).__name__}")
+    shaped = kernel[:, 0] if kernel.ndim == 4 and kernel.shape[1] == 1 else kernel
+    shaped = shaped[None] if shaped.ndim == 2 else shaped
+    if shaped.ndim != 3 or shaped.shape[0] not in (1, images.shape[0]) or 0 in shaped.shape:
+        raise ValueError(
+            f"kernel must be (h, w), or ({images.shape[0]}, h, w) for one per image; "
+            f"got {tuple(kernel.shape)}"
+        )
+    return shaped[:, None].to(images.device, images.dtype)
+
+
+def check_fits(images: Tensor, rows: int, columns: int) -> None:
+    height, width = images.shape[-2], images.shape[-1]
+    if height < max(rows, 3) or width < max(columns, 3):
+        raise ValueError(
+            f"the image ({height}×{width} pixels) is smaller than the kernel "
+            f"({max(rows, 3)}×{max(columns, 3)}); use a smaller kernel_size. "
+            "Tensors have channels first, and numpy arrays have them last"
+        )
+
+
+def _indices(length: int, reach: int, boundary: str, device: torch.device) -> Tensor:
+    """Which pixel stands at each place of the padded axis."""
+    index = torch.arange(reach // 2 - reach + 1, length + reach // 2, device=device)
+    if boundary == "circular":
+        return index % length
+    if boundary == "reflect":
+        folded = index % (2 * length)
+        return folded.minimum(2 * length - 1 - folded)
+    return index.clamp(0, length - 1)
+
+
+def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
+    """Same-size convolution of (B, C, H, W)."""
+    padded = widened(images)
+    kernel = kernels_for(padded, kernel)
+    (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
+    if boundary == "zeros":
+        sides = (columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2
+        padded = torch.nn.functional.pad(padded, sides)
+    else:
+        padded = padded.index_select(-2, _indices(height, rows, boundary, images.device))
+        padded = padded.index_select(-1, _indices(width, columns, boundary, images.device))
+    shape = fourier.canvas(padded, 0, 0)
+    spectrum = fourier.forward(fourier.pad(padded, shape)) * fourier.forward(
+        fourier.pad(kernel, shape)
+    )
+    full = fourier.inverse(spectrum, shape)
+    return full.narrow(-2, rows - 1, height).narrow(-1, columns - 1, width).to(images.dtype)
+
+
+def invert(images: Tensor, kernel: Tensor, weight: Tensor, periodic: bool) -> Tensor:
+    """The closed-form latent update of (B, C, H, W)."""
+    frames = widened(images)
+    kernel = kernels_for(frames, kernel)
+    (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
+    check_fits(images, rows, columns)
+    shape = (height, width) if periodic else fourier.canvas(frames, rows, columns)
+    transfer = fourier.transfer(kernel, shape)[:, None]
+    latent = closed_form(fourier.extend(frames, shape)[:, None], transfer, weight.to(frames))
+    return latent[..., :height, :width].to(images.dtype)

@@ -1,0 +1,44 @@
+"""What a simulated set is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from kmtorch import checks
+
+# Each kind's label in file names, and its default strengths.
+KINDS = {
+    "turbulence": ("dr", (10.0, 20.0)),
+    "shake": ("shake", (15.0,)),
+    "defocus": ("defocus", (4.0,)),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    kind: str = "turbulence"
+    strengths: tuple[float, ...] = ()
+    frames: int = 100
+    photons: float = 1e4  # 0 for no photon noise
+    read_noise: float = 0.004
+    size: int = 365
+    grey: bool = False
+    seed: int = 0
+
+    @classmethod
+    def checked(cls, options: Mapping[str, Any]) -> Recipe:
+        for name in options:
+            checks.choice("simulation option", name, (item.name for item in fields(cls)))
+        recipe = cls(**{name: value for name, value in options.items() if value is not None})
+        checks.choice("kind", recipe.kind, KINDS)
+        checks.flag("grey", recipe.grey)
+        for name, least in (("frames", 1), ("size", 16), ("seed", 0)):
+            checks.whole(name, getattr(recipe, name), least)
+        for name in ("photons", "read_noise"):
+            checks.number(name, getattr(recipe, name), 0)
+        given: Any = recipe.strengths
+        listed = given if isinstance(given, list | tuple) else [given]
+        strengths = dict.fromkeys(checks.number("strengths", value, 0) for value in listed)
+        return replace(recipe, strengths=tuple(strengths) or KINDS[recipe.kind][1])

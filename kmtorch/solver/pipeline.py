@@ -1,0 +1,124 @@
+"""From a batch of frames (B, T, C, H, W) to a `Result`."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from kmtorch import priors
+from kmtorch.kernels.gaussians import unpack
+from kmtorch.kernels.mixture import Mixture, from_gaussians, with_halo
+from kmtorch.kernels.mixture_model import MixtureModel
+from kmtorch.priors.quadratic import Quadratic
+from kmtorch.settings import Settings
+from kmtorch.solver import diagnose, support
+from kmtorch.solver.last_pass import Blur
+from kmtorch.solver.level import Scene
+from kmtorch.solver.loop import estimate
+from kmtorch.solver.register import register
+from kmtorch.solver.restore import restore
+from kmtorch.solver.result import Result, Status, join
+from kmtorch.solver.scene import build_scene
+from kmtorch.solver.survey import Survey, survey
+
+IMPULSE_VARIANCE = 0.005  # px²; renders as a single pixel
+
+
+def _rows(record: Survey, rows: list[int]) -> Survey:
+    return Survey(*(part[rows] for part in record))
+
+
+def _scene(frames: Tensor, facts: Survey, settings: Settings, smooth: bool) -> Scene:
+    size = support.SIZES[-1] if settings.kernel_size == "auto" else int(settings.kernel_size)
+    colour, measure = priors.build(settings).colour, settings.noise is None
+    return build_scene(frames, facts, size, colour=colour, mend=not smooth, measure=measure)
+
+
+def solve(
+    frames: Tensor, settings: Settings, *, smooth: bool = False, fixed_kernel: bool = False
+) -> Result:
+    """`smooth` makes every step differentiable; `fixed_kernel` then leaves the kernel's part out."""
+    frames, shifts = register(frames)
+    facts = survey(frames, settings.noise)
+    if settings.kernel_size != "auto":
+        return _solve(frames, shifts, facts, settings, smooth, fixed_kernel)
+    probe = replace(settings, prior="sparse")
+    sizes = support.choose_sizes(_scene(frames, facts, probe, False))
+    results, order = [], []
+    for size in sorted(set(sizes)):
+        rows = [row for row, chosen in enumerate(sizes) if chosen == size]
+        part = frames if len(rows) == len(frames) else frames[rows]
+        chosen = replace(settings, kernel_size=size)
+        results.append(_solve(part, shifts[rows], _rows(facts, rows), chosen, smooth, fixed_kernel))
+        order += rows
+    return join(results, sorted(range(len(order)), key=order.__getitem__))
+
+
+def _solve(
+    frames: Tensor,
+    shifts: Tensor,
+    facts: Survey,
+    settings: Settings,
+    smooth: bool,
+    fixed_kernel: bool,
+) -> Result:
+    count, size = frames.shape[1], int(settings.kernel_size)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not fixed_kernel):
+        scene = _scene(frames, facts, settings, smooth)
+        found = estimate(scene, priors.build(settings), settings, smooth)
+        model = found.model
+        core, halo = model.kernel().view(-1, count, size, size), model.halo.view(-1, count, 1, 1)
+
+    flat = facts.flat.flatten()
+    bare = flat | diagnose.lacks_structure(scene)
+    sharp = diagnose.is_sharp(scene, core) & settings.keep_sharp
+    unchanged = flat | ((bare | sharp) & settings.keep_sharp)
+    # The paper's last update goes on with its schedule; another prior's weight is no λ3.
+    weight = found.weight
+    if settings.prior != "quadratic":
+        weight = torch.full_like(weight, Quadratic.weight)
+    image = restore(frames, Blur(core, halo), facts, settings, weight, not smooth)
+    kept = unchanged[:, None, None, None]
+    image = (frames[:, 0] if count == 1 else frames.nanmedian(1).values).where(kept, image)
+
+    impulse = torch.zeros_like(core)
+    impulse[..., size // 2, size // 2] = 1
+    kernel = impulse.where(kept, with_halo(core, halo, size))
+    flags = {
+        Status.LOW_STRUCTURE: bare,
+        Status.SHARP: sharp,
+        Status.NON_FINITE: found.failed,
+        Status.KERNEL_TRUNCATED: diagnose.runs_off_grid(kernel),
+        Status.OK: torch.ones_like(bare),
+    }
+    first_flags = torch.stack(list(flags.values())).int().argmax(0).tolist()
+    return Result(
+        image=image,
+        kernel=kernel,
+        mixture=_mixture(model, unchanged) if isinstance(model, MixtureModel) else None,
+        status=tuple(list(flags)[index] for index in first_flags),
+        iterations=(~found.history[..., 0].isnan()).sum(1),
+        history=found.history,
+        noise=(facts.variance.sqrt() * facts.scale).flatten(),
+        shifts=shifts,
+    )
+
+
+def _mixture(model: MixtureModel, unchanged: Tensor) -> Mixture:
+    """The fitted mixtures (B, T); an impulse where the image came back unchanged."""
+    fitted = unpack(model.state.unflatten(0, (-1, model.frames)), model.family)
+    lone = torch.full_like(fitted.x, -torch.inf)
+    lone[..., 0] = 0
+    impulse = lone, 0.0, 0.0, IMPULSE_VARIANCE, 0.0, IMPULSE_VARIANCE
+    use = ~unchanged[:, None, None]
+    gaussians = fitted._make(f.where(use, i) for f, i in zip(fitted, impulse, strict=True))
+    halo = model.halo.view(-1, model.frames) * use[..., 0]
+    return from_gaussians(gaussians, halo, model.size, model.family)
+
+
+def solve_known(frames: Tensor, kernel: Tensor, settings: Settings) -> Tensor:
+    """The non-blind pass alone, with unit-sum kernels (B, 1, h, w)."""
+    facts = survey(frames, settings.noise)
+    weight = torch.full_like(facts.scale[:, 0], Quadratic.weight)
+    image = restore(frames, Blur(kernel), facts, settings, weight, True)
+    return frames[:, 0].where(facts.flat[:, 0], image)

@@ -1,0 +1,98 @@
+"""What the blind solver returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from enum import StrEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch.kernels.mixture import Mixture
+
+
+class Status(StrEnum):
+    """How far one image's result can be trusted. Each member equals its name in lower case."""
+
+    OK = "ok"
+    SHARP = "sharp"
+    LOW_STRUCTURE = "low_structure"
+    KERNEL_TRUNCATED = "kernel_truncated"
+    NON_FINITE = "non_finite"
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "restored",
+    Status.SHARP: "already sharp, so left unchanged; turn keep_sharp off to deblur it anyway",
+    Status.LOW_STRUCTURE: (
+        "too little structure to estimate a blur from; "
+        "try a region with more edges, several frames, or a known kernel"
+    ),
+    Status.KERNEL_TRUNCATED: "the kernel runs off its grid; try a larger kernel size, or auto",
+    Status.NON_FINITE: (
+        "the kernel fit met non-finite values and kept its best finite step; "
+        "check the weights and any prior of your own"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """For a batch, every field has one entry per image, and `result[i]` is one image's result."""
+
+    image: Any  # of the input's kind, shape and scale
+    kernel: Tensor  # (h, h), (B, h, h), or (T, h, h) for frames
+    mixture: Mixture | None  # None for a free-form kernel
+    status: Any  # a Status, or a tuple of them
+    iterations: Tensor  # rounds of the loop
+    history: Tensor  # (rounds, 2): relative change of the kernel and of the image; NaN once stopped
+    noise: Tensor  # its standard deviation where the scene is bright
+    shifts: Tensor  # whole pixels (down, right) by which each frame lay off the result
+
+    def __getitem__(self, index: int) -> Result:
+        if isinstance(self.status, Status):
+            raise TypeError("only the result of a batch can be indexed")
+        parts = {item.name: getattr(self, item.name) for item in fields(self)}
+        return replace(self, **{k: part[index] for k, part in parts.items() if part is not None})
+
+    def _to(self, device: torch.device) -> Result:
+        moved = _moved(self, device)
+        return replace(moved, mixture=_moved(self.mixture, device)) if self.mixture else moved
+
+
+def _moved(record: Any, device: torch.device) -> Any:
+    parts = {k: v.to(device) for k, v in vars(record).items() if isinstance(v, Tensor)}
+    return replace(record, **parts)
+
+
+def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Result:
+    """Batches as one, in `order`. Kernels and histories are padded to the largest."""
+    if len(results) == 1:
+        return results[0]
+    size = max(result.kernel.shape[-1] for result in results)
+    rounds = max(result.history.shape[1] for result in results)
+    statuses = [status for result in results for status in result.status]
+    rows = list(range(len(statuses)) if order is None else order)
+
+    def merged(records: Sequence[Any]) -> Any:
+        names = [name for name, value in vars(records[0]).items() if isinstance(value, Tensor)]
+        parts = {name: torch.cat([getattr(r, name) for r in records])[rows] for name in names}
+        return replace(records[0], **parts)
+
+    def padded(result: Result) -> Result:
+        kernel = functional.pad(result.kernel, [(size - result.kernel.shape[-1]) // 2] * 4)
+        missing = rounds - result.history.shape[1]
+        history = functional.pad(result.history, (0, 0, 0, missing), value=torch.nan)
+        return replace(result, kernel=kernel, history=history)
+
+    mixture = merged([result.mixture for result in results]) if results[0].mixture else None
+    status = tuple(statuses[row] for row in rows)
+    return replace(merged([padded(result) for result in results]), mixture=mixture, status=status)

@@ -1,0 +1,1 @@
+"""Sets, evaluation, sweeps and reports. Reached through the command line; not public."""

@@ -1,0 +1,85 @@
+"""A set's `pairs.csv`, however a spreadsheet saved it."""
+
+import codecs
+import csv
+import io
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from kmtorch.io.files import blaming
+
+COLUMNS = ("name", "blurred", "sharp", "kernel")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Pair(NamedTuple):
+    name: str
+    blurred: Path
+    sharp: Path
+    kernel: Path | None
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return data.decode(encoding).replace("\x1a", "")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(f"line {line} is not UTF-8; save the file as 'CSV UTF-8'") from None
+
+
+def _rows(text: str) -> list[tuple[int, dict[str, str]]]:
+    """The rows below the header, with line numbers. The delimiter is the one that shows a header."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
+        lines = [
+            (reader.line_num, [cell.strip().strip("\ufeff") for cell in row]) for row in reader
+        ]
+        for index, (_, cells) in enumerate(lines):
+            header = [cell.casefold() for cell in cells]
+            if "blurred" in header and "sharp" in header:
+                for column in COLUMNS:
+                    if header.count(column) > 1:
+                        raise ValueError(f"it has two columns named {column!r}")
+                return [
+                    (number, dict(zip(header, row, strict=False)))
+                    for number, row in lines[index + 1 :]
+                    if any(row) and [cell.casefold() for cell in row] != header
+                ]
+    raise ValueError("no header row with the columns 'blurred' and 'sharp' was found")
+
+
+def _locate(folder: Path, cell: str) -> Path:
+    """Windows separators are accepted, and so is either Unicode form of an accented name."""
+    spelt = cell.replace("\\", "/")
+    forms = (folder / unicodedata.normalize(form, spelt) for form in ("NFC", "NFD"))
+    return next((path for path in forms if path.exists()), folder / spelt)
+
+
+def read_pairs(folder: Path) -> list[Pair]:
+    table = folder if folder.is_file() else folder / "pairs.csv"
+    pairs: dict[str, Pair] = {}
+    with blaming(table, "read it"):
+        for line, row in _rows(_decode(table.read_bytes())):
+            for column in ("blurred", "sharp"):
+                if not row.get(column):
+                    raise ValueError(f"line {line} has no {column!r} file")
+            blurred, sharp = (_locate(table.parent, row[key]) for key in ("blurred", "sharp"))
+            kernel = _locate(table.parent, row["kernel"]) if row.get("kernel") else None
+            name = row.get("name") or blurred.stem
+            if name in pairs:
+                raise ValueError(f"line {line} repeats the name {name!r}")
+            pairs[name] = Pair(name, blurred, sharp, kernel)
+        if not pairs:
+            raise ValueError("it lists no images")
+    return list(pairs.values())

@@ -1,0 +1,100 @@
+"""torchvision v2 transforms. They change images and videos, and leave masks and boxes alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from PIL import Image
+from torch import Tensor
+
+try:
+    from torchvision import tv_tensors
+    from torchvision.transforms import v2
+except ImportError as error:
+    raise ImportError(
+        'kmtorch.transforms needs torchvision: pip install "kmtorch[vision]", or torchvision'
+    ) from error
+
+from kmtorch import checks
+from kmtorch.api import blur, deblur
+from kmtorch.kernels.gaussians import PARAMETERS, Gaussians, random_parameters, to_kernel, unpack
+from kmtorch.methods import resolve
+
+__all__ = ["Deblur", "RandomMixtureBlur"]
+
+
+def _apply(operation: Callable[[Any], Any], item: Any) -> Any:
+    """Run `operation` on an image of any dtype and leading dimensions; pass anything else on."""
+    if isinstance(item, Image.Image):
+        return operation(item)
+    typed = isinstance(item, tv_tensors.TVTensor)
+    if item.ndim < 2 or (typed and not isinstance(item, tv_tensors.Image | tv_tensors.Video)):
+        return item
+    plain = item.as_subclass(Tensor)
+    plain = plain.flatten(0, -4) if plain.ndim > 4 else plain
+    if plain.is_floating_point():
+        result = operation(plain)
+    else:
+        limits = torch.iinfo(plain.dtype)
+        result = operation(plain.float()).round().clamp(limits.min, limits.max).to(plain.dtype)
+    result = result.reshape(item.shape)
+    return tv_tensors.wrap(result, like=item) if typed else result
+
+
+class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
+    """With probability `p`, blur a sample by one random mixture, from torch's global generator.
+
+    The components' width is drawn from `sigma`, in pixels. The kernel's centroid is at its
+    centre, so masks and boxes still fit.
+    """
+
+    def __init__(
+        self,
+        kernel_size: int = 31,
+        components: int = 9,
+        family: str = "full",
+        *,
+        sigma: tuple[float, float] = (0.5, 2.0),
+        p: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.kernel_size = checks.odd("kernel_size", kernel_size)
+        self.components = checks.whole("components", components, 1)
+        self.family = checks.choice("family", family, PARAMETERS)
+        if not isinstance(sigma, tuple | list) or len(sigma) != 2:
+            raise TypeError(f"sigma must be a pair (least, most), got {sigma!r}")
+        least = checks.number("sigma", sigma[0], 0, strict=True)
+        self.sigma = least, checks.number("sigma", sigma[1], least)
+        self.p = checks.number("p", p, 0)
+        if self.p > 1:
+            raise ValueError(f"p must be at most 1, got {p}")
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        chance, draw = torch.rand(2, device="cpu").tolist()
+        if chance >= self.p:
+            return {"kernel": None}
+        sigma = self.sigma[0] + draw * (self.sigma[1] - self.sigma[0])
+        spread = min(2 * sigma, self.kernel_size / 6)
+        parameters = random_parameters(self.family, (self.components,), sigma, spread, None)
+        log_mass, x, y, *covariance = unpack(parameters, self.family)
+        share = log_mass.softmax(0)
+        centred = Gaussians(log_mass, x - share @ x, y - share @ y, *covariance)
+        return {"kernel": to_kernel(centred, self.kernel_size)}
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        kernel = params["kernel"]
+        return inpt if kernel is None else _apply(lambda images: blur(images, kernel), inpt)
+
+
+class Deblur(v2.Transform):  # type: ignore[misc]
+    """`kmtorch.deblur` as a transform, with the same `method` and `settings`."""
+
+    def __init__(self, method: str = "mixture", **settings: Any) -> None:
+        super().__init__()
+        resolve(method, settings)
+        self.method, self._settings = method, settings
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        # Never CUDA unasked: a DataLoader's forked workers cannot use it.
+        device = "cpu" if isinstance(inpt, Image.Image) else None
+        return _apply(lambda x: deblur(x, self.method, device=device, **self._settings).image, inpt)
