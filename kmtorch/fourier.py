@@ -7,6 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 Shape = tuple[int, int]
+# BLAS rounds a product's rows alike only in whole blocks of this many. With each image's rows
+# padded to that, its result does not depend on where in a batch it stands.
+ROW_BLOCK = 4
 
 
 def good_length(length: int) -> int:
@@ -37,7 +40,25 @@ def inverse(spectrum: Tensor, shape: Shape) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     real, imaginary = spectrum.real, spectrum.imag
-    return real * real + imaginary * imaginary
+    return (real * real).addcmul_(imaginary, imaginary)
+
+
+class Factor:
+    """A spectrum to multiply by, as its real and imaginary parts.
+
+    A plain complex product rounds differently at the ends of a thread's share of the work, and
+    the loop's thresholds would grow that into a dependence on the rest of the batch.
+    """
+
+    def __init__(self, spectrum: Tensor) -> None:
+        self.real = spectrum.real.to(spectrum.dtype)
+        self.imaginary = spectrum - self.real
+
+    def times(self, other: Tensor) -> Tensor:
+        return (other * self.real).add_(other * self.imaginary)
+
+    def conjugate_times(self, other: Tensor) -> Tensor:
+        return (other * self.real).sub_(other * self.imaginary)
 
 
 def total(values: Tensor) -> Tensor:
@@ -81,10 +102,22 @@ def transfer(kernel: Tensor, shape: Shape) -> Tensor:
 
 
 def lags(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
-    """A correlation at lags -radius..radius, from its spectrum."""
-    full = inverse(spectrum, shape)
-    offsets = torch.arange(-radius, radius + 1, device=full.device)
-    return full.index_select(-2, offsets % shape[0]).index_select(-1, offsets % shape[1])
+    """A correlation at lags -radius..radius, from its spectrum.
+
+    So few rows are wanted that a matrix product down the columns beats the whole inverse FFT.
+    """
+    planes = torch.view_as_real(spectrum).flatten(-2) if spectrum.is_complex() else spectrum
+    offsets = torch.arange(-radius, radius + 1, device=planes.device)
+    half = radius + 1 + (radius + 1) % (ROW_BLOCK // 2)
+    down = torch.arange(max(half, shape[0]), device=planes.device)
+    turns = (down[:half, None] * down[: shape[0]]) % shape[0]
+    angle = turns.to(planes.dtype) * (2 * math.pi / shape[0])
+    sums = (torch.cat([angle.cos(), angle.sin()]) / shape[0]) @ planes
+    if spectrum.is_complex():
+        sums = torch.view_as_complex(sums.contiguous().unflatten(-1, (-1, 2)))
+    even, odd = sums[..., : radius + 1, :], 1j * sums[..., half : half + radius + 1, :]
+    rows = torch.cat([(even - odd)[..., 1:, :].flip(-2), even + odd], -2)
+    return torch.fft.irfft(rows, shape[1]).index_select(-1, offsets % shape[1])
 
 
 def frequencies(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,18 +135,32 @@ def laplacian(shape: Shape, like: Tensor) -> Tensor:
 
 def gradient(images: Tensor) -> Tensor:
     """Periodic forward differences, along the columns then down the rows: (2, ...)."""
-    return torch.stack([images.roll(-1, -1), images.roll(-1, -2)]).sub_(images)
+    if images.requires_grad:
+        return torch.stack([images.roll(-1, -1), images.roll(-1, -2)]) - images
+    field = images.new_empty(2, *images.shape)
+    for plane, dim in zip(field, (-1, -2), strict=True):  # in one pass, without shifted copies
+        for here, ahead in _neighbours(images.shape[dim]):
+            torch.sub(images.narrow(dim, *ahead), images.narrow(dim, *here), out=plane.narrow(dim, *here))
+    return field
 
 
 def gradient_adjoint(field: Tensor) -> Tensor:
-    across, down = field.unbind(0)
-    return across.roll(1, -1).sub_(across).add_(down.roll(1, -2)).sub_(down)
+    result = (field[0] + field[1]).neg_()
+    for plane, dim in zip(field, (-1, -2), strict=True):
+        for here, ahead in _neighbours(plane.shape[dim]):
+            result.narrow(dim, *ahead).add_(plane.narrow(dim, *here))
+    return result
+
+
+def _neighbours(length: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    """Spans (start, length) of pixels and of their successors: the bulk, then the wrap."""
+    return [((0, length - 1), (1, length - 1)), ((length - 1, 1), (0, 1))]
 
 
 def energy(field: Tensor) -> Tensor:
     """A gradient field's squared length, averaged over channels: (2, B, C, H, W) -> (B, 1, H, W)."""
     across, down = field.unbind(0)
-    return channel_mean((across * across).add_(down * down))
+    return channel_mean((across * across).addcmul_(down, down))
 
 
 def channel_mean(images: Tensor) -> Tensor:
@@ -122,8 +169,12 @@ def channel_mean(images: Tensor) -> Tensor:
 
 def smooth(images: Tensor) -> Tensor:
     """The periodic 3×3 mean."""
-    images = images.roll(1, -2).add_(images).add_(images.roll(-1, -2))
-    return images.roll(1, -1).add_(images).add_(images.roll(-1, -1)).mul_(1 / 9)
+    for dim in (-2, -1):
+        sums = images.roll(1, dim).add_(images)
+        for here, ahead in _neighbours(images.shape[dim]):
+            sums.narrow(dim, *here).add_(images.narrow(dim, *ahead))
+        images = sums
+    return images.mul_(1 / 9)
 
 
 def block_mean(images: Tensor, side: int) -> Tensor:

@@ -12,7 +12,17 @@ _COMPARATOR = replace(_PLAIN, kernel_model="free", rounds=5, last_pass="hyper_la
 
 METHODS = {
     "mixture": Settings(),
-    "fast": Settings(components=12, starts=1, rounds=2, whiten=False, last_steps=5),
+    "fast": Settings(
+        components=12,
+        latent_steps=6,
+        coarsening=1.7,
+        skip_finest=True,
+        starts=1,
+        rounds=3,
+        last_pass="hyper_laplacian",
+        last_steps=3,
+        smoothing=0.3,
+    ),
     "paper": replace(
         _PLAIN,
         family="center",

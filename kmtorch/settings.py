@@ -46,6 +46,7 @@ def _setting(default: Any, check: Check, text: str) -> Any:
 
 _count = partial(checks.whole, least=1)
 _weight = partial(checks.number, least=0)
+_above_one = partial(checks.number, least=1.05)
 _positive = partial(checks.number, least=0, strict=True)
 
 
@@ -71,10 +72,13 @@ class Settings:
     decay: float | None = _setting(
         None, _optional(_positive), "divides that weight every round; by default the prior's own"
     )
+    latent_steps: int = _setting(7, _count, "thresholds per latent step of the sparse prior")
     kernel_weight: float = _setting(0.025, _weight, "weight of the kernel's squared norm (λ1)")
     covariance_weight: float = _setting(0.0, _weight, "weight of the covariance prior (λ2)")
     whiten: bool = _setting(True, checks.flag, "weigh the kernel fit by its residual's spectrum")
     pyramid: bool = _setting(True, checks.flag, "work coarse to fine")
+    coarsening: float = _setting(2**0.5, _above_one, "size ratio of successive levels")
+    skip_finest: bool = _setting(False, checks.flag, "enlarge the last kernel but one, unfitted")
     starts: int = _setting(3, _count, "kernels tried on the coarse levels; the best one goes on")
     rounds: int = _setting(6, _count, "latent and kernel steps per level")
     tolerance: float = _setting(0.0, _weight, "stop a level once both changes are below this (ε)")
@@ -88,7 +92,7 @@ class Settings:
     )
     inner_steps: int = _setting(6, _count, "optimiser steps per kernel fit")
     last_pass: Any = _setting("adaptive", _one_of(*LAST_PASSES, plugs=True), ", ".join(LAST_PASSES))
-    last_steps: int = _setting(16, _count, "iterations of the last pass")
+    last_steps: int = _setting(18, _count, "iterations of the last pass")
     smoothing: float = _setting(1.0, _positive, "multiplies the last pass's regularisation")
     noise: float | None = _setting(
         None,

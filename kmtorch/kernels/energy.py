@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from kmtorch import fourier
 
@@ -21,21 +22,24 @@ class Hartley:
         turns = (index[:, None] * (index[:size] - size // 2)) % self.length
         angle = turns.to(like.dtype) * (2 * math.pi / self.length)
         cos, sin = angle.cos(), angle.sin()
+        self.spare, rows = -self.length % fourier.ROW_BLOCK, -size % fourier.ROW_BLOCK
+        cos, sin = (functional.pad(wave, (0, 0, 0, self.spare)) for wave in (cos, sin))
         self.right = torch.cat([(cos + sin).T, (cos - sin).T], 1)
-        self.left = torch.stack([cos, sin], 2).flatten(1)
+        self.left = functional.pad(torch.stack([cos, sin], 2).flatten(1), (0, 2 * rows))
+        self.padding = (0, rows * size)
 
     def __call__(self, kernels: Tensor) -> Tensor:
-        """(R, h²) -> (R, (2h - 1)²)."""
-        rows = len(kernels)
-        half = kernels.reshape(-1, self.size) @ self.right
-        half = half.view(rows, 2 * self.size, self.length).mT.reshape(-1, 2 * self.size)
-        return (half @ self.left.T).view(rows, -1)
+        """(R, h²) -> (R, (2h - 1 + spare)²), transposed."""
+        length, inner = self.left.shape
+        half = functional.pad(kernels, self.padding).view(-1, self.size) @ self.right
+        half = half.view(-1, inner, length).mT.contiguous().view(-1, inner)
+        return (half @ self.left.T).view(-1, length * length)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        rows = len(values)
-        half = values.reshape(-1, self.length) @ self.left
-        half = half.view(rows, self.length, 2 * self.size).mT.reshape(-1, 2 * self.length)
-        return (half @ self.right.T).view(rows, -1)
+        length, inner = self.left.shape
+        half = values.reshape(-1, length) @ self.left
+        half = half.view(-1, length, inner).mT.contiguous().view(-1, 2 * length)
+        return (half @ self.right.T).view(len(values), -1)[:, : self.size**2]
 
 
 class HaloTerms(NamedTuple):
@@ -66,7 +70,8 @@ class KernelEnergy:
         self.hartley, self.absolute = hartley, absolute
         self.scale = autocorrelation[:, centre, centre, None] + 1e-12
         spectrum = torch.fft.fft2(autocorrelation.roll((-centre, -centre), (1, 2))).real
-        self.spectrum = spectrum.mT.flatten(1) / (self.scale * hartley.length**2)
+        spectrum = functional.pad(spectrum.mT, (0, hartley.spare) * 2)
+        self.spectrum = spectrum.flatten(1) / (self.scale * hartley.length**2)
         self.cross = cross.flatten(1) / self.scale
         self.halo = HaloTerms(*(term / self.scale for term in halo)) if halo else None
 

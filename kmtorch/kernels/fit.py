@@ -12,9 +12,9 @@ from kmtorch.optim.drivers import descend, settle
 from kmtorch.settings import Settings
 
 ELONGATION_WEIGHT = 0.0027  # against needles, which imitate the scene's own straight edges
-HALO_PENALTY = 0.02  # taken off the halo's share, so that weak evidence gives none
+HALO_PENALTY = 0.015  # taken off the halo's share, so that weak evidence gives none
 LARGEST_HALO = 0.5
-DAMPING = 0.43  # of the mean weight, added to each component's when scaling its steps
+DAMPING = 0.3  # of the mean weight, added to each component's when scaling its steps
 EXACT_STEPS = 200
 PROXIMAL_WEIGHT = 0.3  # makes the optimum unique, as implicit differentiation needs
 
@@ -42,6 +42,7 @@ def fit_mixture(
     grid: Tensor,
     settings: Settings,
     implicit: bool,
+    leash: Tensor | None,
 ) -> Fit:
     family = settings.family
 
@@ -65,6 +66,8 @@ def fit_mixture(
         first_amount = wings.cross / (gain * wings.power) - HALO_PENALTY - dot(coupling, first)
 
     compactness = dot(first, first)
+    if leash is not None:
+        cross = cross - leash * compactness * (grid[3] + grid[5]) / grid.shape[1]
     roundness = ELONGATION_WEIGHT * compactness * start.log_mass.softmax(-1)
     covariance_weight = data.prior_weight(settings.covariance_weight)
     # The paper's own steps are plain ones; it is their slowness that keeps it from collapsing.
@@ -107,5 +110,7 @@ def fit_mixture(
         halo = (amount / (amount + mass)).clamp_max(LARGEST_HALO)
     if family == "full":
         log_weight = (fitted[..., :1] - mass.log()[..., None]).clamp(-12, 1)
-        fitted = torch.cat([log_weight, fitted[..., 1:]], -1)
+        # Components without light drift; unbounded, their determinants would overflow.
+        reach = data.hartley.size
+        fitted = torch.cat([log_weight, fitted[..., 1:].clamp(-reach, reach)], -1)
     return Fit(fitted, halo, outcome)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.checks import choice, odd
+from kmtorch.fourier import ROW_BLOCK
 
 PARAMETERS = {
     "simple": ("sigma",),
@@ -59,13 +60,17 @@ def monomials(size: int, like: Tensor) -> Tensor:
 
 
 def exponents(gaussians: Gaussians, grid: Tensor) -> Tensor:
-    """Every component's log density on `grid`, (..., N, size²), by one matrix product."""
+    """Every component's log density on `grid`, (..., N padded, size²), by one matrix product."""
     log_mass, x, y, xx, xy, yy = gaussians
     determinant = xx * yy - xy * xy
     pxx, pxy, pyy = yy / determinant, xy / determinant, xx / determinant
     u, v = pxx * x - pxy * y, pyy * y - pxy * x
     constant = log_mass - 0.5 * (determinant.log() + u * x + v * y) - math.log(2 * math.pi)
-    return torch.stack([constant, u, v, -0.5 * pxx, pxy, -0.5 * pyy], -1) @ grid
+    terms = torch.stack([constant, u, v, -0.5 * pxx, pxy, -0.5 * pyy], -1)
+    if spare := -terms.shape[-2] % ROW_BLOCK:
+        weightless = terms.detach()[..., :1, :].expand(*terms.shape[:-2], spare, 6)
+        terms = torch.cat([terms, weightless + grid.new_tensor([-1e3, 0, 0, 0, 0, 0])], -2)
+    return terms @ grid
 
 
 def draw(gaussians: Gaussians, grid: Tensor) -> Tensor:

@@ -17,17 +17,17 @@ from kmtorch.atomic import replacing
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 
 FORMAT, VERSION = "kmtorch-mixture", 1
-# The halo's two round Gaussians, as (share, σ in kernel sizes): roughly a Kolmogorov wing.
+# The halo's two round Gaussians, as (share, σ in √kernel size): roughly a Kolmogorov wing.
 # Stored mixtures depend on these, so a change needs a new format version.
-HALO = ((0.75, 0.4), (0.25, 0.9))
+HALO = ((0.75, 2.2), (0.25, 5.0))
 ACTIVE_SHARE = 0.01  # of the light
 _TENSORS = ("weights", "means", "covariances", "halo")
 
 
-def halo_transfer(kernel_size: float, shape: fourier.Shape, like: Tensor) -> Tensor:
+def halo_transfer(kernel_size: int, shape: fourier.Shape, like: Tensor, zoom: float = 1) -> Tensor:
     """The halo's analytic transform, which no grid bounds."""
     rows, columns = fourier.frequencies(shape, like)
-    squared = (rows.square() + columns.square()) * (-0.5 * kernel_size**2)
+    squared = (rows.square() + columns.square()) * (-0.5 * kernel_size * zoom**2)
     return torch.stack([w * (squared * s**2).clamp_min(-30).exp() for w, s in HALO]).sum(0)
 
 
@@ -110,7 +110,7 @@ def with_halo(core: Tensor, halo: Tensor, kernel_size: Tensor | int) -> Tensor:
     axis = torch.arange(size, device=core.device, dtype=core.dtype) - size // 2
     kernel = core * (1 - halo)
     for share, width in HALO:
-        variance = (width * kernel_size) ** 2
+        variance = width**2 * kernel_size
         bell = (-0.5 * (axis[:, None] ** 2 + axis**2) / variance).clamp_min(-40).exp()
         kernel = kernel + halo * share / (2 * math.pi * variance) * bell
     return kernel / fourier.total(kernel)

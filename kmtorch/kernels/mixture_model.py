@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import checks
+from kmtorch.fourier import ROW_BLOCK
 from kmtorch.kernels.energy import KernelEnergy
 from kmtorch.kernels.fit import fit_mixture
 from kmtorch.kernels.gaussians import draw, monomials, random_parameters, unpack
@@ -13,10 +14,11 @@ from kmtorch.kernels.model import KernelModel
 from kmtorch.settings import Settings
 
 FIRST_COMPONENTS = 8  # on the coarsest level; they split on the way up
-RECYCLED = 2  # the lightest components are dropped at every level, to make room
+RECYCLED = 1  # the lightest components are dropped at every level, to make room
 HAZE_DENSITY = 0.015  # of the kernel's peak; in a photograph, fainter components are shading
-HAZE_FROM = 0.71  # progress: earlier, faint components are how the kernel explores
-EDGE_SOFTNESS = 0.1  # of a component's width, which belongs to a photograph's own soft edges
+HAZE_FROM = 0.7  # progress: earlier, faint components are how the kernel explores
+EDGE_SOFTNESS = 0.13  # of a component's width, which belongs to a photograph's own soft edges
+LEASH, LEASH_FROM = 0.15, 0.4  # pulls light inwards, against streaks along straight edges
 PEAK_SIGMA = 0.5  # px, the first width on the coarsest level
 
 
@@ -97,14 +99,16 @@ class MixtureModel(KernelModel):
         return (flat / flat.sum(-1, keepdim=True)).view(-1, self.size, self.size)
 
     def fit(self, data: KernelEnergy, progress: float) -> Tensor:
+        pyramid = self.settings.pyramid
+        leash = LEASH * (1 - self.sky) if pyramid and progress >= LEASH_FROM else None
         self.state, self.halo, outcome = fit_mixture(
-            self.state, self.halo, data, self.grid, self.settings, self.implicit
+            self.state, self.halo, data, self.grid, self.settings, self.implicit, leash
         )
-        if self.family == "full" and self.settings.pyramid and progress >= HAZE_FROM:
+        if self.family == "full" and pyramid and progress >= HAZE_FROM:
             log_mass, _, _, xx, xy, yy = unpack(self.state, "full")
             density = log_mass.exp() / (2 * math.pi * (xx * yy - xy * xy).sqrt())
             haze = HAZE_DENSITY * (1 - self.sky) * self._draw().amax(-1, keepdim=True)
-            self._reweigh(-(1 + (haze / density).square()).log())
+            self._reweigh(-(1 + (haze / density).clamp_max(100).square()).log())
             self._normalise()
         return outcome
 
@@ -119,7 +123,8 @@ class MixtureModel(KernelModel):
             least = min(most, FIRST_COMPONENTS)
             kept = self.state.shape[1] - (RECYCLED if least == FIRST_COMPONENTS else 0)
             survivors = _ranked(self.state, self.state[..., 0])[:, :kept]
-            self.state = split(survivors, round(least * (most / least) ** progress))
+            count = ROW_BLOCK * math.ceil(least * (most / least) ** progress / ROW_BLOCK - 0.5)
+            self.state = split(survivors, most if progress == 1 else min(max(count, least), most))
             self._normalise()
 
     def shift(self, offset: Tensor) -> None:

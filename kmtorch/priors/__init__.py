@@ -11,7 +11,6 @@ from kmtorch.priors.sparse import Sparse
 from kmtorch.settings import Settings
 
 _NAMED: dict[str, type[Prior]] = {
-    "sparse": Sparse,
     "quadratic": Quadratic,
     "edges": Edges,
     "low_rank": LowRank,
@@ -22,6 +21,8 @@ _NAMED: dict[str, type[Prior]] = {
 
 def build(settings: Settings) -> Prior:
     prior = settings.prior
+    if prior == "sparse":
+        return Sparse(settings.latent_steps)
     if isinstance(prior, str):
         return _NAMED[prior]()
     return prior if isinstance(prior, Prior) else Denoiser(prior)

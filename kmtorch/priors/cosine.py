@@ -8,7 +8,7 @@ from torch import Tensor
 from kmtorch import fourier
 
 BLOCK = 8
-SHIFTS = 4  # block grids averaged per call; successive calls use other ones
+SHIFTS = 2  # block grids averaged per call; successive calls use other ones
 
 
 def cosine_matrix(like: Tensor) -> Tensor:
@@ -32,10 +32,9 @@ def shrink_blocks(images: Tensor, threshold: Tensor | float, call: int) -> Tenso
 
     result = torch.zeros_like(images)
     for index in range(SHIFTS):
-        down, across = (
-            (2 * index + call) % BLOCK,
-            (2 * (0, 2, 1, 3)[index] + 3 * call + call // 8) % BLOCK,
-        )
+        # Strides coprime to the block walk through all 64 grids.
+        offset = index * BLOCK // SHIFTS
+        down, across = (offset + call) % BLOCK, (offset + 3 * call + call // BLOCK) % BLOCK
         blocks = transform(images.roll((down, across), (-2, -1)), matrix)
         strength = fourier.channel_mean(blocks * blocks).square()
         kept = blocks * (strength / (strength + limit))

@@ -11,7 +11,7 @@ from kmtorch.priors.sparse import exceeds
 PATCH = 35
 DARK_COUPLINGS = (0.03, 0.12)  # the dark-channel threshold is weight / coupling
 GRADIENT_STEPS, GRADIENT_GROWTH = 6, 3.0
-FIRST_THRESHOLD = 0.25
+GRADIENT_THRESHOLD = 0.25
 EDGE_FACTOR = 2.0
 
 
@@ -49,7 +49,7 @@ class DarkChannel(Prior):
         for coupling in DARK_COUPLINGS:
             dark = darken(image, weight / coupling, PATCH)
             for step in range(GRADIENT_STEPS):
-                threshold = FIRST_THRESHOLD / GRADIENT_GROWTH**step
+                threshold = GRADIENT_THRESHOLD / GRADIENT_GROWTH**step
                 field = fourier.gradient(image)
                 edges = field * exceeds(fourier.energy(field), threshold)
                 image = problem.solve(

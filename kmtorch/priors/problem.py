@@ -46,13 +46,14 @@ class LatentProblem:
 
         A target left out is zero. `gradients` are forward differences along columns, then rows.
         """
-        pull = None if gradients is None else fourier.gradient_adjoint(gradients) * gradient_weight
-        if image is not None:
-            pull = image * image_weight if pull is None else pull + image * image_weight
-        numerator = self._data if pull is None else fourier.forward(pull).add_(self._data)
+        pull = None if image is None else image * image_weight
+        if gradients is not None:
+            edges = fourier.gradient_adjoint(gradients).mul_(gradient_weight)
+            pull = edges if pull is None else edges.add_(pull)
+        numerator = self._data.clone() if pull is None else fourier.forward(pull).add_(self._data)
         denominator = (self._laplacian * gradient_weight + self._power).add_(image_weight + 1e-12)
         shape = self.blurred.shape[-2], self.blurred.shape[-1]
-        return fourier.inverse(numerator * denominator.reciprocal(), shape)
+        return fourier.inverse(numerator.mul_(denominator.reciprocal_()), shape)
 
 
 class Prior(ABC):

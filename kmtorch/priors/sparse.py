@@ -6,15 +6,15 @@ from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 # These were fitted together on the reference sets and on simulated photographs.
-FALL = 0.15  # of the weight over the pyramid: coarse levels keep only the strongest edges
+FALL = 0.135  # of the weight over the pyramid: coarse levels keep only the strongest edges
 LATE_FALL = 0.4  # more over the last rounds, where the kernel is already close
-FIRST_THRESHOLD, LAST_THRESHOLD = 0.139, 0.0032  # on the squared gradient, within one step
+FIRST_THRESHOLD, LAST_THRESHOLD = 0.16, 0.0034  # on the squared gradient, within one step
 THRESHOLD_POWER = 0.24  # how far the thresholds follow the weight
-WEIGHT_NOISE, THRESHOLD_NOISE = 1.7, 7.2  # noise variances added to each
-CONTRAST_POWER = 0.2  # faint scenes get a lighter penalty
-WIDTH_POWER = 0.12  # and so do wide kernels, under which an edge explains less
-MEMORY = 0.41  # share of what a threshold removed that is fed back, as in ADMM
-START = 1.4  # the first, linear solve's weight, against the next one's
+WEIGHT_NOISE, THRESHOLD_NOISE = 1.4, 6.3  # noise variances added to each
+CONTRAST_POWER = 0.18  # faint scenes get a lighter penalty
+WIDTH_POWER = 0.18  # and so do wide kernels, under which an edge explains less
+MEMORY = 0.4  # share of what a threshold removed that is fed back, as in ADMM
+START = 1.3  # the first, linear solve's weight, against the next one's
 
 
 def exceeds(values: Tensor, threshold: Tensor | float, smooth: bool = False) -> Tensor:
@@ -31,9 +31,9 @@ def power(base: Tensor, exponent: float) -> Tensor:
 
 
 class Sparse(Prior):
-    weight = 6.6e-3
+    weight = 7.7e-3
 
-    def __init__(self, steps: int = 7) -> None:
+    def __init__(self, steps: int) -> None:
         self.steps = steps
 
     def __call__(self, problem: LatentProblem) -> Latent:
@@ -52,12 +52,13 @@ class Sparse(Prior):
         image = problem.solve(gradient_weight=START * weight / first.exp())
         removed: Tensor | None = None
         for step in range(self.steps):
-            threshold = (first + (last - first) * (step / (self.steps - 1))).exp()
+            threshold = (first + (last - first) * (step / max(self.steps - 1, 1))).exp()
             field = fourier.gradient(image)
             if removed is not None:
                 field = field.add_(removed)
-            edges = field * exceeds(fourier.energy(field), threshold, problem._smooth)
+            kept = exceeds(fourier.energy(field), threshold, problem._smooth)
             if step < self.steps - 1:
-                removed = (field - edges).mul_(MEMORY)
-                image = problem.solve(gradients=edges - removed, gradient_weight=weight / threshold)
-        return Latent(image, edges)
+                fed_back = (1 - kept).mul_(MEMORY)
+                removed, target = field * fed_back, field * (kept - fed_back)
+                image = problem.solve(gradients=target, gradient_weight=weight / threshold)
+        return Latent(image, field * kept)

@@ -9,9 +9,12 @@ from kmtorch.solver.level import Scene
 CELL = 4
 LEAST_SIGNAL = 0.5  # edge energy above the noise's own, in the weaker direction
 LEAST_BALANCE = 0.004  # of the weaker direction against the stronger
-RIM_LIGHT = 0.035  # share of a kernel's light on its outermost two rings
-SHARP_CORE = 0.8
-SHARP_SLOPE = 0.3
+# The share of a kernel's light on its outermost two rings. On a sky, the halo models the wings.
+RIM_LIGHT, RIM_LIGHT_ON_SKY = 0.012, 0.06
+# A kernel is an impulse if its brightest 3×3 pixels hold this much. Straight lines in a sharp
+# scene leave streaks in its kernel, so steep edges in every direction make up for some of it.
+SHARP_CORE, STREAKED_CORE = 0.8, 0.5
+SHARP_STEEPNESS = 0.44
 
 
 def lacks_structure(scene: Scene) -> Tensor:
@@ -28,12 +31,31 @@ def lacks_structure(scene: Scene) -> Tensor:
     return (weak < (LEAST_SIGNAL * noise + 1e-8).maximum(LEAST_BALANCE * strong)).flatten()
 
 
-def runs_off_grid(kernel: Tensor) -> Tensor:
+def runs_off_grid(scene: Scene, kernel: Tensor) -> Tensor:
     """`kernel` is (B, T, h, h)."""
     ring = 2 if kernel.shape[-1] > 11 else 1
-    return 1 - kernel[..., ring:-ring, ring:-ring].sum((2, 3)).mean(1) > RIM_LIGHT
+    rim = 1 - kernel[..., ring:-ring, ring:-ring].sum((2, 3)).mean(1)
+    return rim > RIM_LIGHT + (RIM_LIGHT_ON_SKY - RIM_LIGHT) * scene.sky.flatten()
+
+
+def _steepness(scene: Scene) -> Tensor:
+    """Strong one-pixel differences over three-pixel ones, in the worst direction: 1/3 for a ramp."""
+    image = scene.frames[:, 0].detach().mean(1, keepdim=True)
+    rows, columns = image.shape[-2:]
+    if min(rows, columns) < 8:
+        return image.new_zeros(len(image))
+    here, noise, ratios = image[..., :-3, 3:-3], 2 * scene.variance, []
+    for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        moments = []
+        for step in (1, 3):
+            there = image.narrow(2, y * step, rows - 3).narrow(3, 3 + x * step, columns - 6)
+            squares = (there - here).square_().sub_(noise).square_()
+            moments.append((fourier.average(squares) - 2 * noise.square()).clamp_min(0))
+        ratios.append(moments[0] / (moments[1] + 1e-20))
+    return torch.cat(ratios, 1).amin(1).sqrt().sqrt().flatten()
 
 
 def is_sharp(scene: Scene, kernel: Tensor) -> Tensor:
     core = 9 * fourier.smooth(kernel.detach()).amax((2, 3)).amin(1)
-    return core > SHARP_CORE
+    steeper = _steepness(scene) - SHARP_STEEPNESS
+    return (core > SHARP_CORE) | ((steeper > 0) & (core + steeper > STREAKED_CORE))

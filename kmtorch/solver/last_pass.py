@@ -14,15 +14,15 @@ from kmtorch.settings import Settings
 from kmtorch.solver.survey import Survey
 
 # Weights are multiples of the data's variance, fitted on the reference and simulated sets.
-LEAST_ERROR = 0.002  # of the range; no camera's blur is modelled better
-KERNEL_ERROR = 0.05  # times ‖K‖: a sharp kernel's errors reach high frequencies
-VARIANCE_POWER = 0.8
-EDGE_WEIGHT = 14.0
-EDGE_SCALE = 0.02  # gradients well above this are edges, and nearly free
+LEAST_ERROR = 0.0015  # of the range; no camera's blur is modelled better
+KERNEL_ERROR = 0.075  # times ‖K‖: a sharp kernel's errors reach high frequencies
+VARIANCE_POWER = 0.85
+EDGE_WEIGHT = 12.0
+EDGE_SCALE = 0.023  # gradients well above this are edges, and nearly free
 LATE_EDGE_SHARE = 0.3  # of that weight, once the denoiser has joined
-DATA_COUPLING, EDGE_COUPLING, FLOOR_COUPLING, DENOISER_COUPLING = 0.25, 60.0, 48.0, 156.0
+DATA_COUPLING, EDGE_COUPLING, FLOOR_COUPLING, DENOISER_COUPLING = 0.29, 52.0, 30.0, 150.0
 DENOISER_THRESHOLD = 0.064
-EARLY_SHARE = 0.5  # of the steps, without the denoiser
+EARLY_SHARE = 0.45  # of the steps, without the denoiser
 L1_SCALE = 1.5  # noise deviations at which the L1 data term matches the quadratic one
 
 
@@ -94,12 +94,12 @@ def last_pass(
     steps = settings.last_steps
     early = round(steps * EARLY_SHARE) if denoise or kind == "adaptive" else steps
     laplacian = fourier.laplacian(shape, frames)
-    adjoint = transfer.conj().resolve_conj()
+    factor = fourier.Factor(transfer)
     kernel_power = fourier.frame_mean(fourier.power(transfer))
     edge_coupling, value_coupling = (
         unit * c / DATA_COUPLING for c in (EDGE_COUPLING, FLOOR_COUPLING)
     )
-    spectrum = fourier.frame_mean(adjoint * fourier.forward(data))
+    spectrum = fourier.frame_mean(factor.conjugate_times(fourier.forward(data)))
     spectrum = spectrum * (kernel_power + unit * EDGE_COUPLING * laplacian).reciprocal()
     image = fourier.inverse(spectrum, shape)
     data_dual = edge_dual = value_dual = image.new_zeros(())
@@ -113,7 +113,7 @@ def last_pass(
             gain = (kernel_power + edge_coupling * laplacian + value_coupling).reciprocal()
             gain = gain.to(spectrum.dtype)
 
-        predicted = fourier.inverse(spectrum[:, None] * transfer, shape).add_(data_dual)
+        predicted = fourier.inverse(factor.times(spectrum[:, None]), shape).add_(data_dual)
         excess = predicted - data
         excess = excess - excess.clamp_min(0).minimum(headroom)
         if kind == "tv_l1":
@@ -139,6 +139,6 @@ def last_pass(
         value_dual = target - clean
         pull = pull + (clean - value_dual) * value_coupling
 
-        spectrum = fourier.forward(pull).add_(fourier.frame_mean(adjoint * data_pull)) * gain
+        spectrum = fourier.forward(pull).add_(fourier.frame_mean(factor.conjugate_times(data_pull))) * gain
         image = fourier.inverse(spectrum, shape)
     return ((image + clean) / 2)[..., :rows, :columns]

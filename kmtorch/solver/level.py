@@ -13,15 +13,15 @@ from kmtorch.kernels.mixture import halo_transfer
 from kmtorch.priors.problem import Latent, LatentProblem
 from kmtorch.settings import Settings
 
-STEP = math.sqrt(2)
 COARSEST_KERNEL = 3.7  # px
-BORDER = 0.35  # kernel sizes: edges nearer the frame's border are not fitted on
+PEAK = 255  # the paper's weights are taken on the scale of its tables
+BORDER = 0.38  # kernel sizes: edges nearer the frame's border are not fitted on
 # The whitened fit; fitted together with the sparse prior's constants.
-TILT = 0.11  # extra power of the Laplacian
-TEXTURE, TEXTURE_POWER = 0.47, 0.46  # the residual holds texture, blurred by the kernel
-RESIDUAL_POWER = 0.6
-NOISE_SPREAD, NOISE_PRIOR = 6.0, 0.06
-EDGE_SPREAD = 7e-5
+TILT = 0.135  # extra power of the Laplacian
+TEXTURE, TEXTURE_POWER = 0.55, 0.46  # the residual holds texture, blurred by the kernel
+RESIDUAL_POWER = 0.74
+NOISE_SPREAD, NOISE_PRIOR = 5.2, 0.08
+EDGE_SPREAD = 6e-5
 
 
 class Scene(NamedTuple):
@@ -33,10 +33,12 @@ class Scene(NamedTuple):
     sky: Tensor  # (B, 1, 1, 1)
 
 
-def zooms(kernel_size: int, pyramid: bool, step: float = STEP) -> list[float]:
+def zooms(settings: Settings) -> list[float]:
     """Each level's size against the image's, coarse to fine."""
-    count = max(1, round(math.log(kernel_size / COARSEST_KERNEL, step))) if pyramid else 0
-    return [step**-index for index in range(count, -1, -1)]
+    if not settings.pyramid:
+        return [1.0]
+    count = round(math.log(int(settings.kernel_size) / COARSEST_KERNEL, settings.coarsening))
+    return [settings.coarsening**-index for index in range(max(1, count), -1, -1)]
 
 
 def grid_size(kernel_size: int, zoom: float) -> int:
@@ -55,7 +57,7 @@ class Level:
         self.laplacian = fourier.laplacian(self.shape, frames)
         self.hartley = Hartley(self.size, frames)
         wide = settings.halo and settings.kernel_model == "mixture"
-        self.halo = halo_transfer(kernel_size * zoom, self.shape, frames) if wide else None
+        self.halo = halo_transfer(kernel_size, self.shape, frames, zoom) if wide else None
 
         margin = min(round(BORDER * self.size), (min(rows, columns) - 2) // 3)
         trust = fourier.resize(scene.trust, (rows, columns), "bilinear")
@@ -67,7 +69,7 @@ class Level:
 
         down, across = fourier.frequencies(self.shape, frames)
         angles = torch.stack(torch.broadcast_tensors(across, down))[:, None, None, None]
-        self.slopes = torch.complex(angles.cos() - 1, angles.sin()) * self.spectrum
+        self.slopes = fourier.Factor(torch.complex(angles.cos() - 1, angles.sin())).times(self.spectrum)
 
     def transfer(self, kernel: Tensor, halo: Tensor) -> Tensor:
         """(B, T, 1, H, W') from kernels (B, T, h, h) and halo shares (B, T, 1, 1)."""
@@ -78,7 +80,7 @@ class Level:
     def problem(
         self, kernel: Tensor, transfer: Tensor, weight: Tensor, progress: float, smooth: bool
     ) -> LatentProblem:
-        data = fourier.frame_mean(transfer.conj() * self.spectrum)
+        data = fourier.frame_mean(fourier.Factor(transfer).conjugate_times(self.spectrum))
         power = fourier.frame_mean(fourier.power(transfer))
         public = self.blurred, weight, self.variance, kernel, progress
         return LatentProblem(*public, data, power, self.laplacian, self.contrast, smooth)
@@ -88,25 +90,27 @@ class Level:
         # The mean adds only a constant for unit-sum kernels, and would swamp float32.
         spectrum = fourier.forward(image - fourier.average(image))
         density = fourier.power(spectrum).sum(1, keepdim=True)
-        cross = (spectrum.conj()[:, None] * self.spectrum).sum(2)
-        return correlate(self.hartley, density, cross, self.shape, absolute=True)
+        cross = fourier.Factor(spectrum[:, None]).conjugate_times(self.spectrum).sum(2)
+        return correlate(self.hartley, PEAK**2 * density, PEAK**2 * cross, self.shape, absolute=True)
 
-    def edge_energy(self, latent: Latent, transfer: Tensor, problem: LatentProblem) -> KernelEnergy:
+    def edge_energy(self, latent: Latent, transfer: Tensor, problem: LatentProblem, reweigh: bool) -> KernelEnergy:
         """‖G*K - ∇B‖² for the latent's edges G, less what its untrusted edges explain."""
         edges = fourier.gradient(latent.image) if latent.edges is None else latent.edges
         trusted = edges * self.mask
         inner = fourier.forward(trusted)[:, :, None]
-        target = self.slopes - transfer * fourier.forward(edges - trusted)[:, :, None]
+        blur = fourier.Factor(transfer)
+        target = self.slopes - blur.times(fourier.forward(edges - trusted)[:, :, None])
         density = _gather(fourier.power(inner))
-        cross = _gather(inner.conj() * target)
+        cross = _gather(fourier.Factor(inner).conjugate_times(target))
         if self.settings.whiten:
-            weights = self._whitening(target - transfer * inner, problem._power)
+            if reweigh:
+                self.weights = self._whitening(target - blur.times(inner), problem._power)
             # The latent's own uncertainty. Without it the kernel grows spikes that fit the noise.
             count = fourier.total(fourier.energy(trusted).sign()).detach()
             passed = self.laplacian / (problem._power + NOISE_PRIOR * self.laplacian)
             density = density + NOISE_SPREAD * count * self.variance * passed
-            density = (density + EDGE_SPREAD * fourier.total(self.mask)) * weights
-            cross = cross * weights
+            density = (density + EDGE_SPREAD * fourier.total(self.mask)) * self.weights
+            cross = cross * self.weights
         energy = correlate(self.hartley, density, cross, self.shape, self.halo)
         if energy.halo is not None:
             # In a photograph, shading cannot be told from a halo.

@@ -19,6 +19,7 @@ from kmtorch.solver.level import Level, Scene, grid_size, zooms
 CONTEST_ZOOM = 0.36  # the starts are compared on the last level below this
 EDGE_PRICE = 3e-4  # in that comparison, against the squared residual
 COARSE_EXTRA = 1.25  # those levels are cheap and decide the kernel's shape, so get more rounds
+REWEIGH_EVERY = 3  # rounds; the residual's spectrum changes slowly
 CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance
 LEAST_WEIGHT = 1e-4  # ends the decay in a pyramid, as in Pan et al.
 
@@ -61,10 +62,10 @@ def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
     """How well few edges explain the data under each kernel: the blind criterion between starts."""
     weight = torch.full_like(level.variance, Sparse.weight)
     problem, transfer = _pose(level, model, weight, progress, False)
-    image, edges = Sparse()(problem)
+    image, edges = Sparse(level.settings.latent_steps)(problem)
     assert edges is not None
     image = problem.solve(gradients=edges, gradient_weight=1.0)
-    residual = fourier.inverse(fourier.forward(image) * transfer[:, 0], level.shape) - level.blurred
+    residual = fourier.inverse(fourier.Factor(transfer[:, 0]).times(fourier.forward(image)), level.shape) - level.blurred
     count = fourier.energy(edges).sign()
     return fourier.total(
         (fourier.channel_mean(residual.square()) + EDGE_PRICE * count) * level.mask
@@ -73,7 +74,7 @@ def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
 
 def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = False) -> Estimate:
     """Fit every frame's kernel. With `smooth`, the result is differentiable in the scene."""
-    scales = zooms(int(settings.kernel_size), settings.pyramid)
+    scales = zooms(settings)
     images, frames = scene.frames.shape[:2]
     contest = sum(zoom < CONTEST_ZOOM for zoom in scales)
     starts = settings.starts if contest and frames == 1 else 1
@@ -87,10 +88,13 @@ def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = Fals
     history: list[Tensor] = []
 
     for index, zoom in enumerate(scales):
-        level = Level(scene, zoom, settings)
         if index:
             model.centre(scales[index - 1] if zoom == 1 else None)
-            model.enlarge(zoom / scales[index - 1], level.size, index / (len(scales) - 1))
+            size = grid_size(int(settings.kernel_size), zoom)
+            model.enlarge(zoom / scales[index - 1], size, index / (len(scales) - 1))
+            if zoom == 1 and settings.skip_finest:
+                break
+        level = Level(scene, zoom, settings)
         rounds = round(settings.rounds * (COARSE_EXTRA if index < contest else 1))
         running = torch.ones_like(weight, dtype=torch.bool).flatten()
         previous = level.blurred
@@ -105,7 +109,7 @@ def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = Fals
             if prior._fits_intensities:
                 energy = level.intensity_energy(latent.image)
             else:
-                energy = level.edge_energy(latent, transfer, problem)
+                energy = level.edge_energy(latent, transfer, problem, turn % REWEIGH_EVERY == 0)
             energy.add_ridge(settings.kernel_weight)
             before = model.state, model.halo
             outcome = model.fit(energy, progress)

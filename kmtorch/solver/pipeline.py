@@ -28,10 +28,15 @@ def _rows(record: Survey, rows: list[int]) -> Survey:
     return Survey(*(part[rows] for part in record))
 
 
+def _mends(settings: Settings, smooth: bool) -> bool:
+    """Finding hot pixels is neither differentiable nor part of the paper's algorithm."""
+    return not smooth and settings.prior != "quadratic"
+
+
 def _scene(frames: Tensor, facts: Survey, settings: Settings, smooth: bool) -> Scene:
     size = support.SIZES[-1] if settings.kernel_size == "auto" else int(settings.kernel_size)
     colour, measure = priors.build(settings).colour, settings.noise is None
-    return build_scene(frames, facts, size, colour=colour, mend=not smooth, measure=measure)
+    return build_scene(frames, facts, size, colour=colour, mend=_mends(settings, smooth), measure=measure)
 
 
 def solve(
@@ -71,13 +76,13 @@ def _solve(
 
     flat = facts.flat.flatten()
     bare = flat | diagnose.lacks_structure(scene)
-    sharp = diagnose.is_sharp(scene, core) & settings.keep_sharp
+    sharp = diagnose.is_sharp(scene, core) if settings.keep_sharp else torch.zeros_like(bare)
     unchanged = flat | ((bare | sharp) & settings.keep_sharp)
     # The paper's last update goes on with its schedule; another prior's weight is no λ3.
     weight = found.weight
     if settings.prior != "quadratic":
         weight = torch.full_like(weight, Quadratic.weight)
-    image = restore(frames, Blur(core, halo), facts, settings, weight, not smooth)
+    image = restore(frames, Blur(core, halo), facts, settings, weight, _mends(settings, smooth))
     kept = unchanged[:, None, None, None]
     image = (frames[:, 0] if count == 1 else frames.nanmedian(1).values).where(kept, image)
 
@@ -88,7 +93,7 @@ def _solve(
         Status.LOW_STRUCTURE: bare,
         Status.SHARP: sharp,
         Status.NON_FINITE: found.failed,
-        Status.KERNEL_TRUNCATED: diagnose.runs_off_grid(kernel),
+        Status.KERNEL_TRUNCATED: diagnose.runs_off_grid(scene, kernel),
         Status.OK: torch.ones_like(bare),
     }
     first_flags = torch.stack(list(flags.values())).int().argmax(0).tolist()
