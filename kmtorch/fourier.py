@@ -140,7 +140,9 @@ def gradient(images: Tensor) -> Tensor:
     field = images.new_empty(2, *images.shape)
     for plane, dim in zip(field, (-1, -2), strict=True):  # in one pass, without shifted copies
         for here, ahead in _neighbours(images.shape[dim]):
-            torch.sub(images.narrow(dim, *ahead), images.narrow(dim, *here), out=plane.narrow(dim, *here))
+            torch.sub(
+                images.narrow(dim, *ahead), images.narrow(dim, *here), out=plane.narrow(dim, *here)
+            )
     return field
 
 

@@ -8,7 +8,9 @@ from kmtorch import checks
 from kmtorch.settings import CHECKS, NON_BLIND, Settings
 
 _PLAIN = Settings(halo=False, whiten=False, keep_sharp=False, starts=1)
-_COMPARATOR = replace(_PLAIN, kernel_model="free", rounds=5, last_pass="hyper_laplacian")
+_COMPARATOR = replace(
+    _PLAIN, kernel_model="free", rounds=5, last_pass="hyper_laplacian", smoothing=0.75
+)
 
 METHODS = {
     "mixture": Settings(),
@@ -37,10 +39,17 @@ METHODS = {
         inner_steps=2,
         last_pass="quadratic",
     ),
-    "xu2010": replace(_COMPARATOR, prior="edges", cleanup="support", last_pass="tv_l1"),
-    "ren2016": replace(_COMPARATOR, prior="low_rank"),
-    "pan2016": replace(_COMPARATOR, prior="dark_channel", cleanup="islands"),
-    "bai2018": replace(_COMPARATOR, prior="graph"),
+    "xu2010": replace(
+        _COMPARATOR,
+        prior="edges",
+        cleanup="support",
+        kernel_weight=0.015,
+        last_pass="tv_l1",
+        smoothing=1.25,
+    ),
+    "ren2016": replace(_COMPARATOR, prior="low_rank", cleanup="islands", kernel_weight=0.03),
+    "pan2016": replace(_COMPARATOR, prior="dark_channel", cleanup="islands", kernel_weight=0.1),
+    "bai2018": replace(_COMPARATOR, prior="graph", kernel_weight=0.04),
 }
 
 

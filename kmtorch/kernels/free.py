@@ -15,7 +15,7 @@ CG_STEPS = 20
 CUT = 0.05  # of the peak, as in Pan et al. and Bai et al.
 ISLAND_MASS = 0.1  # of the kernel, as in Pan et al.
 DETECTIONS = 3
-SUPPORT_WEIGHT = 0.02  # of the L1 penalty off the support, against the peak
+SUPPORT_WEIGHT = 0.075  # of the L1 penalty off the support, against the peak
 
 
 def remove_islands(kernel: Tensor) -> Tensor:

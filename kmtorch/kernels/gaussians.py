@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from kmtorch.checks import choice, odd
 from kmtorch.fourier import ROW_BLOCK
@@ -69,7 +70,7 @@ def exponents(gaussians: Gaussians, grid: Tensor) -> Tensor:
     terms = torch.stack([constant, u, v, -0.5 * pxx, pxy, -0.5 * pyy], -1)
     if spare := -terms.shape[-2] % ROW_BLOCK:
         weightless = terms.detach()[..., :1, :].expand(*terms.shape[:-2], spare, 6)
-        terms = torch.cat([terms, weightless + grid.new_tensor([-1e3, 0, 0, 0, 0, 0])], -2)
+        terms = torch.cat([terms, weightless - functional.pad(grid[0, :1], (0, 5)) * 1e3], -2)
     return terms @ grid
 
 

@@ -1,10 +1,10 @@
 """Latent steps, one to a file."""
 
 from kmtorch.priors.dark_channel import DarkChannel
+from kmtorch.priors.denoiser import Denoiser
 from kmtorch.priors.edges import Edges
 from kmtorch.priors.graph import Graph
 from kmtorch.priors.low_rank import LowRank
-from kmtorch.priors.denoiser import Denoiser
 from kmtorch.priors.problem import Prior
 from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.sparse import Sparse

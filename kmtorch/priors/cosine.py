@@ -8,6 +8,7 @@ from torch import Tensor
 from kmtorch import fourier
 
 BLOCK = 8
+CHROMA = 1.25  # colour varies more smoothly than brightness, so its threshold is higher
 SHIFTS = 2  # block grids averaged per call; successive calls use other ones
 
 
@@ -18,8 +19,13 @@ def cosine_matrix(like: Tensor) -> Tensor:
     return matrix / matrix.norm(dim=1, keepdim=True)
 
 
+def _damp(blocks: Tensor, limit: Tensor) -> Tensor:
+    strength = fourier.channel_mean(blocks * blocks).square()
+    return blocks * (strength / (strength + limit))
+
+
 def shrink_blocks(images: Tensor, threshold: Tensor | float, call: int) -> Tensor:
-    """Damp coefficients under `threshold`, alike in all channels. Sides are multiples of 8."""
+    """Damp coefficients under `threshold`, in brightness and in colour. Sides are multiples of 8."""
     matrix = cosine_matrix(images)
     rows, columns = images.shape[-2:]
     limit = images.new_ones(BLOCK, BLOCK)
@@ -36,7 +42,10 @@ def shrink_blocks(images: Tensor, threshold: Tensor | float, call: int) -> Tenso
         offset = index * BLOCK // SHIFTS
         down, across = (offset + call) % BLOCK, (offset + 3 * call + call // BLOCK) % BLOCK
         blocks = transform(images.roll((down, across), (-2, -1)), matrix)
-        strength = fourier.channel_mean(blocks * blocks).square()
-        kept = blocks * (strength / (strength + limit))
+        if images.shape[1] == 1:
+            kept = _damp(blocks, limit)
+        else:
+            grey = fourier.channel_mean(blocks)
+            kept = _damp(blocks - grey, limit * CHROMA**4).add_(_damp(grey, limit))
         result += transform(kept, matrix.T).roll((-down, -across), (-2, -1))
     return result / SHIFTS

@@ -6,13 +6,13 @@ from torch.nn import functional
 
 from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-from kmtorch.priors.sparse import exceeds
+from kmtorch.priors.sparse import exceeds, strong_edges
 
 PATCH = 35
-DARK_COUPLINGS = (0.03, 0.12)  # the dark-channel threshold is weight / coupling
-GRADIENT_STEPS, GRADIENT_GROWTH = 6, 3.0
-GRADIENT_THRESHOLD = 0.25
-EDGE_FACTOR = 2.0
+DARK_COUPLINGS = (0.03, 0.12)  # the dark channel's threshold is weight / coupling
+DARK_SCALE = 0.2  # of that coupling in the solve: with so few steps, all of it stalls the image
+GRADIENT_STEPS, GRADIENT_THRESHOLD, GRADIENT_GROWTH = 6, 0.35, 3.25  # the threshold falls by this
+EDGE_FACTOR = 1.4  # times the mean energy, for a gradient to be fitted on
 
 
 def _window_minimum(values: Tensor, side: int, dim: int) -> Tensor:
@@ -40,7 +40,7 @@ def darken(images: Tensor, threshold: Tensor | float, side: int) -> Tensor:
 
 
 class DarkChannel(Prior):
-    weight = 4e-3
+    weight = 8e-3
     decay = 1.1
     colour = True
 
@@ -58,9 +58,4 @@ class DarkChannel(Prior):
                     gradients=edges,
                     gradient_weight=weight / threshold,
                 )
-        field = fourier.gradient(image)
-        strength = fourier.energy(field)
-        return Latent(image, field * exceeds(strength, EDGE_FACTOR * fourier.average(strength)))
-
-
-DARK_SCALE = 0.1
+        return Latent(image, strong_edges(image, EDGE_FACTOR))

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-from kmtorch.priors.sparse import exceeds
+from kmtorch.priors.sparse import strong_edges
 
 SIGMAS = (0.2, 0.12, 0.07, 0.04)  # falling, as the thresholds of the sparse prior do
+EDGE_ENERGY = 3.0  # times the mean, for a gradient to be fitted on
 Denoise = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -52,6 +52,4 @@ class Denoiser(Prior):
         for sigma in SIGMAS:
             target = self.denoise(image, torch.full_like(weight, sigma))
             image = problem.solve(image=target, image_weight=weight / sigma**2)
-        field = fourier.gradient(target)
-        strength = fourier.energy(field)
-        return Latent(image, field * exceeds(strength, 3 * fourier.average(strength)))
+        return Latent(image, strong_edges(target, EDGE_ENERGY))

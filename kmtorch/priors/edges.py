@@ -8,12 +8,12 @@ from torch import Tensor
 from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
-SHOCK_STEPS, SHOCK_LENGTH = 2, 0.7
-PRESMOOTHING = 0.5  # px², the variance of the Gaussian before the shock filter
-USEFUL_SHARE = 0.5  # of the pixels that pass the confidence threshold at first
-EDGE_COUNT = 1.0  # times √(pixels × kernel pixels), at first
-RELAXATION = 5.0  # over the whole run, both selections grow by this much
-PULL = 3.0  # towards the selected edges, against the first solve's weight
+SHOCK_LENGTH = 0.55  # of the filter's one time step
+PRESMOOTHING = 0.56  # px², the variance of the Gaussian before the shock filter
+USEFUL_SHARE = 0.8  # of the pixels that pass the confidence threshold at first
+EDGE_COUNT = 0.55  # times √(pixels × kernel pixels), at first
+RELAXATION = 3.0  # over the whole run, both selections grow by this much
+PULL = 6.0  # towards the selected edges, against the first solve's weight
 
 
 def window_sum(images: Tensor, side: int) -> Tensor:
@@ -48,7 +48,7 @@ def largest(values: Tensor, count: float) -> Tensor:
 
 
 class Edges(Prior):
-    weight = 2e-3
+    weight = 4e-3
 
     def __call__(self, problem: LatentProblem) -> Latent:
         size, shape = problem.kernel.shape[-1], problem.blurred.shape[-2:]
@@ -58,9 +58,7 @@ class Edges(Prior):
 
         def select(image: Tensor) -> Tensor:
             image = image + PRESMOOTHING * 1.5 * (fourier.smooth(image) - image)
-            for _ in range(SHOCK_STEPS):
-                image = shock(image)
-            field = fourier.gradient(image)
+            field = fourier.gradient(shock(image))
             count = EDGE_COUNT * growth * size * math.sqrt(pixels)
             return field * largest(fourier.energy(field) * useful, min(count, pixels / 4))
 

@@ -4,13 +4,13 @@ from torch import Tensor
 
 from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-from kmtorch.priors.sparse import exceeds
+from kmtorch.priors.sparse import strong_edges
 
 SIGMA = 0.1 * 2**0.5
-SMALL_DIFFERENCE = 0.01  # bounds the weights that turn |d| into a quadratic
-REWEIGHTINGS, SOLVES = 4, 4
-COUPLING = 15.0
-GRAPH_EDGE_FACTOR = 2.0
+SMALL_DIFFERENCE = 0.006  # bounds the weights that turn |d| into a quadratic
+REWEIGHTINGS, SOLVES = 5, 4
+COUPLING = 15.0  # of ADMM: about the geometric mean of the links' weights
+EDGE_FACTOR = 2.0  # times the mean energy, for a gradient to be fitted on
 
 
 def graph_weights(field: Tensor, reweighted: bool = True) -> Tensor:
@@ -32,15 +32,11 @@ def solve_graph(problem: LatentProblem, image: Tensor, links: Tensor, steps: int
 
 class Graph(Prior):
     weight = 0.01
-    decay = 1.1
+    decay = 1.07
 
     def __call__(self, problem: LatentProblem) -> Latent:
         image = problem.solve(gradient_weight=problem.weight)
         for turn in range(REWEIGHTINGS):
             links = graph_weights(fourier.gradient(image), turn > 0)
             image = solve_graph(problem, image, links, SOLVES)
-        field = fourier.gradient(image)
-        strength = fourier.energy(field)
-        return Latent(
-            image, field * exceeds(strength, GRAPH_EDGE_FACTOR * fourier.average(strength))
-        )
+        return Latent(image, strong_edges(image, EDGE_FACTOR))

@@ -6,14 +6,14 @@ from torch.nn import functional
 
 from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-from kmtorch.priors.sparse import exceeds
+from kmtorch.priors.sparse import strong_edges
 
 SIDE, STRIDE = 6, 6  # of the patches, and between the groups' reference patches
 SEARCH, GROUP = 4, 8  # the search radius; patches per group
 LEVELS = (0.12, 0.07, 0.04)  # the shrinkage's falling noise level
-GRADIENT_LEVEL = 0.7  # of that, for the gradients
-RANK_EDGE_FACTOR = 3.0
-IMAGE_SHARE = 0.05
+GRADIENT_LEVEL = 0.62  # of that, for the gradients
+EDGE_FACTOR = 2.6  # times the mean energy, for a gradient to be fitted on
+IMAGE_SHARE = 0.035  # the image's coupling, against the gradients'
 
 
 def match(image: Tensor) -> Tensor:
@@ -78,8 +78,4 @@ class LowRank(Prior):
                 gradients=edges,
                 gradient_weight=coupling,
             )
-        field = fourier.gradient(image)
-        strength = fourier.energy(field)
-        return Latent(
-            image, field * exceeds(strength, RANK_EDGE_FACTOR * fourier.average(strength))
-        )
+        return Latent(image, strong_edges(image, EDGE_FACTOR))

@@ -25,6 +25,13 @@ def exceeds(values: Tensor, threshold: Tensor | float, smooth: bool = False) -> 
     return (values - threshold).sign_().relu_()
 
 
+def strong_edges(image: Tensor, factor: float) -> Tensor:
+    """The gradients whose energy is over `factor` times the image's mean."""
+    field = fourier.gradient(image)
+    strength = fourier.energy(field)
+    return field * exceeds(strength, factor * fourier.average(strength))
+
+
 def power(base: Tensor, exponent: float) -> Tensor:
     """Unlike `pow`, this rounds alike wherever in the batch an image stands."""
     return (base.log() * exponent).exp()

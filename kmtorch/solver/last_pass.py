@@ -19,6 +19,7 @@ KERNEL_ERROR = 0.075  # times ‖K‖: a sharp kernel's errors reach high freque
 VARIANCE_POWER = 0.85
 EDGE_WEIGHT = 12.0
 EDGE_SCALE = 0.023  # gradients well above this are edges, and nearly free
+COLOUR_WEIGHT = 2.0  # colour differences get a heavier penalty, against fringes
 LATE_EDGE_SHARE = 0.3  # of that weight, once the denoiser has joined
 DATA_COUPLING, EDGE_COUPLING, FLOOR_COUPLING, DENOISER_COUPLING = 0.29, 52.0, 30.0, 150.0
 DENOISER_THRESHOLD = 0.064
@@ -67,6 +68,13 @@ def _edge_price(kind: object, strength: Tensor) -> Tensor | float:
     if kind == "hyper_laplacian":
         return 0.13 * (magnitude + 0.004).rsqrt()  # the slope of |∇I|^0.5
     return 2 * EDGE_SCALE / (fourier.smooth(magnitude) + EDGE_SCALE)
+
+
+def _shaved(field: Tensor, slopes: Tensor, kind: object, step: int, weight: float) -> Tensor:
+    """What soft thresholding takes off `field`. The first steps' `slopes` are too rough to trust."""
+    price = _edge_price(kind, fourier.energy(slopes)) if step > 1 else 1.0
+    threshold = price * (weight * EDGE_WEIGHT / EDGE_COUPLING)
+    return field * ((fourier.energy(field) + 1e-12).rsqrt() * threshold).clamp_max(1)
 
 
 def last_pass(
@@ -123,11 +131,14 @@ def last_pass(
             data_dual = excess * share
         data_pull = fourier.forward(predicted.sub_(data_dual, alpha=2))
 
-        field = fourier.gradient(image)
-        price = _edge_price(kind, fourier.energy(field)) if step > 1 else 1.0
-        field = field + edge_dual
-        inverse_length = (fourier.energy(field) + 1e-12).rsqrt()
-        edge_dual = field * (inverse_length * (price * (EDGE_WEIGHT / EDGE_COUPLING))).clamp_max(1)
+        slopes = fourier.gradient(image)
+        field = slopes + edge_dual
+        if image.shape[1] == 1:
+            edge_dual = _shaved(field, slopes, kind, step, 1.0)
+        else:
+            grey, grey_slopes = fourier.channel_mean(field), fourier.channel_mean(slopes)
+            edge_dual = _shaved(field - grey, slopes - grey_slopes, kind, step, COLOUR_WEIGHT)
+            edge_dual = edge_dual.add_(_shaved(grey, grey_slopes, kind, step, 1.0))
         pull = fourier.gradient_adjoint(field.sub(edge_dual, alpha=2)) * edge_coupling
 
         target = clean = image + value_dual
@@ -139,6 +150,8 @@ def last_pass(
         value_dual = target - clean
         pull = pull + (clean - value_dual) * value_coupling
 
-        spectrum = fourier.forward(pull).add_(fourier.frame_mean(factor.conjugate_times(data_pull))) * gain
+        spectrum = (
+            fourier.forward(pull).add_(fourier.frame_mean(factor.conjugate_times(data_pull))) * gain
+        )
         image = fourier.inverse(spectrum, shape)
     return ((image + clean) / 2)[..., :rows, :columns]

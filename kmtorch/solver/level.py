@@ -21,6 +21,7 @@ TILT = 0.135  # extra power of the Laplacian
 TEXTURE, TEXTURE_POWER = 0.55, 0.46  # the residual holds texture, blurred by the kernel
 RESIDUAL_POWER = 0.74
 NOISE_SPREAD, NOISE_PRIOR = 5.2, 0.08
+NOISE_RIDGE = 1.0  # the plain fit's guard against such spikes
 EDGE_SPREAD = 6e-5
 
 
@@ -69,7 +70,9 @@ class Level:
 
         down, across = fourier.frequencies(self.shape, frames)
         angles = torch.stack(torch.broadcast_tensors(across, down))[:, None, None, None]
-        self.slopes = fourier.Factor(torch.complex(angles.cos() - 1, angles.sin())).times(self.spectrum)
+        self.slopes = fourier.Factor(torch.complex(angles.cos() - 1, angles.sin())).times(
+            self.spectrum
+        )
 
     def transfer(self, kernel: Tensor, halo: Tensor) -> Tensor:
         """(B, T, 1, H, W') from kernels (B, T, h, h) and halo shares (B, T, 1, 1)."""
@@ -91,9 +94,13 @@ class Level:
         spectrum = fourier.forward(image - fourier.average(image))
         density = fourier.power(spectrum).sum(1, keepdim=True)
         cross = fourier.Factor(spectrum[:, None]).conjugate_times(self.spectrum).sum(2)
-        return correlate(self.hartley, PEAK**2 * density, PEAK**2 * cross, self.shape, absolute=True)
+        return correlate(
+            self.hartley, PEAK**2 * density, PEAK**2 * cross, self.shape, absolute=True
+        )
 
-    def edge_energy(self, latent: Latent, transfer: Tensor, problem: LatentProblem, reweigh: bool) -> KernelEnergy:
+    def edge_energy(
+        self, latent: Latent, transfer: Tensor, problem: LatentProblem, reweigh: bool
+    ) -> KernelEnergy:
         """‖G*K - ∇B‖² for the latent's edges G, less what its untrusted edges explain."""
         edges = fourier.gradient(latent.image) if latent.edges is None else latent.edges
         trusted = edges * self.mask
@@ -111,6 +118,10 @@ class Level:
             density = density + NOISE_SPREAD * count * self.variance * passed
             density = (density + EDGE_SPREAD * fourier.total(self.mask)) * self.weights
             cross = cross * self.weights
+        else:
+            density = (
+                density + NOISE_RIDGE * fourier.total(self.mask) * self.variance * self.laplacian
+            )
         energy = correlate(self.hartley, density, cross, self.shape, self.halo)
         if energy.halo is not None:
             # In a photograph, shading cannot be told from a halo.

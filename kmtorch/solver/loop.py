@@ -21,7 +21,7 @@ EDGE_PRICE = 3e-4  # in that comparison, against the squared residual
 COARSE_EXTRA = 1.25  # those levels are cheap and decide the kernel's shape, so get more rounds
 REWEIGH_EVERY = 3  # rounds; the residual's spectrum changes slowly
 CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance
-LEAST_WEIGHT = 1e-4  # ends the decay in a pyramid, as in Pan et al.
+LEAST_WEIGHT = 6e-4  # ends the decay in a pyramid, as in Pan et al.
 
 
 class Estimate(NamedTuple):
@@ -65,7 +65,10 @@ def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
     image, edges = Sparse(level.settings.latent_steps)(problem)
     assert edges is not None
     image = problem.solve(gradients=edges, gradient_weight=1.0)
-    residual = fourier.inverse(fourier.Factor(transfer[:, 0]).times(fourier.forward(image)), level.shape) - level.blurred
+    residual = (
+        fourier.inverse(fourier.Factor(transfer[:, 0]).times(fourier.forward(image)), level.shape)
+        - level.blurred
+    )
     count = fourier.energy(edges).sign()
     return fourier.total(
         (fourier.channel_mean(residual.square()) + EDGE_PRICE * count) * level.mask

@@ -36,7 +36,9 @@ def _mends(settings: Settings, smooth: bool) -> bool:
 def _scene(frames: Tensor, facts: Survey, settings: Settings, smooth: bool) -> Scene:
     size = support.SIZES[-1] if settings.kernel_size == "auto" else int(settings.kernel_size)
     colour, measure = priors.build(settings).colour, settings.noise is None
-    return build_scene(frames, facts, size, colour=colour, mend=_mends(settings, smooth), measure=measure)
+    return build_scene(
+        frames, facts, size, colour=colour, mend=_mends(settings, smooth), measure=measure
+    )
 
 
 def solve(

@@ -23,7 +23,7 @@ def choose_sizes(scene: Scene) -> list[int]:
     if len(allowed) < 2:
         return [min(size, max(SMALLEST, side // 2 | 1))] * len(scene.frames)
     # A probe that sees further than the image can support only invents streaks.
-    reduction = min(side / (2 * size), 4 if side >= 512 else 3)
+    reduction = min(max(side / (4 * size), 1.5), 4)
     shape = round(rows / reduction), round(columns / reduction)
     small = Scene(
         fourier.resize(scene.frames, shape),

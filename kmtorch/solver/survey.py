@@ -12,6 +12,7 @@ from torch import Tensor
 from kmtorch import fourier
 
 NOISE_BLOCK = 8
+COARSE_SHARE, MOST_EXCESS = 0.5, 30.0  # the coarser estimate also holds some of the scene
 BAND_PIXELS = 2**21  # large images are surveyed in bands, to bound memory
 SKY_LEVEL = 0.04  # of the range: a block this close to the darkest is background
 SKY_SHARE = 0.35  # of the blocks: with more background the scene is an object on a sky
@@ -102,20 +103,35 @@ def survey(frames: Tensor, noise: float | Tensor | None = None) -> Survey:
     scale = spread.where(~flat, 1)
     levels, known = _pooled(levels / scale), _pooled(known)
 
-    def block_variances(band: Tensor) -> Tensor:
-        # Second differences both ways pass little of a blurred scene; their gain on noise is 6.
-        detail = ((band - low) / scale).diff(2, -1).diff(2, -2) / 6
-        return fourier.block_mean(detail.square(), side - 2)
+    def noise_at(binning: int) -> tuple[Tensor, Tensor]:
+        side = min(NOISE_BLOCK + 2, *(length // binning for length in frames.shape[-2:]))
 
-    def block_means(band: Tensor) -> Tensor:
-        return fourier.block_mean(((band - low) / scale)[..., 1:-1, 1:-1], side - 2)
+        def measure(band: Tensor) -> Tensor:
+            values = (band - low) / scale
+            values = fourier.block_mean(values, binning) if binning > 1 else values
+            # Second differences both ways pass little of a blurred scene; their noise gain is 6.
+            detail = (values.diff(2, -1).diff(2, -2) * (binning / 6)).square()
+            parts = values[..., 1:-1, 1:-1], detail
+            return torch.stack([fourier.block_mean(part, side - 2) for part in parts], -1).flatten(
+                -2
+            )
+
+        return _fit_noise(
+            *_pooled(_in_bands(frames, side * binning, measure)).unflatten(-1, (-1, 2)).unbind(-1)
+        )
 
     if noise is None:
-        side = min(NOISE_BLOCK + 2, *frames.shape[-2:])
-        read, photon = _fit_noise(
-            _pooled(_in_bands(frames, side, block_means)),
-            _pooled(_in_bands(frames, side, block_variances)),
-        )
+        read, photon = noise_at(1)
+        if min(frames.shape[-2:]) >= 8 * NOISE_BLOCK:
+            # Compression and demosaicing take noise out of the finest scale only.
+            coarse_read, coarse_photon = noise_at(2)
+            middle = levels.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
+            excess = (
+                COARSE_SHARE
+                * (coarse_read + coarse_photon * middle)
+                / (read + photon * middle + 1e-12)
+            )
+            read, photon = (term * excess.clamp(1, MOST_EXCESS) for term in (read, photon))
     else:
         read, photon = (noise / scale).square(), torch.zeros_like(scale)
     brightness = levels.square().sum(-1, keepdim=True) / (levels.sum(-1, keepdim=True) + 1e-12)

@@ -1,0 +1,42 @@
+"""Count a call's tensor operations, and those that would make the host wait for a GPU."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+WAITING = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal", "check_errors")
+
+
+class Counts(NamedTuple):
+    operations: int
+    synchronisations: int
+
+
+def count(call: Callable[[], object]) -> Counts:
+    names: list[str] = []
+    copies: list[object] = []
+
+    class Operations(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            names.append(str(func))
+            return func(*args, **(kwargs or {}))
+
+    class Copies(TorchFunctionMode):
+        """Transfers to and from the host, which the dispatcher does not see on a CPU."""
+
+        def __torch_function__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            tensor = torch.Tensor
+            if func in (tensor.tolist, tensor.numpy, tensor.cpu, tensor.new_tensor, torch.tensor):
+                copies.append(func)
+            return func(*args, **(kwargs or {}))
+
+    with Operations(), Copies():
+        call()
+    return Counts(len(names), len(copies) + sum(any(w in name for w in WAITING) for name in names))

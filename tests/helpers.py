@@ -1,0 +1,45 @@
+from functools import cache
+from pathlib import Path
+
+import pytest
+import skimage.data
+import torch
+
+import kmtorch
+from kmtorch import metrics, simulate
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference sets are not present")
+QUICK = {"kernel_size": 15}
+
+
+def rand(*shape, seed=0, dtype=torch.float64):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def photograph(name="camera", side=128, top=100, left=180):
+    pixels = torch.tensor(getattr(skimage.data, name)())[top : top + side, left : left + side] / 255
+    return pixels[None] if pixels.ndim == 2 else pixels.permute(2, 0, 1)
+
+
+@cache
+def _shaken(seed, colour):
+    sharp = photograph("astronaut", 128, 30 + 40 * seed, 150)
+    sharp = sharp if colour else sharp.mean(0, keepdim=True)
+    kernel = simulate.shake_kernels(1, 9, size=15, seed=seed)[0]
+    return simulate.add_noise(kmtorch.blur(sharp, kernel), seed=seed), sharp, kernel
+
+
+def shaken(seed=0, colour=False):
+    """A blurred photograph (C, 128, 128), its sharp image, and the kernel."""
+    return tuple(part.clone() for part in _shaken(seed, colour))
+
+
+def gain(restored, blurred, sharp):
+    scores = [metrics.psnr(image.cpu(), sharp, aligned=True) for image in (restored, blurred)]
+    return float(scores[0] - scores[1])
+
+
+def agreement(a, b):
+    return float(metrics.psnr(a.cpu(), b.cpu()))

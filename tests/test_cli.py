@@ -1,0 +1,229 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from astropy.io import fits
+
+import kmtorch
+from kmtorch import io
+from kmtorch.cli import main
+from tests.helpers import agreement, gain, shaken
+
+FAST = ["--method", "fast", "--kernel-size", "15"]
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def put(path, seed=0, **options):
+    io.write(path, shaken(seed)[0], **options)
+    return path
+
+
+def names(folder):
+    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_the_demo_deblurs(tmp_path, capsys):
+    assert run("demo", "-o", tmp_path) == 0
+    before, after = (float(part.split()[0]) for part in capsys.readouterr().out.split("PSNR")[1:])
+    assert after > before + 3
+    assert io.read(tmp_path / "demo.png").pixels.shape == (1, 3, 365, 3 * 365 + 8)
+
+
+def test_names_folders_and_clashes(tmp_path):
+    wanted = ["A [1].PNG", "deep/er/星 x.tif", "x.png", "x_2.png"]
+    for name in [*wanted, ".hidden.png", ".git/y.png"]:
+        put(tmp_path / "in" / name)
+    (tmp_path / "in" / "notes.txt").write_text("no image")
+    other, out = put(tmp_path / "other" / "x.png", 1), tmp_path / "in" / "out"
+    for _ in range(2):
+        assert run("deblur", tmp_path / "in", other, "-o", out, "--overwrite", *FAST) == 0
+        assert names(out) == [*wanted, "x_3.png"]
+    assert agreement(io.read(out / "x.png").pixels, io.read(out / "x_3.png").pixels) < 25
+
+
+def test_each_form_gives_the_plain_files_restoration(tmp_path):
+    stored = (shaken()[0][0].clamp(0, 1) * 4095).round().numpy()
+    (folder := tmp_path / "in").mkdir()
+    tifffile.imwrite(folder / "12bit.tif", stored.astype(">u2"))
+    tifffile.imwrite(folder / "stack.tif", np.stack([stored] * 2) * 1e9, photometric="minisblack")
+    fits.writeto(folder / "faint.fits", (stored - 900) * 1e-17)
+    assert run("deblur", folder, "-o", tmp_path / "out", "--kernel-size", 15) == 0
+    plain = kmtorch.deblur(torch.tensor(stored), kernel_size=15).image
+    found = (
+        tifffile.imread(tmp_path / "out" / "12bit.tif"),
+        tifffile.imread(tmp_path / "out" / "stack.tif")[1] / 1e9,
+        fits.getdata(tmp_path / "out" / "faint.fits") / 1e-17 + 900,
+    )
+    for image in found:
+        assert (
+            agreement(
+                torch.tensor(image.astype("f4")).clamp_min(0) / 4095, plain.clamp_min(0) / 4095
+            )
+            > 38
+        )
+
+
+def test_faults_get_a_line_each_and_the_rest_is_done(tmp_path, capsys):
+    good = put(tmp_path / "in" / "good.png")
+    (tmp_path / "in" / "cut.png").write_bytes(good.read_bytes()[:500])
+    (tmp_path / "in" / "empty.tif").touch()
+    (tmp_path / "in" / "liar.jpg").write_bytes(good.read_bytes())
+    io.write(tmp_path / "in" / "tiny.png", torch.rand(8, 8))
+    assert run("deblur", tmp_path / "in", tmp_path / "gone.png", "-o", tmp_path / "out", *FAST) == 1
+    lines = capsys.readouterr().err.splitlines()
+    causes = {
+        "cut": "truncated",
+        "empty": "empty",
+        "liar": "PNG",
+        "tiny": "smaller",
+        "gone": "No such",
+    }
+    assert len(lines) == 5
+    assert all(
+        any(name in line and cause in line for line in lines) for name, cause in causes.items()
+    )
+    assert names(tmp_path / "out") == ["good.png"]
+
+
+def test_a_full_disk_and_an_unwritable_folder(tmp_path, capsys, monkeypatch):
+    source = put(tmp_path / "a.png")
+    (tmp_path / "file").touch()
+    assert run("deblur", source, "-o", tmp_path / "file" / "out", *FAST) == 1
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert run("deblur", source, "-o", tmp_path / "out", *FAST) == 1
+    assert "a.png: cannot write it: No space" in capsys.readouterr().err.splitlines()[1]
+    assert names(tmp_path / "out") == []
+
+
+def test_nothing_is_overwritten_unasked(tmp_path):
+    source, result = put(tmp_path / "in" / "a.png"), put(tmp_path / "out" / "a.png", 1)
+    (tmp_path / "link.png").symlink_to(source)
+    before = source.read_bytes(), result.read_bytes()
+    assert run("deblur", source.parent, "-o", source.parent, "--overwrite", *FAST) == 1
+    assert run("deblur", source, "-o", tmp_path / "link.png", "--overwrite", *FAST) == 1
+    assert run("deblur", source, "-o", result, *FAST) == 1
+    assert run("deblur", source.parent, "-o", result.parent, *FAST) == 0
+    assert (source.read_bytes(), result.read_bytes()) == before
+    assert run("deblur", source, "-o", result, "--overwrite", *FAST) == 0
+    assert result.read_bytes() != before[1]
+
+
+def test_saved_kernels_serve_as_known_ones(tmp_path):
+    source, (blurred, sharp, _) = put(tmp_path / "a.png"), shaken()
+    assert (
+        run(
+            "deblur",
+            source,
+            "-o",
+            tmp_path / "out",
+            "--kernel-size",
+            15,
+            "--save-kernel",
+            "--compare",
+        )
+        == 0
+    )
+    assert len(names(tmp_path / "out")) == 5
+    for kind in ("npy", "json"):
+        kernel, target = tmp_path / "out" / f"a.png.kernel.{kind}", tmp_path / f"{kind}.tif"
+        assert run("deblur", source, "-o", target, "--kernel", kernel, "--depth", "float32") == 0
+        assert gain(io.read(target).pixels[0], blurred, sharp) > 4
+
+
+def test_frames_from_files_and_from_pages_agree(tmp_path):
+    sharp = shaken()[1]
+    frames = kmtorch.blur(sharp.expand(3, -1, -1, -1), kmtorch.simulate.shake_kernels(3, 7))
+    io.write(tmp_path / "cube.fits", frames)
+    for index, frame in enumerate(frames):
+        io.write(tmp_path / "burst" / f"{index}.tif", frame)
+    assert run("deblur", tmp_path / "burst", "-o", tmp_path / "a.tif", "--frames", *FAST) == 0
+    assert run("deblur", tmp_path / "cube.fits", "-o", tmp_path / "out", "--frames", *FAST) == 0
+    joint = io.read(tmp_path / "a.tif").pixels
+    torch.testing.assert_close(joint, io.read(tmp_path / "out" / "cube.fits").pixels)
+    assert gain(joint[0], frames[0], sharp) > 2
+
+
+def test_a_doubtful_result_is_remarked_on(tmp_path, capsys):
+    io.write(tmp_path / "flat.png", torch.zeros(40, 40))
+    assert run("deblur", tmp_path / "flat.png", "-o", tmp_path / "out") == 0
+    assert "flat.png: too little structure" in capsys.readouterr().err
+
+
+def test_a_folder_streams(tmp_path, monkeypatch):
+    for index in range(40):
+        io.write(tmp_path / "in" / f"{index}.png", torch.rand(16, 16))
+    read, ahead = io.read, []
+
+    def watched(path, **options):
+        ahead.append(len(ahead) - len(list(tmp_path.glob("out/[0-9]*"))))
+        return read(path, **options)
+
+    monkeypatch.setattr(io, "read", watched)
+    options = "--method", "paper", "--kernel-size", 5, "--batch-size", 3
+    assert run("deblur", tmp_path / "in", "-o", tmp_path / "out", *options) == 0
+    assert len(ahead) == 40
+    assert max(ahead) <= 3 * 3
+
+
+def test_ctrl_c_exits_cleanly_and_the_run_continues(tmp_path):
+    for index in range(30):
+        put(tmp_path / "in" / f"{index}.png")
+    arguments = ["deblur", tmp_path / "in", "-o", tmp_path / "out", "--batch-size", "1", *FAST]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "kmtorch", *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_for(lambda: list(tmp_path.glob("out/[0-9]*")))
+    process.send_signal(signal.SIGINT)
+    assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 130
+    done = {path: path.stat().st_mtime_ns for path in (tmp_path / "out").iterdir()}
+    assert len(done) < 30
+    assert run(*arguments) == 0
+    assert names(tmp_path / "out") == names(tmp_path / "in")
+    assert done == {path: path.stat().st_mtime_ns for path in done}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        ("--help", 0, "deblur"),
+        ("deblur --help", 0, "--covariance-weight"),
+        ("deblur a.png", 2, "-o"),
+        ("deblur a.png -o b --method pan", 2, "pan2016"),
+        ("deblur a.png -o b --kernel-size 8", 2, "odd"),
+        ("deblur a.png -o b --device gpu", 2, "cuda"),
+        ("deblur a.png -o b --kernel k.npy --frames", 2, "--frames"),
+    ],
+)
+def test_help_and_usage_errors_need_no_torch(arguments, status, text):
+    command = [sys.executable, "-X", "importtime", "-m", "kmtorch", *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == status
+    assert text in done.stdout + done.stderr
+    assert not {"torch", "numpy"} & {
+        line.split("|")[-1].strip() for line in done.stderr.splitlines()
+    }

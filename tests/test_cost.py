@@ -1,0 +1,32 @@
+"""What decides speed on a GPU, counted rather than timed."""
+
+import pytest
+
+import kmtorch
+from experiments.counting import count
+from kmtorch.optim.batched import CHECK_EVERY
+from tests.helpers import QUICK, shaken
+
+
+def counted(method, batch=1, **settings):
+    images = shaken()[0][:, :64, :64].repeat(batch, 1, 1, 1)
+    return count(lambda: kmtorch.deblur(images, method, **QUICK, **settings))
+
+
+@pytest.mark.parametrize("method", ["mixture", "fast", "paper", "pan2016", "xu2010", "bai2018"])
+def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
+    small, large = counted(method, 2), counted(method, 7)
+    assert large == small
+    assert 0 < small.synchronisations < 12
+
+
+def test_the_inner_loops_do_not_synchronise():
+    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2)
+    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20)
+    assert long.operations > 3 * short.operations
+    assert long.synchronisations == short.synchronisations
+
+
+def test_a_long_fit_checks_convergence_every_few_steps():
+    base, long = (counted("paper", rounds=1, inner_steps=steps) for steps in (2, 30))
+    assert 0 < long.synchronisations - base.synchronisations <= (3 * 30 + 2) / CHECK_EVERY

@@ -1,0 +1,135 @@
+import json
+import math
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.stats
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import kmtorch
+from kmtorch import fourier
+from kmtorch.kernels.energy import Hartley, correlate
+from kmtorch.kernels.fit import fit_mixture
+from kmtorch.kernels.gaussians import PARAMETERS, monomials, random_parameters, unpack
+from kmtorch.kernels.mixture_model import split
+from kmtorch.methods import resolve
+from tests.helpers import QUICK, ROOT, photograph, rand, shaken
+
+
+@pytest.mark.parametrize("family", ["simple", "scale", "center", "rotation"])
+def test_families_follow_the_papers_formula(family, device):
+    count = len(PARAMETERS[family])
+    parameters = (rand(3, 5) * 2 + 0.5)[:, :count]
+    expected = np.zeros((11, 11))
+    for row in parameters.tolist():
+        sx, sy, mx, my, t = (row * 2 if count == 1 else row) + [0] * (5 - max(count, 2))
+        turn = np.array([[math.cos(t), -math.sin(t)], [math.sin(t), math.cos(t)]])
+        for i, j in np.ndindex(11, 11):
+            u, v = turn @ [j - 5, 5 - i] - [mx, my]
+            expected[i, j] += math.exp(-0.5 * (u**2 / sx**2 + v**2 / sy**2))
+    found = kmtorch.render(parameters.to(device), 11, family).cpu()
+    np.testing.assert_allclose(found, expected / expected.sum(), atol=1e-12)
+
+
+def test_the_full_family_is_a_weighted_sum_of_normal_densities():
+    parameters, expected = rand(2, 6) * 2, 0
+    points = np.stack(np.meshgrid(np.arange(-6, 7), np.arange(6, -7, -1)), -1)
+    for w, x, y, a, b, c in parameters.tolist():
+        factor = np.array([[a, 0], [b, c]])
+        density = scipy.stats.multivariate_normal([x, y], factor @ factor.T + 0.2 * np.eye(2))
+        expected = expected + math.exp(w) * density.pdf(points)
+    np.testing.assert_allclose(
+        kmtorch.render(parameters, 13), expected / expected.sum(), atol=1e-12
+    )
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.sampled_from(list(PARAMETERS)), st.integers(0, 9), st.floats(0, 40), st.integers(0, 99))
+def test_any_parameters_give_a_valid_kernel(family, radius, scale, seed):
+    parameters = (rand(2, 3, len(PARAMETERS[family]), seed=seed).float() - 0.5) * scale
+    kernel = kmtorch.render(parameters, 2 * radius + 1, family)
+    assert (kernel >= 0).all()
+    torch.testing.assert_close(kernel.sum((1, 2)), torch.ones(2))
+
+
+def energy_of(latent, blurred, size):
+    shape, x = tuple(latent.shape[-2:]), fourier.forward(latent)
+    cross = x.conj() * fourier.forward(blurred)
+    return correlate(Hartley(size, latent), fourier.power(x), cross, shape, absolute=True)
+
+
+@pytest.mark.parametrize("shape", [(24, 31), (17, 20), (9, 10)])
+def test_the_correlation_form_equals_the_direct_energy(shape, device):
+    latent, blurred = rand(2, 1, *shape).to(device), rand(2, 1, *shape, seed=1).to(device)
+    parameters = rand(2, 3, 6, seed=2).to(device).requires_grad_()
+    kernel, data = kmtorch.render(parameters, 7), energy_of(latent, blurred, 7)
+    wrapped = torch.nn.functional.pad(latent, [3] * 4, mode="circular").transpose(0, 1)
+    convolved = torch.nn.functional.conv2d(wrapped, kernel.flip(1, 2)[:, None], groups=2)
+    direct = (convolved[0] - blurred[:, 0]).square().sum((1, 2))
+    flat = kernel.flatten(1)
+    quadratic = (data.spectrum * data.hartley(flat).square()).sum(1)
+    fast = (quadratic - 2 * (data.cross * flat).sum(1)) * data.scale[:, 0]
+    fast = fast + blurred.square().sum((1, 2, 3))
+    torch.testing.assert_close(fast, direct)
+    torch.testing.assert_close((data.apply(flat) * flat).sum(1), quadratic)
+    slopes = [torch.autograd.grad(e.sum(), parameters, retain_graph=True) for e in (fast, direct)]
+    torch.testing.assert_close(*slopes)
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "cg", "torch_lbfgs"])
+def test_an_asymmetric_mixture_is_recovered_given_the_sharp_image(optimizer, device):
+    truth = kmtorch.render(torch.tensor([[1.0, 2.0, 3.0, 1.0], [1.5, 0.8, -2, -1]]), 15, "center")
+    sharp = photograph()[0].double().diff(dim=1)
+    blurred = torch.tensor(scipy.signal.convolve2d(sharp, truth, "same", "wrap"))
+    data = energy_of(sharp[None, None].to(device), blurred[None, None].to(device), 15)
+    start = torch.tensor([[[2.0, 2, 1, 0], [2, 2, -1, 0]]]).to(data.scale)
+    chosen = resolve("paper", {"optimizer": optimizer, "exact": True, "covariance_weight": 0})
+    fit = fit_mixture(start, 0 * data.scale, data, monomials(15, start), chosen, False, None)
+    found = kmtorch.render(fit.parameters[0], 15, "center").cpu().float()
+    assert (found - truth).abs().max() < 0.01 * truth.max()
+    assert (found - truth.flip(0, 1)).abs().max() > 0.3 * truth.max()
+
+
+def test_splitting_keeps_mass_mean_and_covariance():
+    def moments(parameters):
+        log_mass, x, y, xx, xy, yy = unpack(parameters, "full")
+        return (torch.stack([x**0, x, y, xx + x * x, xy + x * y, yy + y * y]) * log_mass.exp()).sum(
+            -1
+        )
+
+    parameters = random_parameters("full", (2, 3), 2.0, 3.0, torch.Generator().manual_seed(0))
+    assert split(parameters, 10).shape == (2, 10, 6)
+    torch.testing.assert_close(
+        moments(split(parameters, 10)), moments(parameters), atol=0.05, rtol=0
+    )
+
+
+@pytest.mark.parametrize("method", ["mixture", "paper"])
+def test_a_saved_mixture_renders_the_results_kernel(method, tmp_path):
+    result = kmtorch.deblur(shaken()[0], method, **QUICK)
+    result.mixture.save(tmp_path / "k.json")
+    loaded = kmtorch.Mixture.load(tmp_path / "k.json")
+    assert torch.equal(loaded.covariances, result.mixture.covariances)
+    torch.testing.assert_close(loaded.render(), result.kernel, atol=1e-5, rtol=1e-3)
+
+
+def test_version_1_of_the_mixture_format_keeps_its_meaning(tmp_path):
+    path = ROOT / "tests" / "formats" / "mixture_v1.json"
+    kernel = kmtorch.Mixture.load(path).render(201).double()
+    axis = torch.arange(-100, 101)
+    assert (kernel.sum(0) * axis).sum() == pytest.approx(0.8 * (0.75 * 1 - 0.25 * 2), abs=1e-3)
+    assert (kernel.sum(1) * -axis).sum() == pytest.approx(0.8 * 0.75 * 2, abs=1e-3)
+    halo = 15 * (0.75 * 2.2**2 + 0.25 * 5.0**2)
+    core = 0.75 * (1 + 1) + 0.25 * (4 + 0.5)
+    assert (kernel.sum(0) * axis**2).sum() == pytest.approx(0.8 * core + 0.2 * halo, rel=1e-3)
+    for change, cause in (
+        ({"version": 2}, "newer"),
+        ({"means": [1]}, "shapes"),
+        ({"format": 0}, "format"),
+    ):
+        (tmp_path / "k.json").write_text(json.dumps(json.loads(path.read_text()) | change))
+        with pytest.raises(ValueError, match=cause):
+            kmtorch.Mixture.load(tmp_path / "k.json")

@@ -1,0 +1,68 @@
+"""The headline quality figures, by the reference sets' own scorer."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import kmtorch
+from kmtorch.study.sets import read_pairs
+from tests.helpers import DATA, needs_data
+from tests.test_cli import run
+from tests.test_study import results
+
+pytestmark = needs_data
+
+
+def score(name, folder, *options):
+    assert run("deblur", DATA / name / "blurred", "-o", folder, *options) == 0
+    command = [sys.executable, DATA.parent / "score", DATA / name, folder]
+    line = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return tuple(
+        float(re.search(rf"{label} (\S+) dB", line)[1]) for label in ("PSNR", "least gain")
+    )
+
+
+@pytest.mark.parametrize(("name", "target"), [("dr10", 29.0), ("dr20", 24.5), ("levin", 32.5)])
+def test_the_default(name, target, tmp_path):
+    mean, least_gain = score(name, tmp_path)
+    assert mean >= target
+    assert least_gain >= 2
+
+
+@pytest.mark.parametrize(
+    ("method", "name", "target"),
+    [("paper", "dr10", 23.65), ("paper", "dr20", 20.2), ("fast", "dr10", 27), ("fast", "dr20", 23)],
+)
+def test_the_quick_methods_and_that_evaluate_agrees(method, name, target, tmp_path):
+    mean, _ = score(name, tmp_path / "out", "--method", method)
+    assert mean >= target
+    assert (
+        run(
+            "evaluate",
+            DATA / name,
+            "--method",
+            method,
+            "--no-error-ratio",
+            "-o",
+            tmp_path / "results.csv",
+        )
+        == 0
+    )
+    assert sum(float(row["psnr"]) for row in results(tmp_path)) / 10 == pytest.approx(
+        mean, abs=0.02
+    )
+
+
+@pytest.mark.parametrize(("name", "target"), [("dr10", 31.0), ("dr20", 27.0)])
+def test_five_frames(name, target):
+    pairs, scores = read_pairs(DATA / name), []
+    for burst in (pairs[:5], pairs[5:]):
+        frames = torch.cat([kmtorch.io.read(pair.blurred).pixels for pair in burst])
+        image = kmtorch.deblur_frames(frames, kernel_size="auto").image.clamp(0, 1)
+        scores.append(
+            kmtorch.metrics.psnr(image, kmtorch.io.read(burst[0].sharp).pixels[0], aligned=True)
+        )
+    assert sum(scores) / 2 >= target

@@ -1,0 +1,216 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from distributed import Client
+
+from kmtorch import io, simulate
+from kmtorch.study import statistics, sweep, tables
+from kmtorch.study.sets import read_pairs
+from tests.helpers import ROOT, shaken
+from tests.test_cli import run, wait_for
+
+SPEC = 'sets = ["set"]\nmethods = ["paper", "fast"]\n[settings]\nkernel_size = 9\n[grid]\nrounds = {}\n'
+
+
+@pytest.fixture
+def spec(tmp_path):
+    simulate.write_set(tmp_path / "set", kind="shake", strengths=5, frames=2, size=64, grey=True)
+    (tmp_path / "spec.toml").write_text(SPEC.format([1, 2]))
+    return tmp_path / "spec.toml"
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    names, original = [], sweep.run_cases
+
+    def watched(pairs, *rest):
+        names.extend(pair.name for pair in pairs)
+        return original(pairs, *rest)
+
+    monkeypatch.setattr(sweep, "run_cases", watched)
+    return names
+
+
+def results(folder):
+    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def finished(folder):
+    return list(folder.glob("cases/[0-9a-f]*.json"))
+
+
+def launch(*arguments):
+    command = [sys.executable, "-m", *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("name,blurred,sharp\né,b/1.png,s.png\n", "utf-8-sig"),
+        ("sep=;\r\nSharp; NAME ;Blurred;kernel\r\n;;;\r\ns.png;é;b\\1.png;\r\n\r\n", "utf-8"),
+        ('My set\rname\tblurred\tsharp\r"é"\t"b/1.png"\ts.png', "utf-16"),
+    ],
+)
+def test_pairs_as_spreadsheets_save_them(tmp_path, text, encoding):
+    (tmp_path / "pairs.csv").write_bytes(text.encode(encoding))
+    assert read_pairs(tmp_path) == [("é", tmp_path / "b" / "1.png", tmp_path / "s.png", None)]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"a,b\n1,2", "header"),
+        (b"blurred,sharp\na.png,", "line 2"),
+        (b"blurred,sharp\na,s\na,s", "repeats"),
+        (b"blurred,sharp\n\xe9,s", "UTF-8"),
+    ],
+)
+def test_bad_pairs_are_explained(tmp_path, data, cause):
+    (tmp_path / "pairs.csv").write_bytes(data)
+    with pytest.raises(io.FileError, match=cause):
+        read_pairs(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        ('metods = ["paper"]', "did you mean 'methods'"),
+        ('methods = ["papre"]', "did you mean 'paper'"),
+        ("[grid]\ncomponets = [1]", "did you mean 'components'"),
+        ("[grid]\nkernel_size = [9, 10]", "odd"),
+        ("[simulate.a]\nframe = 3", "did you mean 'frames'"),
+        ("version = 2", "newer"),
+        ('sets = ["nowhere"]', "pairs.csv"),
+    ],
+)
+def test_a_bad_spec_is_refused_before_any_work(tmp_path, capsys, text, hint):
+    (tmp_path / "spec.toml").write_text(text)
+    assert run("sweep", tmp_path / "spec.toml", "-o", tmp_path / "out") == 2
+    assert hint in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_only_what_changed_is_rerun_and_failures_are_recorded(spec, computed):
+    out = spec.parent / "out"
+    assert run("sweep", spec, "-o", out) == 0
+    assert len(results(out)) == len(computed) == 8
+    assert json.loads(results(out)[0]["settings"])["kernel_size"] == 9
+    spec.write_text(SPEC.format([2, 3]))
+    assert run("sweep", spec, "-o", out) == 0
+    assert len(computed) == 12
+    broken = read_pairs(spec.parent / "set")[0]
+    broken.blurred.write_bytes(b"")
+    assert run("sweep", spec, "-o", out) == 1
+    assert computed[12:] == [broken.name] * 4
+    assert [row["status"] == "failed" for row in results(out)] == [True, False] * 4
+    assert "empty" in results(out)[0]["error"]
+
+
+def test_a_killed_sweep_resumes(spec, computed):
+    spec.write_text(SPEC.format(list(range(1, 9))))
+    out = spec.parent / "out"
+    process = launch("kmtorch", "sweep", spec, "-o", out)
+    wait_for(lambda: len(finished(out)) >= 3)
+    process.kill()
+    process.wait()
+    kept = len(finished(out))
+    assert kept < 32
+    assert run("sweep", spec, "-o", out) == 0
+    assert (len(computed), len(results(out))) == (32 - kept, 32)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_scores(spec):
+    spec.write_text(SPEC.format(list(range(1, 11))))
+    folder, local = (
+        spec.parent,
+        ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+    )
+    contact = "--scheduler-file", folder / "scheduler.json"
+    processes = [launch("distributed.cli.dask_scheduler", *local, "--port", 0, *contact)]
+    try:
+        worker = "distributed.cli.dask_worker", *local, *contact, "--no-nanny", "--nthreads", 1
+        processes += [launch(*worker) for _ in range(2)]
+        with Client(scheduler_file=str(contact[1]), timeout=60) as client:
+            client.wait_for_workers(2, timeout=120)
+            address = client.scheduler.address
+        processes.append(
+            launch("kmtorch", "sweep", spec, "-o", folder / "far", "--scheduler", address)
+        )
+        wait_for(lambda: finished(folder / "far"))
+        processes[1].kill()
+        assert len(finished(folder / "far")) < 40
+        assert processes[-1].wait(180) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert run("sweep", spec, "-o", folder / "near") == 0
+    far, near = ([float(row["psnr"]) for row in results(folder / name)] for name in ("far", "near"))
+    assert far == pytest.approx(near, abs=0.02)
+
+
+def test_users_text_stays_text(spec):
+    table, name = spec.parent / "set" / "pairs.csv", "=1+1<script>$^$|_"
+    table.write_text(table.read_text().replace("spacecraft_shake5_000,", f"{name},"))
+    spec.write_text('title = "<script>"\nsets = ["set"]\nmethods = ["paper"]')
+    out = spec.parent / "out"
+    assert run("sweep", spec, "-o", out) == 0
+    assert results(out)[0]["name"] == f"'{name}"
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page
+    assert page.count("src=") == page.count('src="data:image/') > 2
+    assert r"\$^\$\|" in (out / "tables.md").read_text(encoding="utf-8")
+    assert r"\$\textasciicircum{}\$\textbar{}\_" in (out / "tables.tex").read_text(encoding="utf-8")
+
+
+def test_differences_are_paired_and_intervals_follow_the_normal_law():
+    rows = [
+        {"set": "s", "name": str(i), "method": method, "psnr": 3 * i + lead}
+        for i in range(5)
+        for method, lead in (("a", 1), ("b", 0))
+    ]
+    assert "| s | a | b | 1.00 [1.00, 1.00] | 5 of 5 |" in tables.markdown(
+        statistics.differences(rows, [])
+    )
+    interval = statistics.bootstrap([-1.0, 1.0] * 200)
+    assert (interval.low, interval.high) == pytest.approx((-0.098, 0.098), abs=0.012)
+
+
+def test_a_version_1_sweep_opens_without_rerunning(tmp_path, computed):
+    folder = shutil.copytree(ROOT / "tests" / "formats" / "sweep_v1", tmp_path / "sweep")
+    assert run("sweep", folder / "spec.toml", "-o", folder) == 0
+    assert not computed
+    assert float(results(folder)[0]["psnr"]) == json.loads(finished(folder)[0].read_text())["psnr"]
+
+
+def test_simulate_and_evaluate_a_users_image(tmp_path, capsys):
+    io.write(tmp_path / "mine.png", shaken()[1])
+    assert (
+        run(
+            "simulate",
+            tmp_path / "mine.png",
+            "-o",
+            tmp_path / "set",
+            "--kind",
+            "defocus",
+            "--frames",
+            2,
+        )
+        == 0
+    )
+    assert (
+        run("evaluate", tmp_path / "set", "--kernel-size", 15, "-o", tmp_path / "results.csv") == 0
+    )
+    assert "error_ratio" in capsys.readouterr().out
+    assert all(float(row["gain"]) > 1 for row in results(tmp_path))
+
+
+def test_the_smoke_spec(tmp_path):
+    assert run("sweep", ROOT / "experiments" / "smoke.toml", "-o", tmp_path) == 0
+    assert len(results(tmp_path)) >= 4
