@@ -8,6 +8,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from kmtorch.runtime import widened
+
 Restore = Callable[[Tensor], Any]
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B")
 
@@ -20,15 +22,16 @@ def full_scale(dtype: np.dtype[Any]) -> float:
 def to_floats(array: np.ndarray[Any, Any]) -> Tensor:
     """A native, contiguous copy, as float64 only where float32 could not hold the values."""
     wide = array.dtype.itemsize > (4 if array.dtype.kind == "f" else 2)
-    floats = np.array(array, dtype=np.float64 if wide else np.float32, order="C")
+    floats: np.ndarray[Any, Any] = np.array(
+        array, dtype=np.float64 if wide else np.float32, order="C"
+    )
     floats /= full_scale(array.dtype)
     return torch.from_numpy(floats)
 
 
 def from_floats(tensor: Tensor, dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
     """The inverse of `to_floats`; integers are rounded and clipped."""
-    floats = tensor.detach().cpu()
-    floats = (floats.float() if floats.element_size() < 4 else floats).numpy()
+    floats = widened(tensor.detach().cpu()).numpy()
     if dtype.kind in "iu":
         limits = np.iinfo(dtype)
         floats = np.nan_to_num(floats * full_scale(dtype), copy=False)

@@ -113,9 +113,14 @@ def lags(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
     turns = (down[:half, None] * down[: shape[0]]) % shape[0]
     angle = turns.to(planes.dtype) * (2 * math.pi / shape[0])
     sums = (torch.cat([angle.cos(), angle.sin()]) / shape[0]) @ planes
+    even, odd = sums[..., : radius + 1, :], sums[..., half : half + radius + 1, :]
     if spectrum.is_complex():
-        sums = torch.view_as_complex(sums.contiguous().unflatten(-1, (-1, 2)))
-    even, odd = sums[..., : radius + 1, :], 1j * sums[..., half : half + radius + 1, :]
+        even, odd = (
+            torch.complex(even[..., ::2], even[..., 1::2]),
+            torch.complex(-odd[..., 1::2], odd[..., ::2]),
+        )
+    else:
+        odd = torch.complex(torch.zeros_like(odd), odd)
     rows = torch.cat([(even - odd)[..., 1:, :].flip(-2), even + odd], -2)
     return torch.fft.irfft(rows, shape[1]).index_select(-1, offsets % shape[1])
 
@@ -197,3 +202,23 @@ def resize(images: Tensor, shape: Shape, mode: str = "bicubic") -> Tensor:
 def frame_mean(frames: Tensor) -> Tensor:
     """(B, T, ...) -> (B, ...), free of cost for a single frame."""
     return frames[:, 0] if frames.shape[1] == 1 else frames.mean(1)
+
+
+def window_maximum(values: Tensor, side: int) -> Tensor:
+    """The maximum over side × side windows (odd), in log₂(side) passes each way."""
+    values = functional.pad(values, [side // 2] * 4, value=-torch.inf)
+    for dim in (-1, -2):
+        width = 1
+        while width < side:
+            step = min(width, side - width)
+            length = values.shape[dim] - step
+            values = values.narrow(dim, 0, length).maximum(values.narrow(dim, step, length))
+            width += step
+    return values
+
+
+def window_mean(values: Tensor, side: int) -> Tensor:
+    """The mean over side × side windows (odd), with zeros outside the image."""
+    sums = functional.pad(values, [side // 2 + 1, side // 2] * 2).cumsum(-1)
+    sums = (sums[..., side:] - sums[..., :-side]).cumsum(-2)
+    return (sums[..., side:, :] - sums[..., :-side, :]) / side**2

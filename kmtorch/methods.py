@@ -48,7 +48,14 @@ METHODS = {
         smoothing=1.25,
     ),
     "ren2016": replace(_COMPARATOR, prior="low_rank", cleanup="islands", kernel_weight=0.03),
-    "pan2016": replace(_COMPARATOR, prior="dark_channel", cleanup="islands", kernel_weight=0.1),
+    "pan2016": replace(
+        _COMPARATOR,
+        prior="dark_channel",
+        cleanup="islands",
+        kernel_weight=0.08,
+        rounds=6,
+        smoothing=0.6,
+    ),
     "bai2018": replace(_COMPARATOR, prior="graph", kernel_weight=0.04),
 }
 

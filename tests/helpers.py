@@ -25,9 +25,9 @@ def photograph(name="camera", side=128, top=100, left=180):
 
 @cache
 def _shaken(seed, colour):
-    sharp = photograph("astronaut", 128, 30 + 40 * seed, 150)
+    sharp = photograph("astronaut", 128, 250 + 40 * seed, 100)
     sharp = sharp if colour else sharp.mean(0, keepdim=True)
-    kernel = simulate.shake_kernels(1, 9, size=15, seed=seed)[0]
+    kernel = simulate.shake_kernels(1, 7, size=15, seed=seed)[0]
     return simulate.add_noise(kmtorch.blur(sharp, kernel), seed=seed), sharp, kernel
 
 

@@ -132,7 +132,7 @@ def test_photon_noise_is_told_from_read_noise():
 def test_flux_and_position_are_kept():
     blurred = turbulent(side=160)[0][0, 0].double()
     restored = kmtorch.deblur(blurred).image
-    assert restored.sum() == pytest.approx(blurred.sum(), rel=1e-3)
+    assert restored.sum() == pytest.approx(blurred.sum().item(), rel=1e-3)
     for dim in (0, 1):
         before, after = (
             x.sum(dim) @ torch.arange(160.0).double() / x.sum() for x in (blurred, restored)

@@ -22,14 +22,14 @@ def test_the_phase_structure_function_is_kolmogorovs():
 
 def test_the_long_exposure_is_098_lambda_over_r0_wide():
     kernels = [
-        simulate.turbulence_kernels(4, 10, size=63, interval=2, exposure=0, centre=False, seed=s)
+        simulate.turbulence_kernels(4, 20, size=95, interval=2, exposure=0, centre=False, seed=s)
         for s in range(100)
     ]
     mean = torch.cat(kernels).mean(0)
-    axis = torch.arange(-31, 32)
+    axis = torch.arange(-47, 48)
     radius = (axis[:, None] ** 2 + axis**2).sqrt()
-    peak = mean[radius < 1.5].mean()
-    assert 2 * ((mean > peak / 2).sum() / torch.pi).sqrt() == pytest.approx(9.8, rel=0.1)
+    peak = mean[radius < 2.5].mean()
+    assert 2 * ((mean > peak / 2).sum() / torch.pi).sqrt() == pytest.approx(0.98 * 20, rel=0.1)
 
 
 def test_without_turbulence_the_core_is_airys():

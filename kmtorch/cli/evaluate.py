@@ -18,7 +18,8 @@ def run(arguments: Namespace) -> int:
         pick_device(arguments.device)
     if arguments.output and arguments.output.exists() and not arguments.overwrite:
         raise ValueError(f"{arguments.output}: it exists; use --overwrite to replace it")
-    pairs, rows = read_pairs(arguments.set), []
+    pairs = read_pairs(arguments.set)
+    rows: list[cases.Record] = []
     methods = list(dict.fromkeys(arguments.method or ["mixture"]))
     with console.progress("evaluating", len(pairs) * len(methods)) as advance:
         for method in methods:

@@ -83,9 +83,8 @@ def save(
             console.say(f"{job.source}{where}: {advice}")
     kind = format_of(job.target) or ""
     dtype = stored_dtype(kind, picture, arguments.depth)
-    if dtype.kind in "iu" and (
-        picture.dtype.kind == "f" or (kind in ("FITS", "TIFF") and dtype.itemsize > 1)
-    ):
+    measured = kind in ("FITS", "TIFF") and dtype.itemsize > 1 and dtype == picture.dtype
+    if dtype.kind in "iu" and (measured or picture.dtype.kind == "f"):
         pixels = restored.pixels
         lost = (pixels.clamp(0 if dtype.kind == "u" else -1, 1) - pixels).nansum().abs()
         if lost > FLUX_WARNING * pixels.nansum().abs():

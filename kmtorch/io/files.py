@@ -99,6 +99,8 @@ def write(
         if not overwrite and os.path.lexists(path):
             raise ValueError("it exists; pass overwrite=True to replace it")
         dtype = stored_dtype(kind, like, depth)
+        if like and _keeps_counts(like, dtype) and kind in ("TIFF", "FITS"):
+            pixels = pixels.double() * (arrays.full_scale(like.dtype) / arrays.full_scale(dtype))
         metadata = like._metadata if like else Metadata()
         if like and like.format != kind:
             metadata = replace(metadata, native=None)
@@ -111,6 +113,13 @@ def write(
                 fits.write(temporary, pixels, dtype, metadata, history)
             else:
                 raster.write(temporary, kind, to_stored(pixels, dtype, metadata.alpha), metadata)
+
+
+def _keeps_counts(like: Picture, dtype: np.dtype[np.generic]) -> bool:
+    """A detector's counts keep their values in a wider type; a picture's levels are rescaled."""
+    measured = like.format == "FITS" or (like.format == "TIFF" and like.dtype.itemsize > 1)
+    wider = dtype != like.dtype and (dtype.kind == "f" or np.can_cast(like.dtype, dtype))
+    return measured and like.dtype.kind in "iu" and wider
 
 
 def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype[np.generic]:

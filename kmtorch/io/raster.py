@@ -14,7 +14,7 @@ from kmtorch.arrays import plain_mode
 from kmtorch.io.picture import Array, Metadata, Picture, check_size, to_pixels, upright
 
 # Opened directly, since `Image.open` applies a process-wide pixel limit of its own.
-_OPENERS = {
+_OPENERS: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WEBP": WebPImagePlugin.WebPImageFile,

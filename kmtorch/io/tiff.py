@@ -114,11 +114,11 @@ def _plain_layout(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> _
 def write(path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> None:
     layout: _Layout = metadata.native or _plain_layout(pixels, dtype, metadata)
     missing = layout.missing
-    if missing is not None and dtype.kind in "iu":
-        if not np.iinfo(dtype).min <= missing <= np.iinfo(dtype).max:
-            if pixels.isnan().any():
-                raise ValueError(f"{dtype} cannot hold the no-data value {missing}")
-            missing = None
+    limits = np.iinfo(dtype) if dtype.kind in "iu" else None
+    if missing is not None and limits and not limits.min <= missing <= limits.max:
+        if pixels.isnan().any():
+            raise ValueError(f"{dtype} cannot hold the no-data value {missing}")
+        missing = None
     stored: Array = to_stored(pixels, dtype, metadata.alpha, missing)
     if layout.order != sorted(layout.order):
         stored = stored[..., layout.order]

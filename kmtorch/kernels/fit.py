@@ -107,7 +107,7 @@ def fit_mixture(
     mass = kernel.sum(-1, keepdim=True)
     if wings is not None:
         amount = (first_amount - dot(coupling, kernel - first)).relu()
-        halo = (amount / (amount + mass)).clamp_max(LARGEST_HALO)
+        halo = (amount / (amount + mass)).clamp_max(LARGEST_HALO).where(amount.isfinite(), halo)
     if family == "full":
         log_weight = (fitted[..., :1] - mass.log()[..., None]).clamp(-12, 1)
         # Components without light drift; unbounded, their determinants would overflow.

@@ -1,8 +1,6 @@
 """Pan et al. (CVPR 2016): L0 penalties on the gradients and on the dark channel."""
 
-import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
@@ -15,33 +13,21 @@ GRADIENT_STEPS, GRADIENT_THRESHOLD, GRADIENT_GROWTH = 6, 0.35, 3.25  # the thres
 EDGE_FACTOR = 1.4  # times the mean energy, for a gradient to be fitted on
 
 
-def _window_minimum(values: Tensor, side: int, dim: int) -> Tensor:
-    """A sliding minimum in log₂(side) passes."""
-    sides = (side // 2, side // 2, 0, 0) if dim == -1 else (0, 0, side // 2, side // 2)
-    values, width = functional.pad(values, sides, value=torch.inf), 1
-    while width < side:
-        step = min(width, side - width)
-        length = values.shape[dim] - step
-        values = values.narrow(dim, 0, length).minimum(values.narrow(dim, step, length))
-        width += step
-    return values
-
-
 def dark_channel(images: Tensor, side: int) -> Tensor:
     """The least value over channels and a side × side patch, (B, 1, H, W)."""
-    return _window_minimum(_window_minimum(images.amin(1, keepdim=True), side, -1), side, -2)
+    return -fourier.window_maximum(-images.amin(1, keepdim=True), side)
 
 
 def darken(images: Tensor, threshold: Tensor | float, side: int) -> Tensor:
     """Zero each pixel that is some patch's minimum, if its square is under `threshold`."""
     # A pixel is some patch's minimum exactly where the morphological opening touches it.
-    opening = -dark_channel(-dark_channel(images, side), side)
+    opening = fourier.window_maximum(dark_channel(images, side), side)
     return images.masked_fill((images == opening) & (images.square() < threshold), 0)
 
 
 class DarkChannel(Prior):
     weight = 8e-3
-    decay = 1.1
+    decay = 1.08
     colour = True
 
     def __call__(self, problem: LatentProblem) -> Latent:

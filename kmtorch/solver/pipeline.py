@@ -1,12 +1,13 @@
 """From a batch of frames (B, T, C, H, W) to a `Result`."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kmtorch import priors
-from kmtorch.kernels.gaussians import unpack
+from kmtorch.kernels.gaussians import Gaussians, unpack
 from kmtorch.kernels.mixture import Mixture, from_gaussians, with_halo
 from kmtorch.kernels.mixture_model import MixtureModel
 from kmtorch.priors.quadratic import Quadratic
@@ -116,9 +117,9 @@ def _mixture(model: MixtureModel, unchanged: Tensor) -> Mixture:
     fitted = unpack(model.state.unflatten(0, (-1, model.frames)), model.family)
     lone = torch.full_like(fitted.x, -torch.inf)
     lone[..., 0] = 0
-    impulse = lone, 0.0, 0.0, IMPULSE_VARIANCE, 0.0, IMPULSE_VARIANCE
+    impulse: tuple[Any, ...] = lone, 0.0, 0.0, IMPULSE_VARIANCE, 0.0, IMPULSE_VARIANCE
     use = ~unchanged[:, None, None]
-    gaussians = fitted._make(f.where(use, i) for f, i in zip(fitted, impulse, strict=True))
+    gaussians = Gaussians(*(f.where(use, i) for f, i in zip(fitted, impulse, strict=True)))
     halo = model.halo.view(-1, model.frames) * use[..., 0]
     return from_gaussians(gaussians, halo, model.size, model.family)
 

@@ -9,12 +9,14 @@ from torch import Tensor
 from kmtorch import fourier
 from kmtorch.priors.cosine import BLOCK
 from kmtorch.settings import Settings
+from kmtorch.solver import highlights
 from kmtorch.solver.last_pass import Blur, last_pass
 from kmtorch.solver.repair import prepare
 from kmtorch.solver.survey import Survey
 
 OVERLAP = 3  # kernel sizes on every side of a tile; the halo reaches about this far
-LEAST_OVERLAP = 48
+LEAST_OVERLAP = 96
+HIGHLIGHT_REACH = 45  # px; a larger kernel's grid is mostly faint wings
 SPIKY_KERNEL = 0.2  # under a kernel with such a peak, a lone bright pixel may be a star
 
 
@@ -32,6 +34,23 @@ def _spans(length: int, tile: int, margin: int) -> list[tuple[slice, slice, slic
     return spans
 
 
+def _restore_tile(
+    values: Tensor,
+    known: Tensor,
+    blur: Blur,
+    facts: Survey,
+    settings: Settings,
+    weight: Tensor,
+    mend: bool,
+) -> Tensor:
+    reach = min(max(blur.kernel.shape[-2:]), HIGHLIGHT_REACH)
+    covered = highlights.find(values, facts.ceiling, reach) if mend else None
+    if covered is None:
+        return last_pass(values, known, blur, facts, settings, weight)
+    values, known, lights = highlights.separate(values, known, covered, facts.ceiling, blur.kernel)
+    return last_pass(values, known, blur, facts, settings, weight) + lights
+
+
 def restore(
     frames: Tensor, blur: Blur, facts: Survey, settings: Settings, weight: Tensor, mend: bool
 ) -> Tensor:
@@ -43,7 +62,9 @@ def restore(
     tiles = (_spans(length, settings.tile_size, margin) for length in frames.shape[-2:])
     for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
         values, known = prepare(frames[..., read_y, read_x], facts, mend and smooth_kernel)
-        tile = last_pass(values, known, blur, facts, settings, weight)[..., keep_y, keep_x]
+        tile = _restore_tile(values, known, blur, facts, settings, weight, mend)[
+            ..., keep_y, keep_x
+        ]
         image[..., to_y, to_x] = tile
         seen = frames[..., to_y, to_x].isfinite().any(1)
         given = fourier.frame_mean(values)[..., keep_y, keep_x]

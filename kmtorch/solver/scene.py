@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import fourier
+from kmtorch.solver import highlights
 from kmtorch.solver.level import Scene
-from kmtorch.solver.repair import prepare
+from kmtorch.solver.repair import fill, prepare
 from kmtorch.solver.survey import Survey, survey
 
 REGION = 640  # px; more data costs time, and the blur itself varies across a large image
@@ -63,10 +64,21 @@ def build_scene(
     """With `measure`, the noise of the channels' mean is estimated anew: channels may share it."""
     region = informative_region(frames, facts, max(REGION, REGION_KERNELS * kernel_size))
     values, known = prepare(region, facts, mend)
+    covered = highlights.find(values, facts.ceiling, kernel_size) if mend else None
+    if covered is not None:
+        values, known = fill(values, 1 - covered), known * (1 - covered)
     trust = _trust(values, known, facts.ceiling, kernel_size)
-    variance = facts.variance
-    if values.shape[2] > 1 and not colour:
-        values = values.mean(2, keepdim=True)
-        grey = survey(values, None if measure else variance.sqrt())
-        values, variance = (values - grey.offset) / grey.scale, grey.variance
+    variance, merge = facts.variance, values.shape[2] > 1 and not colour
+    if merge or covered is not None:
+        # The channels' mean, or the scene without its highlights, has a range of its own.
+        values = values.mean(2, keepdim=True) if merge else values
+        own = survey(values, None if measure else variance.sqrt())
+        rescaled, own_variance = (values - own.offset) / own.scale, own.variance
+        if not merge and covered is not None:
+            changed = covered.amax((1, 2, 3, 4), keepdim=True) > 0
+            rescaled, own_variance = (
+                rescaled.where(changed, values),
+                own_variance.where(changed, variance),
+            )
+        values, variance = rescaled, own_variance
     return Scene(values, trust, variance[:, 0], facts.sky[:, 0])

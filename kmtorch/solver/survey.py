@@ -13,6 +13,7 @@ from kmtorch import fourier
 
 NOISE_BLOCK = 8
 COARSE_SHARE, MOST_EXCESS = 0.5, 30.0  # the coarser estimate also holds some of the scene
+LEAST_BLOCKS = 8  # fewer are a lone source in a noiseless image
 BAND_PIXELS = 2**21  # large images are surveyed in bands, to bound memory
 SKY_LEVEL = 0.04  # of the range: a block this close to the darkest is background
 SKY_SHARE = 0.35  # of the blocks: with more background the scene is an object on a sky
@@ -58,6 +59,7 @@ def _fit_noise(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     # Blocks without any variance are clipped or padded, and say nothing about noise.
     usable = (variance > 1e-12) & variance.isfinite()
     mean, variance = mean.where(usable, 0).clamp_min(0), variance.where(usable, 0)
+    usable = usable & (usable.sum(-1, keepdim=True) >= min(LEAST_BLOCKS, usable.shape[-1]))
     known = usable.to(mean.dtype)
     logs = ((variance + 1e-12).log() * known).sum(-1, keepdim=True)
     expected = (logs / known.sum(-1, keepdim=True).clamp_min(1)).exp() * 1e6
@@ -75,6 +77,22 @@ def _fit_noise(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         excess = (variance / (2.5 * expected)).clamp_max(1e4).square()
         weight = known / (expected.square() * (1 + excess.square()))
     return base * 1e-6, slope * 1e-6
+
+
+def _noise(frames: Tensor, low: Tensor, scale: Tensor, binning: int) -> tuple[Tensor, Tensor]:
+    """The read and photon terms, as white noise would give them, from pixels binned so."""
+    side = min(NOISE_BLOCK + 2, *(length // binning for length in frames.shape[-2:]))
+
+    def measure(band: Tensor) -> Tensor:
+        values = (band - low) / scale
+        values = fourier.block_mean(values, binning) if binning > 1 else values
+        # Second differences both ways pass little of a blurred scene; their noise gain is 6.
+        detail = (values.diff(2, -1).diff(2, -2) * (binning / 6)).square()
+        blocks = [fourier.block_mean(part, side - 2) for part in (values[..., 1:-1, 1:-1], detail)]
+        return torch.stack(blocks, -1).flatten(-2)
+
+    pairs = _pooled(_in_bands(frames, side * binning, measure))
+    return _fit_noise(pairs[..., ::2], pairs[..., 1::2])
 
 
 def _ceiling(frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
@@ -103,35 +121,15 @@ def survey(frames: Tensor, noise: float | Tensor | None = None) -> Survey:
     scale = spread.where(~flat, 1)
     levels, known = _pooled(levels / scale), _pooled(known)
 
-    def noise_at(binning: int) -> tuple[Tensor, Tensor]:
-        side = min(NOISE_BLOCK + 2, *(length // binning for length in frames.shape[-2:]))
-
-        def measure(band: Tensor) -> Tensor:
-            values = (band - low) / scale
-            values = fourier.block_mean(values, binning) if binning > 1 else values
-            # Second differences both ways pass little of a blurred scene; their noise gain is 6.
-            detail = (values.diff(2, -1).diff(2, -2) * (binning / 6)).square()
-            parts = values[..., 1:-1, 1:-1], detail
-            return torch.stack([fourier.block_mean(part, side - 2) for part in parts], -1).flatten(
-                -2
-            )
-
-        return _fit_noise(
-            *_pooled(_in_bands(frames, side * binning, measure)).unflatten(-1, (-1, 2)).unbind(-1)
-        )
-
     if noise is None:
-        read, photon = noise_at(1)
+        read, photon = _noise(frames, low, scale, 1)
         if min(frames.shape[-2:]) >= 8 * NOISE_BLOCK:
             # Compression and demosaicing take noise out of the finest scale only.
-            coarse_read, coarse_photon = noise_at(2)
+            coarse_read, coarse_photon = _noise(frames, low, scale, 2)
             middle = levels.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
-            excess = (
-                COARSE_SHARE
-                * (coarse_read + coarse_photon * middle)
-                / (read + photon * middle + 1e-12)
-            )
-            read, photon = (term * excess.clamp(1, MOST_EXCESS) for term in (read, photon))
+            fine, coarse = read + photon * middle, coarse_read + coarse_photon * middle
+            excess = (COARSE_SHARE * coarse / (fine + 1e-12)).clamp(1, MOST_EXCESS)
+            read, photon = read * excess, photon * excess
     else:
         read, photon = (noise / scale).square(), torch.zeros_like(scale)
     brightness = levels.square().sum(-1, keepdim=True) / (levels.sum(-1, keepdim=True) + 1e-12)

@@ -77,7 +77,7 @@ def in_process(tasks: Sequence[Task]) -> Iterator[tuple[int, list[Record]]]:
 
 
 def pending(cases: Sequence[Case], retry: bool) -> list[Case]:
-    waiting = {}
+    waiting: dict[Path, Case] = {}
     for case in cases:
         record = stored(case)
         if record is None or (retry and record["status"] == FAILED):
