@@ -25,7 +25,8 @@ def photograph(name="camera", side=128, top=100, left=180):
 
 @cache
 def _shaken(seed, colour):
-    sharp = photograph("astronaut", 128, 250 + 40 * seed, 100)
+    whole = torch.nn.functional.avg_pool2d(photograph("astronaut", 512, 0, 0), 3)
+    sharp = whole[:, 10 * seed : 10 * seed + 128, 20:148]
     sharp = sharp if colour else sharp.mean(0, keepdim=True)
     kernel = simulate.shake_kernels(1, 7, size=15, seed=seed)[0]
     return simulate.add_noise(kmtorch.blur(sharp, kernel), seed=seed), sharp, kernel

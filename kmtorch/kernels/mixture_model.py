@@ -15,7 +15,7 @@ from kmtorch.settings import Settings
 
 FIRST_COMPONENTS = 8  # on the coarsest level; they split on the way up
 RECYCLED = 1  # the lightest components are dropped at every level, to make room
-HAZE_DENSITY = 0.015  # of the kernel's peak; in a photograph, fainter components are shading
+HAZE_DENSITY = 0.012  # of the kernel's peak; in a photograph, fainter components are shading
 HAZE_FROM = 0.7  # progress: earlier, faint components are how the kernel explores
 EDGE_SOFTNESS = 0.13  # of a component's width, which belongs to a photograph's own soft edges
 LEASH, LEASH_FROM = 0.15, 0.4  # pulls light inwards, against streaks along straight edges

@@ -13,7 +13,7 @@ from kmtorch import fourier
 from kmtorch.solver.repair import fill
 
 RIM = 2  # px around clipped ones, which still hold the highlight's steep flank
-LARGEST_SHARE = 0.1  # of a window two kernels wide: more is a white surface, not a highlight
+WINDOW, LARGEST_SHARE = 75, 0.1  # px; a window clipped more than this is a white surface
 LEAST_CONTRAST = 0.3  # of the range, over its surroundings
 STEPS = 24
 
@@ -24,13 +24,13 @@ class Layers(NamedTuple):
     lights: Tensor  # (B, C, H, W), sharp
 
 
-def find(values: Tensor, ceiling: Tensor, kernel_size: int) -> Tensor | None:
+def find(values: Tensor, ceiling: Tensor) -> Tensor | None:
     """1 on and around small highlights of `values` (0-1 scale); None if the batch has none."""
     clipped = (values > ceiling).to(values.dtype)
     if not clipped.any():
         return None
-    crowded = fourier.window_mean(clipped, 2 * kernel_size + 1) > LARGEST_SHARE
-    clipped = clipped * (1 - fourier.window_maximum(crowded.to(values.dtype), 2 * kernel_size + 1))
+    crowded = fourier.window_mean(clipped, WINDOW) > LARGEST_SHARE
+    clipped = clipped * (1 - fourier.window_maximum(crowded.to(values.dtype), WINDOW))
     around = fill(values, 1 - fourier.window_maximum(clipped, 2 * RIM + 1))
     covered = fourier.window_maximum(clipped * (values - around > LEAST_CONTRAST), 2 * RIM + 1)
     return covered if covered.any() else None

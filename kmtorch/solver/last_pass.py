@@ -24,6 +24,7 @@ LATE_EDGE_SHARE = 0.3  # of that weight, once the denoiser has joined
 DATA_COUPLING, EDGE_COUPLING, FLOOR_COUPLING, DENOISER_COUPLING = 0.29, 52.0, 30.0, 150.0
 DENOISER_THRESHOLD = 0.064
 EARLY_SHARE = 0.45  # of the steps, without the denoiser
+LEAST_PAD = 32  # px; over less, opposite borders feel each other
 L1_SCALE = 1.5  # noise deviations at which the L1 data term matches the quadratic one
 
 
@@ -53,7 +54,7 @@ def _canvas(frames: Tensor, kernel: Tensor) -> fourier.Shape:
     """Fast, and made of whole cosine blocks."""
     sides = []
     for side, reach in zip(frames.shape[-2:], kernel.shape[-2:], strict=True):
-        side = fourier.good_length(side + max(reach, BLOCK))
+        side = fourier.good_length(side + max(reach, LEAST_PAD))
         while side % BLOCK:
             side = fourier.good_length(side + 1)
         sides.append(side)

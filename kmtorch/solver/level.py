@@ -15,12 +15,12 @@ from kmtorch.settings import Settings
 
 COARSEST_KERNEL = 3.7  # px
 PEAK = 255  # the paper's weights are taken on the scale of its tables
-BORDER = 0.38  # kernel sizes: edges nearer the frame's border are not fitted on
+BORDER = 0.36  # kernel sizes: edges nearer the frame's border are not fitted on
 # The whitened fit; fitted together with the sparse prior's constants.
 TILT = 0.135  # extra power of the Laplacian
 TEXTURE, TEXTURE_POWER = 0.55, 0.46  # the residual holds texture, blurred by the kernel
-RESIDUAL_POWER = 0.74
-NOISE_SPREAD, NOISE_PRIOR = 5.2, 0.08
+RESIDUAL_POWER = 0.85
+NOISE_SPREAD, NOISE_PRIOR = 3.5, 0.11
 NOISE_RIDGE = 1.0  # the plain fit's guard against such spikes
 EDGE_SPREAD = 6e-5
 

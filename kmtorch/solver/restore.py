@@ -16,7 +16,6 @@ from kmtorch.solver.survey import Survey
 
 OVERLAP = 3  # kernel sizes on every side of a tile; the halo reaches about this far
 LEAST_OVERLAP = 96
-HIGHLIGHT_REACH = 45  # px; a larger kernel's grid is mostly faint wings
 SPIKY_KERNEL = 0.2  # under a kernel with such a peak, a lone bright pixel may be a star
 
 
@@ -43,8 +42,7 @@ def _restore_tile(
     weight: Tensor,
     mend: bool,
 ) -> Tensor:
-    reach = min(max(blur.kernel.shape[-2:]), HIGHLIGHT_REACH)
-    covered = highlights.find(values, facts.ceiling, reach) if mend else None
+    covered = highlights.find(values, facts.ceiling) if mend else None
     if covered is None:
         return last_pass(values, known, blur, facts, settings, weight)
     values, known, lights = highlights.separate(values, known, covered, facts.ceiling, blur.kernel)

@@ -64,7 +64,7 @@ def build_scene(
     """With `measure`, the noise of the channels' mean is estimated anew: channels may share it."""
     region = informative_region(frames, facts, max(REGION, REGION_KERNELS * kernel_size))
     values, known = prepare(region, facts, mend)
-    covered = highlights.find(values, facts.ceiling, kernel_size) if mend else None
+    covered = highlights.find(values, facts.ceiling) if mend else None
     if covered is not None:
         values, known = fill(values, 1 - covered), known * (1 - covered)
     trust = _trust(values, known, facts.ceiling, kernel_size)
