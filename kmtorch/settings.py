@@ -11,7 +11,7 @@ from typing import Any
 from kmtorch import checks
 
 FAMILIES = ("simple", "scale", "center", "rotation", "full")
-PRIORS = ("sparse", "quadratic", "edges", "low_rank", "dark_channel", "graph")
+PRIORS = ("auto", "sparse", "quadratic", "edges", "low_rank", "dark_channel", "graph", "stars")
 LAST_PASSES = ("adaptive", "tv", "tv_l1", "hyper_laplacian", "quadratic")
 Check = Callable[[str, Any], Any]
 
@@ -65,7 +65,7 @@ class Settings:
         _one_of("none", "cut", "islands", "support"),
         "of a free kernel's small values: none, cut, islands, support",
     )
-    prior: Any = _setting("sparse", _one_of(*PRIORS, plugs=True), ", ".join(PRIORS))
+    prior: Any = _setting("auto", _one_of(*PRIORS, plugs=True), ", ".join(PRIORS))
     latent_weight: float | None = _setting(
         None, _optional(_positive), "the prior's first weight (λ3); by default its own"
     )

@@ -140,6 +140,19 @@ def test_flux_and_position_are_kept():
         assert abs(after - before) < 0.15
 
 
+@pytest.mark.parametrize("make", [simulate.turbulence_kernels, simulate.defocus_kernels])
+def test_a_star_field_takes_its_kernel_from_the_stars(make):
+    stars, kernel = torch.zeros(1, 200, 200), make(1, 4, size=31)[0]
+    y, x = (20 + 160 * rand(2, 25)).long()
+    stars[0, y, x] = (0.1 + rand(25, seed=1) ** 3).float()
+    field = simulate.add_noise(kmtorch.blur(stars, kernel), read_noise=2e-4)
+    batch = torch.stack([turbulent(side=200)[0][0], field])
+    result = kmtorch.deblur(batch)
+    assert metrics.kernel_similarity(result.kernel[1], kernel) > 0.9
+    assert result.mixture.halo[1] == 0 < result.mixture.halo[0]
+    assert result.image[1].max() > 3 * field.max()
+
+
 def test_missing_and_hot_pixels_do_not_spread():
     blurred = shaken()[0]
     plain, damaged = kmtorch.deblur(blurred, **QUICK).image, blurred.clone()
@@ -219,10 +232,10 @@ def test_linear_light_suits_a_blur_that_happened_there():
 
 
 def test_a_large_images_kernel_comes_from_where_the_structure_is():
-    blurred, _, kernel = shaken()
-    large = simulate.add_noise(torch.full((1, 200, 1500), 0.5))
-    large[:, 40:168, 1300:1428] = blurred
-    assert metrics.kernel_similarity(kmtorch.deblur(large, "fast", **QUICK).kernel, kernel) > 0.6
+    kernel = shaken()[2]
+    large = torch.nn.functional.pad(shaken()[1], (1300, 72, 40, 32), value=0.5)
+    large = simulate.add_noise(kmtorch.blur(large, kernel))
+    assert metrics.kernel_similarity(kmtorch.deblur(large, **QUICK).kernel, kernel) > 0.8
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch):

@@ -116,7 +116,9 @@ def test_comparators_deblur(method, device):
     assert gain(result.image, blurred, sharp) > 3
 
 
-@pytest.mark.parametrize("prior", [name for name in PRIORS if name != "quadratic"])
+@pytest.mark.parametrize(
+    "prior", [name for name in PRIORS if name not in ("auto", "quadratic", "stars")]
+)
 @pytest.mark.parametrize("kernel_model", ["mixture", "free"])
 def test_every_prior_pairs_with_either_kernel_model(prior, kernel_model):
     blurred, sharp, _ = shaken()

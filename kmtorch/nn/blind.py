@@ -45,7 +45,7 @@ class BlindDeblur(Layer):
                 raise TypeError(f"unknown setting {name!r}; {checks.suggest(name, _SETTINGS)}")
         self.kernel_size = checks.odd("kernel_size", kernel_size, 3)
         self.gradient = checks.choice("gradient", gradient, ("implicit", "fixed"))
-        self._overrides = _RECIPE | settings | {"kernel_size": kernel_size}
+        self._overrides = _RECIPE | settings | {"kernel_size": kernel_size, "prior": "sparse"}
         resolve("mixture", self._overrides)
         # A parameter that never gets a gradient would stall DistributedDataParallel.
         self._add_weight("latent_weight", latent_weight, learnable and gradient == "implicit")

@@ -8,6 +8,7 @@ from kmtorch.priors.low_rank import LowRank
 from kmtorch.priors.problem import Prior
 from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.sparse import Sparse
+from kmtorch.priors.stars import Stars
 from kmtorch.settings import Settings
 
 _NAMED: dict[str, type[Prior]] = {
@@ -16,12 +17,13 @@ _NAMED: dict[str, type[Prior]] = {
     "low_rank": LowRank,
     "dark_channel": DarkChannel,
     "graph": Graph,
+    "stars": Stars,
 }
 
 
 def build(settings: Settings) -> Prior:
     prior = settings.prior
-    if prior == "sparse":
+    if prior in ("auto", "sparse"):
         return Sparse(settings.latent_steps)
     if isinstance(prior, str):
         return _NAMED[prior]()

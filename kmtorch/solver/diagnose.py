@@ -55,7 +55,8 @@ def _steepness(scene: Scene) -> Tensor:
     return torch.cat(ratios, 1).amin(1).sqrt().sqrt().flatten()
 
 
-def is_sharp(scene: Scene, kernel: Tensor) -> Tensor:
+def is_sharp(scene: Scene, kernel: Tensor, streaks: bool) -> Tensor:
+    """`streaks` says whether the kernel may hold any; one taken from stars does not."""
     core = 9 * fourier.smooth(kernel.detach()).amax((2, 3)).amin(1)
     steeper = _steepness(scene) - SHARP_STEEPNESS
-    return (core > SHARP_CORE) | ((steeper > 0) & (core + steeper > STREAKED_CORE))
+    return (core > SHARP_CORE) | ((steeper > 0) & streaks & (core + steeper > STREAKED_CORE))

@@ -1,7 +1,7 @@
 """From a batch of frames (B, T, C, H, W) to a `Result`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from kmtorch.kernels.gaussians import Gaussians, unpack
 from kmtorch.kernels.mixture import Mixture, from_gaussians, with_halo
 from kmtorch.kernels.mixture_model import MixtureModel
 from kmtorch.priors.quadratic import Quadratic
+from kmtorch.priors.stars import is_field
 from kmtorch.settings import Settings
 from kmtorch.solver import diagnose, support
 from kmtorch.solver.last_pass import Blur
@@ -25,8 +26,17 @@ from kmtorch.solver.survey import Survey, survey
 IMPULSE_VARIANCE = 0.005  # px²; renders as a single pixel
 
 
-def _rows(record: Survey, rows: list[int]) -> Survey:
-    return Survey(*(part[rows] for part in record))
+class _Batch(NamedTuple):
+    frames: Tensor
+    shifts: Tensor
+    facts: Survey
+    scene: Scene
+
+    def rows(self, rows: list[int]) -> "_Batch":
+        if len(rows) == len(self.frames):
+            return self
+        facts, scene = ([part[rows] for part in record] for record in (self.facts, self.scene))
+        return _Batch(self.frames[rows], self.shifts[rows], Survey(*facts), Scene(*scene))
 
 
 def _mends(settings: Settings, smooth: bool) -> bool:
@@ -48,38 +58,51 @@ def solve(
     """`smooth` makes every step differentiable; `fixed_kernel` then leaves the kernel's part out."""
     frames, shifts = register(frames)
     facts = survey(frames, settings.noise)
-    if settings.kernel_size != "auto":
-        return _solve(frames, shifts, facts, settings, smooth, fixed_kernel)
-    probe = replace(settings, prior="sparse")
-    sizes = support.choose_sizes(_scene(frames, facts, probe, False))
+    batch = _Batch(frames, shifts, facts, _scene(frames, facts, settings, smooth))
+    return _dispatch(batch, settings, smooth, fixed_kernel)
+
+
+def _dispatch(batch: _Batch, settings: Settings, smooth: bool, fixed_kernel: bool) -> Result:
+    """Settle each "auto" for every image, and solve together the images that agree."""
+    scene = batch.scene
+    if settings.prior == "auto":
+        fields = is_field(scene.frames.mean(1), scene.variance) & (scene.sky.flatten() > 0)
+        stars = replace(settings, prior="stars", halo=False, starts=1)
+        choices = [
+            stars if field else replace(settings, prior="sparse") for field in fields.tolist()
+        ]
+    elif settings.kernel_size == "auto":
+        probe = priors.build(settings if settings.prior == "stars" else support.PROBE)
+        choices = [
+            replace(settings, kernel_size=size) for size in support.choose_sizes(scene, probe)
+        ]
+    else:
+        return _solve(batch, settings, smooth, fixed_kernel)
     results, order = [], []
-    for size in sorted(set(sizes)):
-        rows = [row for row, chosen in enumerate(sizes) if chosen == size]
-        part = frames if len(rows) == len(frames) else frames[rows]
-        chosen = replace(settings, kernel_size=size)
-        results.append(_solve(part, shifts[rows], _rows(facts, rows), chosen, smooth, fixed_kernel))
-        order += rows
+    for first, choice in enumerate(choices):
+        if choices.index(choice) == first:
+            rows = [row for row, other in enumerate(choices) if other == choice]
+            part = batch.rows(rows)
+            if choice.kernel_size != settings.kernel_size:
+                part = part._replace(scene=_scene(part.frames, part.facts, choice, smooth))
+            results.append(_dispatch(part, choice, smooth, fixed_kernel))
+            order += rows
     return join(results, sorted(range(len(order)), key=order.__getitem__))
 
 
-def _solve(
-    frames: Tensor,
-    shifts: Tensor,
-    facts: Survey,
-    settings: Settings,
-    smooth: bool,
-    fixed_kernel: bool,
-) -> Result:
+def _solve(batch: _Batch, settings: Settings, smooth: bool, fixed_kernel: bool) -> Result:
+    frames, shifts, facts, scene = batch
     count, size = frames.shape[1], int(settings.kernel_size)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not fixed_kernel):
-        scene = _scene(frames, facts, settings, smooth)
         found = estimate(scene, priors.build(settings), settings, smooth)
         model = found.model
         core, halo = model.kernel().view(-1, count, size, size), model.halo.view(-1, count, 1, 1)
 
     flat = facts.flat.flatten()
     bare = flat | diagnose.lacks_structure(scene)
-    sharp = diagnose.is_sharp(scene, core) if settings.keep_sharp else torch.zeros_like(bare)
+    sharp = torch.zeros_like(bare)
+    if settings.keep_sharp:
+        sharp = diagnose.is_sharp(scene, core, settings.prior != "stars")
     unchanged = flat | ((bare | sharp) & settings.keep_sharp)
     # The paper's last update goes on with its schedule; another prior's weight is no λ3.
     weight = found.weight

@@ -3,7 +3,7 @@
 import torch
 
 from kmtorch import fourier
-from kmtorch.priors.sparse import Sparse
+from kmtorch.priors.problem import Prior
 from kmtorch.settings import Settings
 from kmtorch.solver.level import Scene
 from kmtorch.solver.loop import estimate
@@ -16,7 +16,7 @@ LIGHT, LIGHT_ON_SKY = 0.95, 0.8
 MARGIN = 1.12
 
 
-def choose_sizes(scene: Scene) -> list[int]:
+def choose_sizes(scene: Scene, prior: Prior) -> list[int]:
     rows, columns = scene.frames.shape[-2:]
     side, size = min(rows, columns), SIZES[0]
     allowed = [candidate for candidate in SIZES if 2 * candidate <= side]
@@ -26,12 +26,12 @@ def choose_sizes(scene: Scene) -> list[int]:
     reduction = min(max(side / (4 * size), 1.5), 4)
     shape = round(rows / reduction), round(columns / reduction)
     small = Scene(
-        fourier.resize(scene.frames, shape),
+        fourier.resize(scene.frames.mean(2, keepdim=True), shape),
         fourier.resize(scene.trust, shape, "bilinear"),
         scene.variance / reduction**2,
         scene.sky,
     )
-    kernel = estimate(small, Sparse(PROBE.latent_steps), PROBE).model.kernel()
+    kernel = estimate(small, prior, PROBE).model.kernel()
     kernel = kernel.unflatten(0, (len(scene.frames), -1)).mean(1)
     radii = torch.arange(size // 2 + 1, device=kernel.device)
     distance = (torch.arange(size, device=kernel.device) - size // 2).abs()
