@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 from kmtorch import checks
 
@@ -107,6 +107,19 @@ class Settings:
         1024, partial(checks.whole, least=64), "restore larger images in tiles of this side"
     )
     seed: int = _setting(0, partial(checks.whole, least=0), "seed of the first kernel")
+
+    smooth: ClassVar[bool] = False
+
+    @property
+    def mends(self) -> bool:
+        """Treating hot and clipped pixels is not differentiable, nor part of the paper."""
+        return not self.smooth and self.prior != "quadratic"
+
+
+class SmoothSettings(Settings):
+    """The layer's: every step is differentiable, with rounded thresholds and converged fits."""
+
+    smooth = True
 
 
 CHECKS: dict[str, Check] = {item.name: item.metadata["check"] for item in fields(Settings)}

@@ -87,7 +87,7 @@ def test_an_asymmetric_mixture_is_recovered_given_the_sharp_image(optimizer, dev
     data = energy_of(sharp[None, None].to(device), blurred[None, None].to(device), 15)
     start = torch.tensor([[[2.0, 2, 1, 0], [2, 2, -1, 0]]]).to(data.scale)
     chosen = resolve("paper", {"optimizer": optimizer, "exact": True, "covariance_weight": 0})
-    fit = fit_mixture(start, 0 * data.scale, data, monomials(15, start), chosen, False, None)
+    fit = fit_mixture(start, 0 * data.scale, data, monomials(15, start), chosen, None)
     found = kmtorch.render(fit.parameters[0], 15, "center").cpu().float()
     assert (found - truth).abs().max() < 0.01 * truth.max()
     assert (found - truth.flip(0, 1)).abs().max() > 0.3 * truth.max()

@@ -1,5 +1,6 @@
 """The kernel step's data term, KᵀAK - 2bᵀK, at a cost independent of the image's size."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -74,6 +75,14 @@ class KernelEnergy:
         self.spectrum = spectrum.flatten(1) / (self.scale * hartley.length**2)
         self.cross = cross.flatten(1) / self.scale
         self.halo = HaloTerms(*(term / self.scale for term in halo)) if halo else None
+
+    def detached(self) -> "KernelEnergy":
+        twin = copy.copy(self)
+        twin.scale, twin.spectrum, twin.cross = (
+            t.detach() for t in (self.scale, self.spectrum, self.cross)
+        )
+        twin.halo = HaloTerms(*(term.detach() for term in self.halo)) if self.halo else None
+        return twin
 
     def prior_weight(self, weight: float) -> Tensor:
         return weight / self.scale if self.absolute else torch.full_like(self.scale, weight)

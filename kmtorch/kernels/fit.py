@@ -8,7 +8,8 @@ from torch import Tensor
 from kmtorch.kernels.energy import KernelEnergy
 from kmtorch.kernels.gaussians import Gaussians, draw, unpack
 from kmtorch.optim.directions import dot
-from kmtorch.optim.drivers import descend, settle
+from kmtorch.optim.drivers import descend
+from kmtorch.optim.implicit import differentiable_minimum
 from kmtorch.settings import Settings
 
 ELONGATION_WEIGHT = 0.0027  # against needles, which imitate the scene's own straight edges
@@ -35,80 +36,104 @@ def _step_sizes(parameters: Tensor, start: Gaussians, family: str) -> Tensor:
     return torch.stack(columns[: parameters.shape[-1]], -1)
 
 
+class _Objective:
+    """The energy as a function of a step (R, N·P) away from `parameters`, less its value there."""
+
+    def __init__(
+        self,
+        parameters: Tensor,
+        halo: Tensor,
+        data: KernelEnergy,
+        grid: Tensor,
+        settings: Settings,
+        leash: Tensor | None,
+    ) -> None:
+        self.parameters, self.data, self.grid = parameters, data, grid
+        self.settings = settings
+        start = unpack(parameters, settings.family)
+        self.first = first = self.kernel(start)
+        transform = data.hartley(first)
+        self.response = data.spectrum * transform
+        self.cross, wings = data.cross, data.halo
+        if not data.absolute:
+            explained = data.cross if wings is None else data.cross - halo * wings.coupling
+            gain = (dot(explained, first) / dot(self.response, transform)).clamp(0.2, 5)
+            self.cross = data.cross / gain
+        if wings is not None:
+            self.coupling = wings.coupling / wings.power
+            self.amount = (
+                wings.cross / (gain * wings.power) - HALO_PENALTY - dot(self.coupling, first)
+            )
+        compactness = dot(first, first)
+        if leash is not None:
+            self.cross = self.cross - leash * compactness * (grid[3] + grid[5]) / grid.shape[1]
+        self.roundness = ELONGATION_WEIGHT * compactness * start.log_mass.softmax(-1)
+        self.covariance_weight = data.prior_weight(settings.covariance_weight)
+        # The paper's own steps are plain ones; it is their slowness that delays the collapse.
+        self.sizes = None if data.absolute else _step_sizes(parameters, start, settings.family)
+
+    def kernel(self, gaussians: Gaussians) -> Tensor:
+        kernel = draw(gaussians, self.grid)
+        # Free weights may take up the gain that thresholded gradients lack.
+        return kernel if self.settings.family == "full" else kernel / kernel.sum(-1, keepdim=True)
+
+    def moved(self, step: Tensor) -> Tensor:
+        step = step.reshape(self.parameters.shape)
+        return self.parameters + (step if self.sizes is None else self.sizes * step)
+
+    def halo_amount(self, change: Tensor) -> Tensor:
+        """It enters linearly, so it is solved for inside the energy."""
+        return (self.amount - dot(self.coupling, change)).relu()
+
+    def __call__(self, step: Tensor) -> Tensor:
+        data, settings = self.data, self.settings
+        gaussians = unpack(self.moved(step), settings.family)
+        # E(K) - E(K₀), which does not cancel against the constant ‖B‖² in float32.
+        change = self.kernel(gaussians) - self.first
+        transform = data.hartley(change)
+        value = dot(transform, torch.add(data.spectrum * transform, self.response, alpha=2))
+        value = value - 2 * dot(self.cross, change)
+        _, _, _, xx, xy, yy = gaussians
+        if data.halo is not None:
+            value = value - data.halo.power * self.halo_amount(change).square()
+        if settings.family == "full":
+            value = value + dot(self.roundness, (xx + yy).square() / (xx * yy - xy * xy) - 4)
+        if settings.covariance_weight:
+            squares = xx * xx + yy * yy + 2 * xy * xy  # σx⁴ + σy⁴, in any orientation
+            value = value + self.covariance_weight * squares.sum(-1, keepdim=True)
+        if settings.smooth:
+            value = value + PROXIMAL_WEIGHT * dot(step, step)
+        return (value * data.scale if data.absolute else value)[:, 0]
+
+
 def fit_mixture(
     parameters: Tensor,
     halo: Tensor,
     data: KernelEnergy,
     grid: Tensor,
     settings: Settings,
-    implicit: bool,
     leash: Tensor | None,
 ) -> Fit:
-    family = settings.family
+    """`leash` (R, 1) weighs the light's squared radius."""
+    rest = grid, settings, leash
+    objective = _Objective(parameters, halo, data, *rest)
+    origin = torch.zeros_like(parameters).flatten(1)
+    search = origin, settings.optimizer, EXACT_STEPS if settings.exact else settings.inner_steps
+    if not settings.smooth:
+        step, outcome = descend(objective, *search)
+    else:
+        # On a twin without history: autograd would walk all earlier rounds at every evaluation.
+        frozen = _Objective(parameters.detach(), halo.detach(), data.detached(), *rest)
+        live = objective if objective.cross.requires_grad else None
+        step, outcome = differentiable_minimum(frozen, live, *search)
 
-    def kernel_of(gaussians: Gaussians) -> Tensor:
-        kernel = draw(gaussians, grid)
-        # Free weights may take up the gain that thresholded gradients lack.
-        return kernel if family == "full" else kernel / kernel.sum(-1, keepdim=True)
-
-    start = unpack(parameters, family)
-    first = kernel_of(start)
-    first_transform = data.hartley(first)
-    response = data.spectrum * first_transform
-    cross, wings = data.cross, data.halo
-    if not data.absolute:
-        explained = cross if wings is None else cross - halo * wings.coupling
-        gain = (dot(explained, first) / dot(response, first_transform)).clamp(0.2, 5)
-        cross = cross / gain
-    if wings is not None:
-        # The halo's amount is linear, so it is solved for inside the energy.
-        coupling = wings.coupling / wings.power
-        first_amount = wings.cross / (gain * wings.power) - HALO_PENALTY - dot(coupling, first)
-
-    compactness = dot(first, first)
-    if leash is not None:
-        cross = cross - leash * compactness * (grid[3] + grid[5]) / grid.shape[1]
-    roundness = ELONGATION_WEIGHT * compactness * start.log_mass.softmax(-1)
-    covariance_weight = data.prior_weight(settings.covariance_weight)
-    # The paper's own steps are plain ones; it is their slowness that keeps it from collapsing.
-    sizes = None if data.absolute else _step_sizes(parameters, start, family)
-    unit = data.scale if data.absolute else None
-
-    def moved(step: Tensor) -> Tensor:
-        step = step.reshape(parameters.shape)
-        return parameters + (step if sizes is None else sizes * step)
-
-    def energy(step: Tensor) -> Tensor:
-        gaussians = unpack(moved(step), family)
-        # E(K) - E(K₀), which does not cancel against the constant ‖B‖² in float32.
-        change = kernel_of(gaussians) - first
-        transform = data.hartley(change)
-        value = dot(transform, torch.add(data.spectrum * transform, response, alpha=2))
-        value = value - 2 * dot(cross, change)
-        _, _, _, xx, xy, yy = gaussians
-        if wings is not None:
-            value = value - wings.power * (first_amount - dot(coupling, change)).relu().square()
-        if family == "full":
-            value = value + dot(roundness, (xx + yy).square() / (xx * yy - xy * xy) - 4)
-        if settings.covariance_weight:
-            squares = xx * xx + yy * yy + 2 * xy * xy  # σx⁴ + σy⁴, in any orientation
-            value = value + covariance_weight * squares.sum(-1, keepdim=True)
-        if implicit:
-            value = value + PROXIMAL_WEIGHT * dot(step, step)
-        return (value if unit is None else value * unit)[:, 0]
-
-    steps = EXACT_STEPS if settings.exact else settings.inner_steps
-    with torch.no_grad():
-        origin = torch.zeros_like(parameters).flatten(1)
-        step, outcome = descend(energy, origin, settings.optimizer, steps)
-    fitted = moved(settle(energy, step) if implicit else step)
-
-    kernel = kernel_of(unpack(fitted, family))
+    fitted = objective.moved(step)
+    kernel = objective.kernel(unpack(fitted, settings.family))
     mass = kernel.sum(-1, keepdim=True)
-    if wings is not None:
-        amount = (first_amount - dot(coupling, kernel - first)).relu()
+    if data.halo is not None:
+        amount = objective.halo_amount(kernel - objective.first)
         halo = (amount / (amount + mass)).clamp_max(LARGEST_HALO).where(amount.isfinite(), halo)
-    if family == "full":
+    if settings.family == "full":
         log_weight = (fitted[..., :1] - mass.log()[..., None]).clamp(-12, 1)
         # Components without light drift; unbounded, their determinants would overflow.
         reach = data.hartley.size

@@ -75,10 +75,10 @@ def split(parameters: Tensor, count: int) -> Tensor:
 
 class MixtureModel(KernelModel):
     def __init__(
-        self, first: Tensor, size: int, sky: Tensor, frames: int, settings: Settings, implicit: bool
+        self, first: Tensor, size: int, sky: Tensor, frames: int, settings: Settings
     ) -> None:
         super().__init__(sky, frames)
-        self.settings, self.implicit, self.family = settings, implicit, settings.family
+        self.settings, self.family = settings, settings.family
         self.size, self.grid, self.state = size, monomials(size, first), first
         self._normalise()
 
@@ -102,7 +102,7 @@ class MixtureModel(KernelModel):
         pyramid = self.settings.pyramid
         leash = LEASH * (1 - self.sky) if pyramid and progress >= LEASH_FROM else None
         self.state, self.halo, outcome = fit_mixture(
-            self.state, self.halo, data, self.grid, self.settings, self.implicit, leash
+            self.state, self.halo, data, self.grid, self.settings, leash
         )
         if self.family == "full" and pyramid and progress >= HAZE_FROM:
             log_mass, _, _, xx, xy, yy = unpack(self.state, "full")

@@ -1,6 +1,5 @@
 """The blind solver as a layer."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from kmtorch import checks, operators, runtime
 from kmtorch.methods import resolve
 from kmtorch.nn.base import Layer, as_batch
 from kmtorch.priors.sparse import Sparse
+from kmtorch.settings import SmoothSettings
 from kmtorch.solver.pipeline import solve
 
 # Few components keep the Hessians small; the extra steps bring each fit near its optimum.
@@ -62,8 +62,8 @@ class BlindDeblur(Layer):
                 "latent_weight": self.log_latent_weight.to(frames, copy=True).exp(),
                 "smoothing": self.log_smoothing.to(frames, copy=True).exp(),
             }
-            settings = replace(resolve("mixture", self._overrides), **weights)
-            result = solve(frames, settings, smooth=True, fixed_kernel=self.gradient == "fixed")
+            settings = SmoothSettings(**vars(resolve("mixture", self._overrides)) | weights)
+            result = solve(frames, settings, fixed_kernel=self.gradient == "fixed")
         restored: Tensor = result.image
         return restored.to(images.dtype).reshape(images.shape)
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from kmtorch.optim.batched import Outcome, minimise
 
 Energy = Callable[[Tensor], Tensor]
-NEWTON_STEPS = 3  # each squares the error of a point near the optimum
 
 
 def descend(energy: Energy, start: Tensor, optimizer: str, steps: int) -> tuple[Tensor, Tensor]:
@@ -61,35 +60,3 @@ def _stock(energy: Energy, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     points = torch.stack([solve(row) for row in range(len(start))])
     failed = ~points.isfinite().all(1)
     return start.where(failed[:, None], points), failed * int(Outcome.NON_FINITE)
-
-
-def settle(energy: Energy, point: Tensor) -> Tensor:
-    """Polish a near-optimum by Newton steps, and attach its derivative by implicit differentiation.
-
-    At an optimum, one more Newton step with a constant Hessian does not move the point, but its
-    derivative in whatever `energy` depends on is exactly the optimum's.
-    """
-    recording = torch.is_grad_enabled()
-
-    def slope_at(at: Tensor, graph: bool) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            at = at.detach().requires_grad_()
-            return at, torch.autograd.grad(energy(at).sum(), at, create_graph=graph)[0]
-
-    identity = torch.eye(point.shape[1], device=point.device, dtype=point.dtype)
-    probes = identity[:, None].expand(-1, len(point), -1)
-    for _ in range(NEWTON_STEPS):
-        point, slope = slope_at(point, True)
-        (hessian,) = torch.autograd.grad(slope, point, probes, is_grads_batched=True)
-        factor, failures = torch.linalg.cholesky_ex(hessian.transpose(0, 1))
-        convex = (failures == 0)[:, None]
-        factor = factor.where(convex[..., None], identity)
-        point, slope = point.detach(), slope.detach()
-        moved = point - torch.cholesky_solve(slope[..., None], factor)[..., 0]
-        better = slope_at(moved, False)[1].norm(dim=1) < slope.norm(dim=1)
-        point = moved.where(convex & better[:, None], point)
-    if not recording:
-        return point
-    slope = slope_at(point, True)[1]
-    step = torch.cholesky_solve((slope - slope.detach())[..., None], factor)[..., 0]
-    return point - step.where(convex, 0)

@@ -25,6 +25,7 @@ DATA_COUPLING, EDGE_COUPLING, FLOOR_COUPLING, DENOISER_COUPLING = 0.29, 52.0, 30
 DENOISER_THRESHOLD = 0.064
 EARLY_SHARE = 0.45  # of the steps, without the denoiser
 LEAST_PAD = 32  # px; over less, opposite borders feel each other
+ROUNDING = 0.003  # of the range: the width of the differentiable form's corners
 L1_SCALE = 1.5  # noise deviations at which the L1 data term matches the quadratic one
 
 
@@ -61,21 +62,35 @@ def _canvas(frames: Tensor, kernel: Tensor) -> fourier.Shape:
     return sides[0], sides[1]
 
 
-def _edge_price(kind: object, strength: Tensor) -> Tensor | float:
+def _edge_price(slopes: Tensor, settings: Settings) -> Tensor | float:
     """The local weight that makes total variation into a heavier-tailed prior."""
-    if kind in ("tv", "tv_l1"):
+    if settings.last_pass in ("tv", "tv_l1"):
         return 0.6
-    magnitude = (strength + 1e-10).sqrt()
-    if kind == "hyper_laplacian":
+    magnitude = (fourier.energy(slopes) + (ROUNDING**2 if settings.smooth else 1e-10)).sqrt()
+    if settings.last_pass == "hyper_laplacian":
         return 0.13 * (magnitude + 0.004).rsqrt()  # the slope of |∇I|^0.5
     return 2 * EDGE_SCALE / (fourier.smooth(magnitude) + EDGE_SCALE)
 
 
-def _shaved(field: Tensor, slopes: Tensor, kind: object, step: int, weight: float) -> Tensor:
-    """What soft thresholding takes off `field`. The first steps' `slopes` are too rough to trust."""
-    price = _edge_price(kind, fourier.energy(slopes)) if step > 1 else 1.0
+def _shaved(field: Tensor, slopes: Tensor | None, settings: Settings, weight: float = 1) -> Tensor:
+    """What soft thresholding takes off `field`; the image's `slopes`, if given, set its level."""
+    if field.shape[2] > 1 and weight == 1:
+        grey = fourier.channel_mean(field)
+        grey_slopes = None if slopes is None else fourier.channel_mean(slopes)
+        colour_slopes = None if slopes is None or grey_slopes is None else slopes - grey_slopes
+        colour = _shaved(field - grey, colour_slopes, settings, COLOUR_WEIGHT)
+        return colour.add_(_shaved(grey, grey_slopes, settings))
+    price = 1.0 if slopes is None else _edge_price(slopes, settings)
     threshold = price * (weight * EDGE_WEIGHT / EDGE_COUPLING)
+    if settings.smooth:
+        return field * (1 + (fourier.energy(field) / threshold**2).square()).rsqrt().sqrt()
     return field * ((fourier.energy(field) + 1e-12).rsqrt() * threshold).clamp_max(1)
+
+
+def _at_least(values: Tensor, floor: Tensor, smooth: bool) -> Tensor:
+    if smooth:
+        return (values + floor + ((values - floor).square() + ROUNDING**2).sqrt()) / 2
+    return values.maximum(floor)
 
 
 def last_pass(
@@ -134,12 +149,8 @@ def last_pass(
 
         slopes = fourier.gradient(image)
         field = slopes + edge_dual
-        if image.shape[1] == 1:
-            edge_dual = _shaved(field, slopes, kind, step, 1.0)
-        else:
-            grey, grey_slopes = fourier.channel_mean(field), fourier.channel_mean(slopes)
-            edge_dual = _shaved(field - grey, slopes - grey_slopes, kind, step, COLOUR_WEIGHT)
-            edge_dual = edge_dual.add_(_shaved(grey, grey_slopes, kind, step, 1.0))
+        # The first steps' slopes are too rough to tell edges by.
+        edge_dual = _shaved(field, slopes if step > 1 else None, settings)
         pull = fourier.gradient_adjoint(field.sub(edge_dual, alpha=2)) * edge_coupling
 
         target = clean = image + value_dual
@@ -147,7 +158,7 @@ def last_pass(
             clean = denoise(target, torch.full_like(unit, DENOISER_THRESHOLD / 2))
         elif step >= early:
             clean = shrink_blocks(target, DENOISER_THRESHOLD, step)
-        clean = clean.maximum(floor)
+        clean = _at_least(clean, floor, settings.smooth)
         value_dual = target - clean
         pull = pull + (clean - value_dual) * value_coupling
 

@@ -81,12 +81,14 @@ class Level:
         return (fourier.transfer(kernel * (1 - halo), self.shape) + halo * self.halo)[:, :, None]
 
     def problem(
-        self, kernel: Tensor, transfer: Tensor, weight: Tensor, progress: float, smooth: bool
+        self, kernel: Tensor, transfer: Tensor, weight: Tensor, progress: float
     ) -> LatentProblem:
         data = fourier.frame_mean(fourier.Factor(transfer).conjugate_times(self.spectrum))
         power = fourier.frame_mean(fourier.power(transfer))
         public = self.blurred, weight, self.variance, kernel, progress
-        return LatentProblem(*public, data, power, self.laplacian, self.contrast, smooth)
+        return LatentProblem(
+            *public, data, power, self.laplacian, self.contrast, self.settings.smooth
+        )
 
     def intensity_energy(self, image: Tensor) -> KernelEnergy:
         """The paper's ‖I*K - B‖², summed over channels."""

@@ -31,9 +31,7 @@ class Estimate(NamedTuple):
     history: Tensor  # (B, rounds, 2): relative changes of kernel and image; NaN once stopped
 
 
-def _first_model(
-    scene: Scene, scales: list[float], starts: int, settings: Settings, smooth: bool
-) -> KernelModel:
+def _first_model(scene: Scene, scales: list[float], starts: int, settings: Settings) -> KernelModel:
     images, frames = len(scene.frames) // starts, scene.frames.shape[1]
     size = grid_size(int(settings.kernel_size), scales[0])
     family = settings.family if settings.kernel_model == "mixture" else "full"
@@ -42,7 +40,7 @@ def _first_model(
     sky = scene.sky.flatten(1).repeat_interleave(frames, 0)
     if settings.kernel_model == "free":
         return FreeModel(render(first, size), sky, frames, settings)
-    return MixtureModel(first, size, sky, frames, settings, smooth)
+    return MixtureModel(first, size, sky, frames, settings)
 
 
 def _change(new: Tensor, old: Tensor) -> Tensor:
@@ -51,17 +49,17 @@ def _change(new: Tensor, old: Tensor) -> Tensor:
 
 
 def _pose(
-    level: Level, model: KernelModel, weight: Tensor, progress: float, smooth: bool
+    level: Level, model: KernelModel, weight: Tensor, progress: float
 ) -> tuple[LatentProblem, Tensor]:
     kernel = model.kernel().unflatten(0, (-1, model.frames))
     transfer = level.transfer(kernel, model.halo.view(-1, model.frames, 1, 1))
-    return level.problem(kernel, transfer, weight, progress, smooth), transfer
+    return level.problem(kernel, transfer, weight, progress), transfer
 
 
 def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
     """How well few edges explain the data under each kernel: the blind criterion between starts."""
     weight = torch.full_like(level.variance, Sparse.weight)
-    problem, transfer = _pose(level, model, weight, progress, False)
+    problem, transfer = _pose(level, model, weight, progress)
     image, edges = Sparse(level.settings.latent_steps)(problem)
     assert edges is not None
     image = problem.solve(gradients=edges, gradient_weight=1.0)
@@ -75,8 +73,8 @@ def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
     )
 
 
-def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = False) -> Estimate:
-    """Fit every frame's kernel. With `smooth`, the result is differentiable in the scene."""
+def estimate(scene: Scene, prior: Prior, settings: Settings) -> Estimate:
+    """Fit every frame's kernel. With `SmoothSettings`, the result is differentiable in the scene."""
     scales = zooms(settings)
     images, frames = scene.frames.shape[:2]
     contest = sum(zoom < CONTEST_ZOOM for zoom in scales)
@@ -84,7 +82,7 @@ def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = Fals
     original = scene
     if starts > 1:
         scene = Scene(*(part.repeat_interleave(starts, 0) for part in scene))
-    model = _first_model(scene, scales, starts, settings, smooth)
+    model = _first_model(scene, scales, starts, settings)
     first_weight = prior.weight if settings.latent_weight is None else settings.latent_weight
     decay = prior.decay if settings.decay is None else settings.decay
     weight = first_weight * torch.ones_like(scene.variance)
@@ -107,7 +105,7 @@ def estimate(scene: Scene, prior: Prior, settings: Settings, smooth: bool = Fals
                 lower = weight / decay
                 lower = lower.clamp_min(LEAST_WEIGHT) if settings.pyramid and decay > 1 else lower
                 weight = lower.where(running.view_as(weight), weight)
-            problem, transfer = _pose(level, model, weight, progress, smooth)
+            problem, transfer = _pose(level, model, weight, progress)
             latent = Latent(level.blurred) if settings.exact and not history else prior(problem)
             if prior._fits_intensities:
                 energy = level.intensity_energy(latent.image)

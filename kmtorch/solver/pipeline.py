@@ -39,30 +39,21 @@ class _Batch(NamedTuple):
         return _Batch(self.frames[rows], self.shifts[rows], Survey(*facts), Scene(*scene))
 
 
-def _mends(settings: Settings, smooth: bool) -> bool:
-    """Finding hot pixels is neither differentiable nor part of the paper's algorithm."""
-    return not smooth and settings.prior != "quadratic"
-
-
-def _scene(frames: Tensor, facts: Survey, settings: Settings, smooth: bool) -> Scene:
+def _scene(frames: Tensor, facts: Survey, settings: Settings) -> Scene:
     size = support.SIZES[-1] if settings.kernel_size == "auto" else int(settings.kernel_size)
     colour, measure = priors.build(settings).colour, settings.noise is None
-    return build_scene(
-        frames, facts, size, colour=colour, mend=_mends(settings, smooth), measure=measure
-    )
+    return build_scene(frames, facts, size, colour=colour, mend=settings.mends, measure=measure)
 
 
-def solve(
-    frames: Tensor, settings: Settings, *, smooth: bool = False, fixed_kernel: bool = False
-) -> Result:
-    """`smooth` makes every step differentiable; `fixed_kernel` then leaves the kernel's part out."""
+def solve(frames: Tensor, settings: Settings, *, fixed_kernel: bool = False) -> Result:
+    """`fixed_kernel` leaves the kernel's dependence on the frames out of the gradient."""
     frames, shifts = register(frames)
     facts = survey(frames, settings.noise)
-    batch = _Batch(frames, shifts, facts, _scene(frames, facts, settings, smooth))
-    return _dispatch(batch, settings, smooth, fixed_kernel)
+    batch = _Batch(frames, shifts, facts, _scene(frames, facts, settings))
+    return _dispatch(batch, settings, fixed_kernel)
 
 
-def _dispatch(batch: _Batch, settings: Settings, smooth: bool, fixed_kernel: bool) -> Result:
+def _dispatch(batch: _Batch, settings: Settings, fixed_kernel: bool) -> Result:
     """Settle each "auto" for every image, and solve together the images that agree."""
     scene = batch.scene
     if settings.prior == "auto":
@@ -77,24 +68,24 @@ def _dispatch(batch: _Batch, settings: Settings, smooth: bool, fixed_kernel: boo
             replace(settings, kernel_size=size) for size in support.choose_sizes(scene, probe)
         ]
     else:
-        return _solve(batch, settings, smooth, fixed_kernel)
+        return _solve(batch, settings, fixed_kernel)
     results, order = [], []
     for first, choice in enumerate(choices):
         if choices.index(choice) == first:
             rows = [row for row, other in enumerate(choices) if other == choice]
             part = batch.rows(rows)
             if choice.kernel_size != settings.kernel_size:
-                part = part._replace(scene=_scene(part.frames, part.facts, choice, smooth))
-            results.append(_dispatch(part, choice, smooth, fixed_kernel))
+                part = part._replace(scene=_scene(part.frames, part.facts, choice))
+            results.append(_dispatch(part, choice, fixed_kernel))
             order += rows
     return join(results, sorted(range(len(order)), key=order.__getitem__))
 
 
-def _solve(batch: _Batch, settings: Settings, smooth: bool, fixed_kernel: bool) -> Result:
+def _solve(batch: _Batch, settings: Settings, fixed_kernel: bool) -> Result:
     frames, shifts, facts, scene = batch
     count, size = frames.shape[1], int(settings.kernel_size)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not fixed_kernel):
-        found = estimate(scene, priors.build(settings), settings, smooth)
+        found = estimate(scene, priors.build(settings), settings)
         model = found.model
         core, halo = model.kernel().view(-1, count, size, size), model.halo.view(-1, count, 1, 1)
 
@@ -108,7 +99,7 @@ def _solve(batch: _Batch, settings: Settings, smooth: bool, fixed_kernel: bool) 
     weight = found.weight
     if settings.prior != "quadratic":
         weight = torch.full_like(weight, Quadratic.weight)
-    image = restore(frames, Blur(core, halo), facts, settings, weight, _mends(settings, smooth))
+    image = restore(frames, Blur(core, halo), facts, settings, weight)
     kept = unchanged[:, None, None, None]
     image = (frames[:, 0] if count == 1 else frames.nanmedian(1).values).where(kept, image)
 
@@ -151,5 +142,5 @@ def solve_known(frames: Tensor, kernel: Tensor, settings: Settings) -> Tensor:
     """The non-blind pass alone, with unit-sum kernels (B, 1, h, w)."""
     facts = survey(frames, settings.noise)
     weight = torch.full_like(facts.scale[:, 0], Quadratic.weight)
-    image = restore(frames, Blur(kernel), facts, settings, weight, True)
+    image = restore(frames, Blur(kernel), facts, settings, weight)
     return frames[:, 0].where(facts.flat[:, 0], image)

@@ -34,15 +34,9 @@ def _spans(length: int, tile: int, margin: int) -> list[tuple[slice, slice, slic
 
 
 def _restore_tile(
-    values: Tensor,
-    known: Tensor,
-    blur: Blur,
-    facts: Survey,
-    settings: Settings,
-    weight: Tensor,
-    mend: bool,
+    values: Tensor, known: Tensor, blur: Blur, facts: Survey, settings: Settings, weight: Tensor
 ) -> Tensor:
-    covered = highlights.find(values, facts.ceiling) if mend else None
+    covered = highlights.find(values, facts.ceiling) if settings.mends else None
     if covered is None:
         return last_pass(values, known, blur, facts, settings, weight)
     values, known, lights = highlights.separate(values, known, covered, facts.ceiling, blur.kernel)
@@ -50,7 +44,7 @@ def _restore_tile(
 
 
 def restore(
-    frames: Tensor, blur: Blur, facts: Survey, settings: Settings, weight: Tensor, mend: bool
+    frames: Tensor, blur: Blur, facts: Survey, settings: Settings, weight: Tensor
 ) -> Tensor:
     """(B, T, C, H, W) -> (B, C, H, W), on the frames' scale."""
     margin = BLOCK * math.ceil(max(OVERLAP * max(blur.kernel.shape[-2:]), LEAST_OVERLAP) / BLOCK)
@@ -59,10 +53,10 @@ def restore(
     missing_flux = bright = torch.zeros_like(facts.offset[:, 0])
     tiles = (_spans(length, settings.tile_size, margin) for length in frames.shape[-2:])
     for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
-        values, known = prepare(frames[..., read_y, read_x], facts, mend and smooth_kernel)
-        tile = _restore_tile(values, known, blur, facts, settings, weight, mend)[
-            ..., keep_y, keep_x
-        ]
+        values, known = prepare(
+            frames[..., read_y, read_x], facts, settings.mends and smooth_kernel
+        )
+        tile = _restore_tile(values, known, blur, facts, settings, weight)[..., keep_y, keep_x]
         image[..., to_y, to_x] = tile
         seen = frames[..., to_y, to_x].isfinite().any(1)
         given = fourier.frame_mean(values)[..., keep_y, keep_x]

@@ -1,0 +1,60 @@
+"""A minimum that can be differentiated in whatever its energy depends on."""
+
+import torch
+from torch import Tensor
+
+from kmtorch.optim.drivers import Energy, descend
+
+NEWTON_STEPS = 4  # with one Hessian, which so near the optimum hardly changes
+ATTEMPTS = 4
+# The gradient norms that count as zero. Double precision is for checks by finite differences.
+TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-10}
+
+
+def _slope(energy: Energy, point: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        at = point.detach().requires_grad_()
+        return at, torch.autograd.grad(energy(at).sum(), at, create_graph=graph)[0]
+
+
+def _inverse_hessian(energy: Energy, point: Tensor) -> Tensor:
+    """(R, P, P); zero for a row that is at no minimum, which then stays where it is."""
+    at, slope = _slope(energy, point, True)
+
+    def curvature(probe: Tensor) -> Tensor:
+        return torch.autograd.grad(slope, at, probe.expand_as(at), retain_graph=True)[0]
+
+    identity = torch.eye(point.shape[1], device=point.device, dtype=point.dtype)
+    factor, failures = torch.linalg.cholesky_ex(torch.func.vmap(curvature, out_dims=1)(identity))
+    convex = (failures == 0)[:, None, None]
+    return torch.cholesky_solve(identity * convex, factor.where(convex, identity))
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[:, None]).sum(-1)
+
+
+def differentiable_minimum(
+    frozen: Energy, live: Energy | None, start: Tensor, optimizer: str, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Minimise `frozen`, and attach the derivative of `live`, the same energy with its graph.
+
+    At an optimum, one more Newton step with a constant Hessian does not move the point, but its
+    derivative is exactly the optimum's. So no optimiser step is ever recorded.
+    """
+    point = start
+    with torch.no_grad():
+        for _ in range(ATTEMPTS):
+            point, outcome = descend(frozen, point, optimizer, steps)
+            inverse, slope = _inverse_hessian(frozen, point), _slope(frozen, point)[1]
+            for _ in range(NEWTON_STEPS):
+                moved = point - _times(inverse, slope)
+                new = _slope(frozen, moved)[1]
+                better = (new.norm(dim=1) < slope.norm(dim=1))[:, None]
+                point, slope = moved.where(better, point), new.where(better, slope)
+            if not (slope.norm(dim=1) > TOLERANCE[point.dtype]).any():
+                break
+    if live is not None:
+        slope = _slope(live, point, True)[1]
+        point = point - _times(inverse, slope - slope.detach())
+    return point, outcome
