@@ -183,7 +183,7 @@ def test_a_folder_streams(tmp_path, monkeypatch):
     options = "--method", "paper", "--kernel-size", 5, "--batch-size", 3
     assert run("deblur", tmp_path / "in", "-o", tmp_path / "out", *options) == 0
     assert len(ahead) == 40
-    assert max(ahead) <= 3 * 3
+    assert max(ahead) <= 6 * 3  # two batches each being read, restored and written
 
 
 def test_ctrl_c_exits_cleanly_and_the_run_continues(tmp_path):

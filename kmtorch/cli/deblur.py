@@ -46,6 +46,7 @@ class Command:
             self.device = pick_device(arguments.device)
         self.kernel = io.read_kernel(arguments.kernel) if arguments.kernel else None
         self.budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
+        self.threads = torch.get_num_threads()
         self.advance: Callable[[int], None] = lambda count: None
         jobs = find_jobs(arguments.inputs, arguments.output, arguments.format, self.fail)
         if names_one_file(arguments.output, len(jobs), arguments.frames, arguments.format):
@@ -151,6 +152,30 @@ class Command:
                 return []
         return [done for item in items for done in self.attempt([item])]
 
+    def paired(self, batches: Iterator[list[Item]]) -> Iterator[tuple[list[Item], ...]]:
+        """Small batches in twos on a CPU: much of a kernel fit cannot use a second thread."""
+        held: tuple[list[Item], ...] = ()
+        for items in batches:
+            small = sum(item.picture.pixels.numel() for item in items) <= self.budget
+            if not (small and self.device.type == "cpu" and self.threads > 1):
+                yield (items,)
+            elif held:
+                yield (*held, items)
+                held = ()
+            else:
+                held = (items,)
+        if held:
+            yield held
+
+    def side_by_side(self, first: list[Item], second: list[Item]) -> list[tuple[Item, Restored]]:
+        torch.set_num_threads(self.threads // 2)
+        try:
+            with ThreadPoolExecutor(1) as helper:
+                other = helper.submit(self.attempt, second)
+                return self.attempt(first) + other.result()
+        finally:
+            torch.set_num_threads(self.threads)
+
     def write(self, item: Item, restored: Restored) -> None:
         try:
             save(item.job, item.picture, restored, self.arguments, self.inputs)
@@ -163,10 +188,9 @@ class Command:
         writing: deque[Future[None]] = deque()
         with console.progress("deblurring", len(self.jobs)) as self.advance:
             try:
-                for items in _ahead(
-                    self.bursts() if self.arguments.frames else self.batches(), reader
-                ):
-                    done = self.attempt(items)
+                batches = self.bursts() if self.arguments.frames else self.batches()
+                for group in _ahead(self.paired(batches), reader):
+                    done = self.side_by_side(*group) if len(group) > 1 else self.attempt(*group)
                     while writing:
                         writing.popleft().result()
                     writing.extend(writer.submit(self.write, *pair) for pair in done)

@@ -68,6 +68,9 @@ def minimise(
         better = active & (value < best_value)
         best = torch.where(better, trial, best)
         best_value = torch.where(better, value, best_value)
+        if evaluation == max_eval - 1:  # no further trial needs a direction
+            blocked = blocked | (active & (value == torch.inf))
+            break
 
         moved = search.judge(value, slope) & active
         proposal, length = rule.advance(moved, step, gradient, trial_gradient, direction)

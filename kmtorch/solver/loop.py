@@ -18,7 +18,6 @@ from kmtorch.solver.level import Level, Scene, grid_size, zooms
 
 CONTEST_ZOOM = 0.36  # the starts are compared on the last level below this
 EDGE_PRICE = 3e-4  # in that comparison, against the squared residual
-COARSE_EXTRA = 1.25  # those levels are cheap and decide the kernel's shape, so get more rounds
 REWEIGH_EVERY = 3  # rounds; the residual's spectrum changes slowly
 CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance
 LEAST_WEIGHT = 6e-4  # ends the decay in a pyramid, as in Pan et al.
@@ -96,11 +95,10 @@ def estimate(scene: Scene, prior: Prior, settings: Settings) -> Estimate:
             if zoom == 1 and settings.skip_finest:
                 break
         level = Level(scene, zoom, settings)
-        rounds = round(settings.rounds * (COARSE_EXTRA if index < contest else 1))
         running = torch.ones_like(weight, dtype=torch.bool).flatten()
         previous = level.blurred
-        for turn in range(rounds):
-            progress = (index + turn / rounds) / len(scales)
+        for turn in range(settings.rounds):
+            progress = (index + turn / settings.rounds) / len(scales)
             if history:
                 lower = weight / decay
                 lower = lower.clamp_min(LEAST_WEIGHT) if settings.pyramid and decay > 1 else lower
