@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import kmtorch
 from kmtorch import fourier
+from kmtorch.kernels.components import merge, split
 from kmtorch.kernels.energy import Hartley, correlate
 from kmtorch.kernels.fit import fit_mixture
 from kmtorch.kernels.gaussians import PARAMETERS, monomials, random_parameters, unpack
-from kmtorch.kernels.mixture_model import split
 from kmtorch.methods import resolve
 from tests.helpers import QUICK, ROOT, photograph, rand, shaken
 
@@ -105,6 +105,13 @@ def test_splitting_keeps_mass_mean_and_covariance():
     torch.testing.assert_close(
         moments(split(parameters, 10)), moments(parameters), atol=0.05, rtol=0
     )
+
+
+def test_merging_finds_how_many_components_there_are():
+    blobs = torch.tensor([[0.0, x, y, 1.5, 0.3, 1] for x, y in ((-7, 0), (6, 5), (4, -8))])
+    for count in (1, 2, 3):
+        merged = merge(split(blobs[None, :count], 12), monomials(31, blobs))
+        assert (merged[0, :, 0].softmax(0) > 0.01).sum() == count
 
 
 @pytest.mark.parametrize("method", ["mixture", "paper"])

@@ -78,6 +78,15 @@ def test_the_fixed_gradient_has_the_same_output_and_another_slope():
     assert (true - cheap).norm() > 0.01 * true.norm()
 
 
+def test_a_missing_pixel_does_not_spoil_the_gradient():
+    images = patches()
+    images[0, 0, 3, 3] = torch.nan
+    output = LAYERS["blind"]()(images.requires_grad_())
+    output.nansum().backward()
+    assert torch.equal(output.isnan(), images.isnan())
+    assert images.grad.isfinite().all()
+
+
 def test_the_graph_does_not_grow_with_the_inner_steps():
     def nodes(steps):
         output = BlindDeblur(9, inner_steps=steps, rounds=1)(patches().requires_grad_())

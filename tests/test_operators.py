@@ -68,6 +68,12 @@ def test_every_last_pass_deblurs(last_pass, device):
     assert gain(restored, blurred, sharp) > 3
 
 
+def test_a_noiseless_streak_is_not_taken_for_a_constant_image():
+    point, line = torch.zeros(64, 64), torch.ones(1, 9) / 9
+    point[30, 30] = 1
+    assert kmtorch.deconvolve(kmtorch.blur(point, line), line)[30, 30] > 0.5
+
+
 def test_borders_do_not_ring():
     scene = (photograph(side=200) + torch.linspace(0, 2, 200)) / 3
     kernel, inside = simulate.shake_kernels(1, 13)[0], (..., slice(30, -30), slice(30, -30))

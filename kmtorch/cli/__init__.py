@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from io import TextIOWrapper
 
 from kmtorch.cli.arguments import UsageError, parse
 
@@ -13,6 +14,8 @@ INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 all done, 1 some input failed, 2 wrong usage, 130 interrupted."""
+    if isinstance(sys.stdout, TextIOWrapper):  # names and λ must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = parse(argv)
         # The decoders' own complaints would repeat our one line per file.

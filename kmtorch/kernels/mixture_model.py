@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kmtorch import checks
 from kmtorch.fourier import ROW_BLOCK
+from kmtorch.kernels.components import merge, ranked, split
 from kmtorch.kernels.energy import KernelEnergy
 from kmtorch.kernels.fit import fit_mixture
 from kmtorch.kernels.gaussians import draw, monomials, random_parameters, unpack
@@ -40,36 +41,6 @@ def first_parameters(settings: Settings, family: str, start: int, levels: int) -
         angle = torch.full((count,), math.pi * (start - 0.5) / (settings.starts - 1), device="cpu")
         radius = (2 * (index + 0.5) / count - 1) * 1.8
     parameters[:, 1:3] += torch.stack([radius * angle.cos(), radius * angle.sin()], 1)
-    return parameters
-
-
-def _ranked(parameters: Tensor, score: Tensor) -> Tensor:
-    order = score.argsort(dim=1, descending=True, stable=True)
-    return parameters.gather(1, order[..., None].expand_as(parameters))
-
-
-def split(parameters: Tensor, count: int) -> Tensor:
-    """Halve the heaviest and widest components along their long axes, keeping mean and covariance."""
-    while parameters.shape[1] < count:
-        parents = min(count - parameters.shape[1], parameters.shape[1])
-        extent = parameters[..., 3:].square().sum(-1) + 0.05
-        parameters = _ranked(parameters, parameters[..., 0] + 0.5 * extent.log())
-        log_weight, x, y, a, b, c = parameters[:, :parents].unbind(-1)
-        xx, xy, yy = a * a, a * b, b * b + c * c
-        half_gap = (xx - yy) / 2
-        radius = (half_gap.square() + xy.square() + 1e-10).sqrt()
-        # The children take up half of the variance along the long axis.
-        reach = ((xx + yy) / 2 + radius) / 4
-        dx = (reach * (1 + half_gap / radius) + 1e-8).sqrt()
-        dy = (reach * (1 - half_gap / radius) + 1e-8).sqrt().copysign(xy)
-        a = (xx - dx * dx + 0.01).sqrt()
-        b = (xy - dx * dy) / a
-        c = (yy - dy * dy - b * b + 0.01).clamp_min(0.01).sqrt()
-        children = [
-            torch.stack([log_weight - math.log(2), x + side * dx, y + side * dy, a, b, c], -1)
-            for side in (1, -1)
-        ]
-        parameters = torch.cat([*children, parameters[:, parents:]], 1)
     return parameters
 
 
@@ -122,7 +93,7 @@ class MixtureModel(KernelModel):
             most = self.settings.components
             least = min(most, FIRST_COMPONENTS)
             kept = self.state.shape[1] - (RECYCLED if least == FIRST_COMPONENTS else 0)
-            survivors = _ranked(self.state, self.state[..., 0])[:, :kept]
+            survivors = ranked(self.state, self.state[..., 0])[:, :kept]
             count = ROW_BLOCK * math.ceil(least * (most / least) ** progress / ROW_BLOCK - 0.5)
             self.state = split(survivors, most if progress == 1 else min(max(count, least), most))
             self._normalise()
@@ -143,4 +114,6 @@ class MixtureModel(KernelModel):
         if self.family == "full":
             widths = self.state[..., 3:] * (1 - EDGE_SOFTNESS * (1 - self.sky))[..., None]
             self.state = torch.cat([self.state[..., :3], widths], -1)
+            if not self.settings.smooth:
+                self.state = merge(self.state, self.grid)
         super().finish()

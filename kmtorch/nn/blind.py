@@ -11,6 +11,7 @@ from kmtorch.nn.base import Layer, as_batch
 from kmtorch.priors.sparse import Sparse
 from kmtorch.settings import SmoothSettings
 from kmtorch.solver.pipeline import solve
+from kmtorch.solver.repair import fill
 
 # Few components keep the Hessians small; the extra steps bring each fit near its optimum.
 _RECIPE = {"components": 12, "starts": 1, "rounds": 4, "inner_steps": 16, "last_steps": 10}
@@ -58,13 +59,16 @@ class BlindDeblur(Layer):
         record = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
         with runtime.solving(images.device, record=record):
             frames = runtime.widened(batch)[:, None].clone(memory_format=torch.contiguous_format)
+            finite = frames.isfinite()
+            if not finite.all():  # filled first, since a masked NaN still spoils every gradient
+                frames = fill(frames.where(finite, 0), finite.to(frames.dtype))
             weights: dict[str, Any] = {
                 "latent_weight": self.log_latent_weight.to(frames, copy=True).exp(),
                 "smoothing": self.log_smoothing.to(frames, copy=True).exp(),
             }
             settings = SmoothSettings(**vars(resolve("mixture", self._overrides)) | weights)
             result = solve(frames, settings, fixed_kernel=self.gradient == "fixed")
-        restored: Tensor = result.image
+        restored: Tensor = result.image.where(finite[:, 0], batch)
         return restored.to(images.dtype).reshape(images.shape)
 
     def extra_repr(self) -> str:

@@ -16,6 +16,7 @@ from kmtorch.solver.survey import Survey
 # Weights are multiples of the data's variance, fitted on the reference and simulated sets.
 LEAST_ERROR = 0.0015  # of the range; no camera's blur is modelled better
 KERNEL_ERROR = 0.075  # times ‖K‖: a sharp kernel's errors reach high frequencies
+MOST_COMPACT = 0.1  # ‖K‖²; beyond it a kernel is nearly an impulse, with little left to get wrong
 VARIANCE_POWER = 0.85
 EDGE_WEIGHT = 12.0
 EDGE_SCALE = 0.023  # gradients well above this are edges, and nearly free
@@ -104,7 +105,7 @@ def last_pass(
         return closed_form(data, transfer, weight * settings.smoothing)[..., :rows, :columns]
 
     compactness = fourier.total(blur.kernel.square()).mean(1, keepdim=True)[..., None]
-    error = LEAST_ERROR**2 + KERNEL_ERROR**2 * compactness
+    error = LEAST_ERROR**2 + KERNEL_ERROR**2 * compactness.clamp_max(MOST_COMPACT)
     variance = facts.variance + error
     precision = known * variance / (facts.read + facts.photon * frames.clamp_min(0) + error)
     precision = fourier.pad(precision, shape)

@@ -95,14 +95,12 @@ def _noise(frames: Tensor, low: Tensor, scale: Tensor, binning: int) -> tuple[Te
     return _fit_noise(pairs[..., ::2], pairs[..., 1::2])
 
 
-def _ceiling(frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
+def _ceiling(frames: Tensor, peak: Tensor, low: Tensor, scale: Tensor) -> Tensor:
     """Clipping piles pixels up at the maximum; a smooth peak has more of them just below it."""
 
     def count(test: Callable[[Tensor], Tensor]) -> Tensor:
         return _in_bands(frames, 1, lambda band: test(band).sum(-1, True)).sum(-1, keepdim=True)
 
-    peak = _in_bands(frames, 1, lambda band: band.nan_to_num(*[-torch.inf] * 3).amax(-1, True))
-    peak = peak.amax(-1, keepdim=True).detach()
     level = peak - PLATEAU_DEPTH * scale.detach()
     on_top, near = count(lambda band: band == peak), count(lambda band: band > level)
     ceiling = (level - low) / scale
@@ -117,6 +115,11 @@ def survey(frames: Tensor, noise: float | Tensor | None = None) -> Survey:
     low = levels.where(known, torch.inf).amin(-1, keepdim=True).nan_to_num(0, 0, 0)
     levels = (levels - low).where(known, 0)
     spread = _pooled(levels).amax(-1, keepdim=True)
+    peak = _in_bands(frames, 1, lambda band: band.nan_to_num(*[-torch.inf] * 3).amax(-1, True))
+    peak = peak.amax(-1, keepdim=True).detach()
+    # Trimming leaves nothing of a noiseless point or line.
+    highest = _pooled(peak - low).amax(-1, keepdim=True)
+    spread = spread.where(spread > 1e-6 * highest, highest.clamp_min(0))
     flat = spread <= 4 * torch.finfo(frames.dtype).eps * _pooled(low.abs()).amax(-1, keepdim=True)
     scale = spread.where(~flat, 1)
     levels, known = _pooled(levels / scale), _pooled(known)
@@ -141,5 +144,5 @@ def survey(frames: Tensor, noise: float | Tensor | None = None) -> Survey:
     # Blur lifts a photograph's darkest values by an unknown amount, so only a sky is a floor.
     floor = sky - 1
 
-    ceiling = _ceiling(frames, low, scale)
+    ceiling = _ceiling(frames, peak, low, scale)
     return Survey(low, scale, flat, sky, floor, ceiling, read, photon, read + photon * brightness)
