@@ -1,4 +1,4 @@
-"""The default on scenes that no constant was tuned on, against `deconvolve` with the true kernel.
+"""The default on scenes outside the tuning sets, against `deconvolve` with the true kernel.
 
 The photographs are scikit-image's samples, which that package ships and credits.
 """

@@ -6,14 +6,8 @@ from typing import Any
 import torch
 from PIL import Image
 from torch import Tensor
-
-try:
-    from torchvision import tv_tensors
-    from torchvision.transforms import v2
-except ImportError as error:
-    raise ImportError(
-        'kmtorch.transforms needs torchvision: pip install "kmtorch[vision]", or torchvision'
-    ) from error
+from torchvision import tv_tensors
+from torchvision.transforms import v2
 
 from kmtorch import checks
 from kmtorch.api import blur, deblur

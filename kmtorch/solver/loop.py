@@ -62,14 +62,11 @@ def _cost(level: Level, model: KernelModel, progress: float) -> Tensor:
     image, edges = Sparse(level.settings.latent_steps)(problem)
     assert edges is not None
     image = problem.solve(gradients=edges, gradient_weight=1.0)
-    residual = (
-        fourier.inverse(fourier.Factor(transfer[:, 0]).times(fourier.forward(image)), level.shape)
-        - level.blurred
+    blurred = fourier.Factor(transfer[:, 0]).times(fourier.forward(image))
+    residual = fourier.channel_mean(
+        (fourier.inverse(blurred, level.shape) - level.blurred).square()
     )
-    count = fourier.energy(edges).sign()
-    return fourier.total(
-        (fourier.channel_mean(residual.square()) + EDGE_PRICE * count) * level.mask
-    )
+    return fourier.total((residual + EDGE_PRICE * fourier.energy(edges).sign()) * level.mask)
 
 
 def estimate(scene: Scene, prior: Prior, settings: Settings) -> Estimate:
