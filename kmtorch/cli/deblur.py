@@ -23,6 +23,7 @@ from kmtorch.runtime import pick_device
 # Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
 BATCH_VALUES = {"cpu": 1_400_000, "gpu": 16_000_000}
 LARGEST_BATCH = 32
+LARGE_VALUES = 2**24  # such an image is written out before the next is begun, to bound memory
 T = TypeVar("T")
 
 
@@ -194,7 +195,10 @@ class Command:
                     while writing:
                         writing.popleft().result()
                     writing.extend(writer.submit(self.write, *pair) for pair in done)
-                    del done
+                    large = any(item.picture.pixels.numel() > LARGE_VALUES for item, _ in done)
+                    del done, group
+                    while large and writing:
+                        writing.popleft().result()
             finally:
                 self.jobs.clear()  # stops the reader; finished images are still written
                 reader.shutdown()

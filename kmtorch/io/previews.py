@@ -20,13 +20,14 @@ def kernel_picture(kernel: Tensor, side: int = 248) -> Tensor:
 def strip(images: Sequence[Tensor], kernel: Tensor | None = None, most: int = 2048) -> Tensor:
     """Images (C, H, W) side by side on one scale, at most `most` pixels long each; then a kernel."""
     panels = [(im if len(im) == 3 else im.mean(0, keepdim=True)).float().cpu() for im in images]
-    finite = panels[0][panels[0].isfinite()]
-    low, high = (finite.min(), finite.max()) if finite.numel() else (0.0, 1.0)
-    if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use
-        panels = [(panel - low) / (1.2 * (high - low)) for panel in panels]
     zoom = min(1.0, most / max(panels[0].shape[-2:]))
     rows, columns = (max(1, round(side * zoom)) for side in panels[0].shape[-2:])
-    panels = [fourier.resize(panel.nan_to_num(0, 1, 0), (rows, columns)) for panel in panels]
+    panels = [fourier.resize(panel, (rows, columns), "bilinear") for panel in panels]
+    low = panels[0].nan_to_num(*[torch.inf] * 3).min()
+    high = panels[0].nan_to_num(*[-torch.inf] * 3).max()
+    if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use
+        panels = [(panel - low) / (1.2 * (high - low)) for panel in panels]
+    panels = [panel.nan_to_num(0, 1, 0) for panel in panels]
     if kernel is not None:
         panels.append(kernel_picture(kernel, rows))
     framed = [functional.pad(p.expand(3, -1, -1), (0, GAP), value=1.0) for p in panels]

@@ -101,7 +101,8 @@ def _solve(batch: _Batch, settings: Settings, fixed_kernel: bool) -> Result:
         weight = torch.full_like(weight, Quadratic.weight)
     image = restore(frames, Blur(core, halo), facts, settings, weight)
     kept = unchanged[:, None, None, None]
-    image = (frames[:, 0] if count == 1 else frames.nanmedian(1).values).where(kept, image)
+    if unchanged.any():
+        image = (frames[:, 0] if count == 1 else frames.nanmedian(1).values).where(kept, image)
 
     impulse = torch.zeros_like(core)
     impulse[..., size // 2, size // 2] = 1

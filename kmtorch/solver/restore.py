@@ -49,7 +49,7 @@ def restore(
     """(B, T, C, H, W) -> (B, C, H, W), on the frames' scale."""
     margin = BLOCK * math.ceil(max(OVERLAP * max(blur.kernel.shape[-2:]), LEAST_OVERLAP) / BLOCK)
     smooth_kernel = blur.kernel.amax((1, 2, 3))[:, None, None, None, None] < SPIKY_KERNEL
-    image = torch.empty_like(frames[:, 0], memory_format=torch.contiguous_format)
+    done = []
     missing_flux = bright = torch.zeros_like(facts.offset[:, 0])
     tiles = (_spans(length, settings.tile_size, margin) for length in frames.shape[-2:])
     for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
@@ -57,7 +57,7 @@ def restore(
             frames[..., read_y, read_x], facts, settings.mends and smooth_kernel
         )
         tile = _restore_tile(values, known, blur, facts, settings, weight)[..., keep_y, keep_x]
-        image[..., to_y, to_x] = tile
+        done.append((to_y, to_x, tile.contiguous()))
         seen = frames[..., to_y, to_x].isfinite().any(1)
         given = fourier.frame_mean(values)[..., keep_y, keep_x]
         missing_flux = missing_flux + fourier.total((given - tile) * seen)
@@ -66,7 +66,12 @@ def restore(
     gain = missing_flux / (bright + 1e-6)
     # A clipped highlight held more light than was recorded.
     gain = gain.where(facts.ceiling[:, 0].isinf(), gain.clamp_min(0))
-    if settings.last_pass != "quadratic":  # the paper's update is left as it is printed
-        image = image.clamp_min(0).mul(gain).add_(image)
-    image = (image * facts.scale[:, 0]).add_(facts.offset[:, 0])
-    return image.where(frames.isfinite().any(1), frames[:, 0])
+    image = torch.empty_like(frames[:, 0], memory_format=torch.contiguous_format)
+    while done:  # tile by tile again, so that no temporary has the whole image's size
+        to_y, to_x, tile = done.pop()
+        if settings.last_pass != "quadratic":  # the paper's update is left as it is printed
+            tile = tile.clamp_min(0) * gain + tile
+        given = frames[..., to_y, to_x]
+        tile = tile * facts.scale[:, 0] + facts.offset[:, 0]
+        image[..., to_y, to_x] = tile.where(given.isfinite().any(1), given[:, 0])
+    return image

@@ -19,7 +19,7 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; margin: 2em auto; max-width: 76em; padding: 0 1em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { border-bottom: 1px solid #ddd; padding: .2em .7em; text-align: left }
-.wide { overflow-x: auto } img { max-width: 100% } figure { margin: 0 }
+td { white-space: nowrap } .wide { overflow-x: auto } img { max-width: 100% } figure { margin: 0 }
 .gallery { display: grid; gap: 1em; grid-template-columns: repeat(auto-fill, minmax(30em, 1fr)) }
 figcaption { color: #555; font-size: 13px; overflow-wrap: anywhere }
 """
