@@ -1,7 +1,11 @@
 """Devices, memory and autograd modes: the conditions that a solve runs under."""
 
+import ctypes
+import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -10,7 +14,8 @@ from torch import Tensor
 from kmtorch.settings import check_device
 
 T = TypeVar("T")
-REUSED_BYTES = 32 * 2**20 - 2**16  # just under the largest block that glibc will keep for reuse
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names for `mallopt`
+KEPT_BYTES, LARGEST_REUSED = 256 * 2**20, 32 * 2**20
 
 
 def pick_device(device: str | torch.device) -> torch.device:
@@ -37,12 +42,20 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
+@cache
+def _reuse_freed_memory() -> None:
+    """By default glibc maps fresh pages for batch-sized temporaries, which triples an FFT's time."""
+    tuned = any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ)
+    if sys.platform == "linux" and not tuned and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(M_MMAP_THRESHOLD, LARGEST_REUSED)
+        libc.mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
+
+
 @contextmanager
 def solving(device: torch.device, *, record: bool = False) -> Iterator[None]:
     """No autocast, and autograd at hand for the inner fit even under `inference_mode`."""
-    # Freeing one large block teaches glibc to reuse such blocks. Otherwise it maps fresh pages
-    # for every batch-sized temporary, and an FFT takes three times as long.
-    torch.empty(REUSED_BYTES, dtype=torch.uint8, device="cpu")
+    if device.type == "cpu":
+        _reuse_freed_memory()
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(record),
