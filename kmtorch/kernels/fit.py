@@ -69,7 +69,7 @@ class _Objective:
             self.cross = self.cross - leash * compactness * (grid[3] + grid[5]) / grid.shape[1]
         self.roundness = ELONGATION_WEIGHT * compactness * start.log_mass.softmax(-1)
         self.covariance_weight = data.prior_weight(settings.covariance_weight)
-        # The paper's own steps are plain ones; it is their slowness that delays the collapse.
+        # The paper's method takes plain, unscaled steps.
         self.sizes = None if data.absolute else _step_sizes(parameters, start, settings.family)
 
     def kernel(self, gaussians: Gaussians) -> Tensor:
