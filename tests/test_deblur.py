@@ -142,7 +142,7 @@ def test_flux_and_position_are_kept():
 
 @pytest.mark.parametrize("make", [simulate.turbulence_kernels, simulate.defocus_kernels])
 def test_a_star_field_takes_its_kernel_from_the_stars(make):
-    stars, kernel = torch.zeros(1, 200, 200), make(1, 4, size=31)[0]
+    stars, kernel = torch.zeros(1, 200, 200), make(1, 6, size=31)[0]
     y, x = (20 + 160 * rand(2, 25)).long()
     stars[0, y, x] = (0.1 + rand(25, seed=1) ** 3).float()
     field = simulate.add_noise(kmtorch.blur(stars, kernel), read_noise=2e-4)

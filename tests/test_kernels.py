@@ -110,7 +110,8 @@ def test_splitting_keeps_mass_mean_and_covariance():
 def test_merging_finds_how_many_components_there_are():
     blobs = torch.tensor([[0.0, x, y, 1.5, 0.3, 1] for x, y in ((-7, 0), (6, 5), (4, -8))])
     for count in (1, 2, 3):
-        merged = merge(split(blobs[None, :count], 12), monomials(31, blobs))
+        redundant = blobs[:count].repeat(12 // count, 1) + 0.2 * rand(12, 6).float()
+        merged = merge(redundant[None], monomials(31, blobs))
         assert (merged[0, :, 0].softmax(0) > 0.01).sum() == count
 
 

@@ -60,17 +60,18 @@ def _merged_pairs(parameters: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def merge(parameters: Tensor, grid: Tensor) -> Tensor:
-    """Merge the most alike pair for as long as the kernel stays within tolerance."""
+    """Merge the most alike pair until one is left; keep the last state within tolerance."""
     count, original = parameters.shape[1], draw(unpack(parameters, "full"), grid)
     limit, slots = (
         MERGE_TOLERANCE**2 * dot(original, original),
         torch.arange(count, device=grid.device),
     )
+    trial = parameters
     for _ in range(count - 1):
-        merged, cost = _merged_pairs(parameters)
+        merged, cost = _merged_pairs(trial)
         best = cost.argmin(1, keepdim=True)
         winner = merged.gather(1, best[..., None].expand(-1, 1, 6))
-        trial = winner.where((slots == best // count)[..., None], parameters)
+        trial = winner.where((slots == best // count)[..., None], trial)
         trial[..., 0].masked_fill_(slots == best % count, UNUSED)
         change = draw(unpack(trial, "full"), grid) - original
         parameters = trial.where((dot(change, change) < limit)[..., None], parameters)

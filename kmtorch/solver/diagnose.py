@@ -15,6 +15,7 @@ RIM_LIGHT, RIM_LIGHT_ON_SKY = 0.012, 0.06
 # scene leave streaks in its kernel, so steep edges in every direction make up for some of it.
 SHARP_CORE, STREAKED_CORE = 0.8, 0.5
 SHARP_STEEPNESS = 0.44
+SOFT_CORE, SOFT_STEEPNESS = 0.7, 0.4  # a photograph that is merely soft; a 1 px blur is less steep
 
 
 def lacks_structure(scene: Scene) -> Tensor:
@@ -58,5 +59,7 @@ def _steepness(scene: Scene) -> Tensor:
 def is_sharp(scene: Scene, kernel: Tensor, streaks: bool) -> Tensor:
     """`streaks` says whether the kernel may hold any; one taken from stars does not."""
     core = 9 * fourier.smooth(kernel.detach()).amax((2, 3)).amin(1)
-    steeper = _steepness(scene) - SHARP_STEEPNESS
-    return (core > SHARP_CORE) | ((steeper > 0) & streaks & (core + steeper > STREAKED_CORE))
+    steepness = _steepness(scene)
+    streaked = (steepness > SHARP_STEEPNESS) & (core + steepness - SHARP_STEEPNESS > STREAKED_CORE)
+    soft = (steepness > SOFT_STEEPNESS) & (core > SOFT_CORE)
+    return (core > SHARP_CORE) | ((streaked | soft) & streaks)
