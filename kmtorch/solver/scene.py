@@ -42,20 +42,17 @@ def _trust(values: Tensor, known: Tensor, ceiling: Tensor, kernel_size: int) -> 
     cell = min(CELL, *values.shape[-2:])
 
     def spread(cells: Tensor, radius: int) -> Tensor:
-        cells = functional.max_pool2d(cells.to(values.dtype), (2 * radius + 1, 1), 1, (radius, 0))
-        return functional.max_pool2d(cells, (1, 2 * radius + 1), 1, (0, radius))
+        return fourier.window_maximum(cells.to(values.dtype), 2 * radius + 1)
 
     def cells(planes: Tensor) -> Tensor:
         return fourier.block_mean(planes.flatten(1, 2), cell).mean(1, keepdim=True)
 
     gaps = spread(cells(known) < 0.5, 1)
-    highlights = spread(
-        cells((values > ceiling).to(values.dtype)) > 0, kernel_size // (4 * CELL) + 1
-    )
+    clipped = spread(cells((values > ceiling).to(values.dtype)) > 0, kernel_size // (4 * CELL) + 1)
     edges = fourier.energy(fourier.gradient(cells(values.detach())))
     # On white paper every edge touches a clipped pixel, and they are all that there is.
-    enough = fourier.total(edges * (1 - highlights)) > LEAST_EDGES_LEFT * fourier.total(edges)
-    return functional.interpolate((1 - gaps) * (1 - highlights * enough), values.shape[-2:])
+    enough = fourier.total(edges * (1 - clipped)) > LEAST_EDGES_LEFT * fourier.total(edges)
+    return functional.interpolate((1 - gaps) * (1 - clipped * enough), values.shape[-2:])
 
 
 def build_scene(
