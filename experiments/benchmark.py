@@ -23,8 +23,8 @@ from torch import Tensor
 
 import kmtorch
 from kmtorch import metrics, simulate
-from kmtorch.methods import METHODS
 from kmtorch.runtime import pick_device
+from kmtorch.solver.methods import METHODS
 from kmtorch.study.sets import read_pairs
 
 PARTS = ("methods", "textbook", "growth", "counts", "memory", "threads")
@@ -136,7 +136,7 @@ class Benchmark:
         blurred, sharp = (images[:3] for images in self.colour)
         torch.optim.LBFGS([torch.zeros(1)])  # the first optimiser pays for imports
         calls = {
-            "textbook": lambda: torch.stack([textbook(image) for image in blurred]),
+            "textbook": lambda: torch.stack([textbook(image)[0] for image in blurred]),
             "paper": lambda: kmtorch.deblur(blurred, "paper").image,
         }
         timed = {name: self.round_trips(call, len(blurred), 1) for name, call in calls.items()}

@@ -1,6 +1,7 @@
-"""The paper's method as one would first write it, as the benchmark's baseline.
+"""The paper's method as one would first write it: the baseline of a benchmark and of a test.
 
 One image at a time, autograd through a full-size convolution, and stock `torch.optim.LBFGS`.
+Only the first kernel and the renderer are the package's.
 """
 
 import torch
@@ -8,26 +9,25 @@ from torch import Tensor
 from torch.nn import functional
 
 import kmtorch
-from kmtorch.kernels.mixture_model import first_parameters
-from kmtorch.methods import METHODS
-from kmtorch.priors.quadratic import Quadratic
+from kmtorch.kernels.family import Start
+from kmtorch.solver.methods import PAPER
+
+SIZE, LAMBDA_1, LAMBDA_2, LAMBDA_3, DECAY = 31, 1e-4, 1e-2, 1e-2, 1.1  # as published
+ROUNDS, STEPS, SIGMA = 5, 2, 4.5  # left open; as in `method="paper"`
 
 
-def textbook(blurred: Tensor) -> Tensor:
-    """Restore (C, H, W), from the start and with the schedule of `method="paper"`."""
-    paper, weight = METHODS["paper"], Quadratic.weight
-    size = int(paper.kernel_size)
-    parameters = first_parameters(paper, paper.family, 0, 1).to(blurred).requires_grad_()
+def textbook(blurred: Tensor, rounds: int = ROUNDS, steps: int = STEPS) -> tuple[Tensor, Tensor]:
+    """The restoration of (C, H, W), whose range is 0 to 1, and its kernel."""
+    parameters = PAPER.kernel.first(Start(SIGMA, 0, 1, 0), SIZE, blurred).requires_grad_()
 
     def kernel() -> Tensor:
-        return kmtorch.render(parameters, size, paper.family)
+        return kmtorch.render(parameters, SIZE, "center")
 
     def latent_step(weight: float) -> Tensor:
         return kmtorch.nn.Deconvolve(weight, learnable=False)(blurred, kernel().detach())
 
     def kernel_step(latent: Tensor) -> None:
-        padded = functional.pad(latent[:, None], [size // 2] * 4, mode="replicate")
-        steps = paper.inner_steps
+        padded = functional.pad(latent[:, None], [SIZE // 2] * 4, mode="replicate")
         optimiser = torch.optim.LBFGS(
             [parameters], max_iter=steps, max_eval=3 * steps + 2, line_search_fn="strong_wolfe"
         )
@@ -36,13 +36,13 @@ def textbook(blurred: Tensor) -> Tensor:
             optimiser.zero_grad()
             k = kernel()
             error = functional.conv2d(padded, k.flip(0, 1)[None, None])[:, 0] - blurred
-            energy = (255 * error).square().sum() + paper.kernel_weight * k.square().sum()
-            energy = energy + paper.covariance_weight * parameters[:, :2].pow(4).sum()
+            energy = (255 * error).square().sum() + LAMBDA_1 * k.square().sum()
+            energy = energy + LAMBDA_2 * parameters[:, :2].pow(4).sum()
             energy.backward()
             return energy
 
         optimiser.step(closure)
 
-    for turn in range(paper.rounds):
-        kernel_step(latent_step(weight / Quadratic.decay**turn))
-    return latent_step(weight / Quadratic.decay ** (paper.rounds - 1))
+    for turn in range(rounds):
+        kernel_step(latent_step(LAMBDA_3 / DECAY**turn))
+    return latent_step(LAMBDA_3 / DECAY ** (rounds - 1)), kernel().detach()

@@ -4,29 +4,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kmtorch import io, metrics, nn, optim, simulate, transforms
+    from kmtorch import io, metrics, nn, optim, parts, simulate, transforms
     from kmtorch.api import blur, deblur, deblur_frames, deconvolve
-    from kmtorch.kernels.gaussians import render
+    from kmtorch.estimate.course import Step
+    from kmtorch.fitting import estimate_kernel, fit_mixture
+    from kmtorch.judge.status import Status
     from kmtorch.kernels.mixture import Mixture
+    from kmtorch.kernels.rendering import render
     from kmtorch.priors.problem import Latent, LatentProblem, Prior
-    from kmtorch.solver.result import Result, Status
+    from kmtorch.settings import IgnoredSettingWarning
+    from kmtorch.solver.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
+    "IgnoredSettingWarning",
     "Latent",
     "LatentProblem",
     "Mixture",
     "Prior",
     "Result",
     "Status",
+    "Step",
     "blur",
     "deblur",
     "deblur_frames",
     "deconvolve",
+    "estimate_kernel",
+    "fit_mixture",
     "io",
     "metrics",
     "nn",
     "optim",
+    "parts",
     "render",
     "simulate",
     "transforms",
@@ -35,10 +44,14 @@ __all__ = [
 # Imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
     "api": ("blur", "deblur", "deblur_frames", "deconvolve"),
-    "kernels.gaussians": ("render",),
+    "estimate.course": ("Step",),
+    "fitting": ("estimate_kernel", "fit_mixture"),
+    "judge.status": ("Status",),
+    "kernels.rendering": ("render",),
+    "settings": ("IgnoredSettingWarning",),
     "kernels.mixture": ("Mixture",),
     "priors.problem": ("Latent", "LatentProblem", "Prior"),
-    "solver.result": ("Result", "Status"),
+    "solver.result": ("Result",),
 }
 
 

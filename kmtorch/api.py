@@ -7,14 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, fourier, operators, runtime
+from kmtorch import arrays, checks, operators, ops, runtime
+from kmtorch.estimate.course import Watch
+from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.methods import resolve
-from kmtorch.settings import Settings
-from kmtorch.solver import pipeline, support
+from kmtorch.solver import pipeline
+from kmtorch.solver.configure import Configured, configure, warn
+from kmtorch.solver.methods import Method
 from kmtorch.solver.result import Result, join
+from kmtorch.solver.watching import watching
 
 Device = str | torch.device | None
+BURST = "a burst gets one start"
 HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
 
 
@@ -24,36 +28,53 @@ def _device(images: Any, device: Device) -> torch.device:
     return runtime.pick_device("auto" if device is None else device)
 
 
-def _working_copy(images: Tensor, device: torch.device, settings: Settings) -> Tensor:
+def _working_copy(images: Tensor, device: torch.device, method: Method) -> Tensor:
     images = runtime.widened(images.detach()).to(device).contiguous()
-    return arrays.srgb_to_linear(images) if settings.linear else images
+    return arrays.srgb_to_linear(images) if method.linear else images
 
 
-def _finished(image: Tensor, settings: Settings) -> Tensor:
-    return arrays.linear_to_srgb(image) if settings.linear else image
+def _finished(image: Tensor, method: Method) -> Tensor:
+    return arrays.linear_to_srgb(image) if method.linear else image
 
 
-def _blind(frames: Tensor, settings: Settings, device: torch.device) -> Result:
-    size = support.SMALLEST if settings.kernel_size == "auto" else int(settings.kernel_size)
-    operators.check_fits(frames, size, size)
+def _blind(
+    frames: Tensor, chosen: Configured, device: torch.device, initial: Any, watch: Watch | None
+) -> Result:
+    method, (count, length) = chosen.method, frames.shape[:2]
+    operators.check_fits(frames, method.support.smallest, method.support.smallest)
+    warn(chosen.ignored)
 
     def work(rows: slice) -> Result:
-        result = pipeline.solve(_working_copy(frames[rows], device, settings), settings)
-        return replace(result, image=_finished(result.image, settings))._to(frames.device)
+        part = given.rows(range(count)[rows], length)
+        result = pipeline.solve(_working_copy(frames[rows], device, method), method, part)
+        return replace(result, image=_finished(result.image, method))._to(frames.device)
 
     with runtime.solving(device):
-        return join(runtime.halving(work, 0, len(frames)))
+        like = runtime.widened(frames.new_zeros(())).to(device)
+        if initial is not None:
+            initial = first_guess(initial, count * length, method.support.largest, like)
+        given = pipeline.Given(chosen.deviations(count, like), initial, watch)
+        return join(runtime.halving(work, 0, count))
 
 
 def deblur(
-    images: Any, method: str = "mixture", *, device: Device = None, **settings: Any
+    images: Any,
+    method: str = "mixture",
+    *,
+    device: Device = None,
+    initial: Any = None,
+    callback: Watch | None = None,
+    progress: bool = False,
+    **settings: Any,
 ) -> Result:
     """Estimate each image's blur and remove it.
 
     `images` is a float tensor (H, W), (C, H, W) or (B, C, H, W); a numpy array with channels
     last; or a Pillow image. Any intensity scale works, and NaN marks a missing pixel.
     `device` is where to compute: by default a tensor's own, otherwise CUDA if there is one.
-    `settings` override the method's, such as `kernel_size`, `components`, `noise` and `seed`.
+    `settings` override the method's, such as `kernel_size`, `components`, `noise` and `seed`,
+    or any constant of its parts by a dotted name. `initial` is a kernel or `Mixture` to start
+    from, `callback` is given a `Step` after each round, and `progress` shows a bar.
     The result carries no gradient; `kmtorch.nn.BlindDeblur` does.
 
     >>> from kmtorch import simulate
@@ -64,33 +85,43 @@ def deblur(
 
     The kernel model is that of Biyouki and Hwangbo, Blind Image Deblurring based on Kernel Mixture.
     """
-    chosen = resolve(method, settings)
-    batch, back = arrays.as_batch(images)
-    result = _blind(batch[:, None], chosen, _device(images, device))
+    why_one = None if initial is None else "initial is the only start"
+    chosen = configure(method, settings, single_start=why_one)
+    (batch, back), batched = arrays.as_batch(images), getattr(images, "ndim", 2) == 4
+    with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
+        result = _blind(batch[:, None], chosen, _device(images, device), initial, watch)
     mixture = result.mixture[:, 0] if result.mixture else None
     image = back(result.image)
     result = replace(
         result, kernel=result.kernel[:, 0], mixture=mixture, shifts=result.shifts[:, 0]
     )
-    return replace(result if getattr(images, "ndim", 2) == 4 else result[0], image=image)
+    return replace(result if batched else result[0], image=image)
 
 
 def deblur_frames(
-    frames: Any, method: str = "mixture", *, device: Device = None, **settings: Any
+    frames: Any,
+    method: str = "mixture",
+    *,
+    device: Device = None,
+    initial: Any = None,
+    callback: Watch | None = None,
+    progress: bool = False,
+    **settings: Any,
 ) -> Result:
     """Restore one image from several frames of a scene, each with its own kernel and shift.
 
     `frames` is a float tensor (T, C, H, W) or a numpy array (T, H, W, C). The result has one
     image, at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
     """
-    chosen = resolve(method, settings)
+    chosen = configure(method, settings, single_start=BURST)
     if getattr(frames, "ndim", None) != 4:
         found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
         raise ValueError(
             f"frames must be a tensor (T, C, H, W) or a numpy array (T, H, W, C), got {found}"
         )
     batch, _ = arrays.as_batch(frames, "frames")
-    result = _blind(batch[None], chosen, _device(frames, device))
+    with watching(callback, progress, 1, (0,)) as watch:
+        result = _blind(batch[None], chosen, _device(frames, device), initial, watch)
     _, back = arrays.as_batch(
         np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
     )
@@ -128,21 +159,24 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     `last_steps`, `smoothing`, `noise`, `linear` and `tile_size`. The result carries no gradient;
     `kmtorch.nn.Deconvolve` does.
     """
-    chosen = resolve("mixture", settings, blind=False)
+    chosen = configure("mixture", settings, blind=False)
     batch, back = arrays.as_batch(images)
     target = _device(images, device)
     like = runtime.widened(batch[..., :1, :1])
     kernels = operators.kernels_for(like, _kernel_tensor(kernel, batch)).detach()
     operators.check_fits(batch, *kernels.shape[-2:])
-    sums = fourier.total(kernels)
+    sums = ops.total(kernels)
     if not (sums.isfinite() & (sums > 0)).all():
         raise ValueError("kernel must be finite, with a positive sum")
     kernels = (kernels / sums).expand(len(batch), -1, -1, -1)
+    noise = chosen.deviations(len(batch), like)
+    warn(chosen.ignored)
 
     def work(rows: slice) -> Tensor:
-        frames = _working_copy(batch[rows, None], target, chosen)
-        image = pipeline.solve_known(frames, kernels[rows].to(target), chosen)
-        return _finished(image, chosen).to(batch.device)
+        frames = _working_copy(batch[rows, None], target, chosen.method)
+        known = None if noise is None else noise[rows].to(target)
+        image = pipeline.solve_known(frames, kernels[rows].to(target), chosen.method, known)
+        return _finished(image, chosen.method).to(batch.device)
 
     with runtime.solving(target):
         parts = runtime.halving(work, 0, len(batch))

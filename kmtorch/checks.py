@@ -32,8 +32,15 @@ def number(name: str, value: Any, least: float, *, strict: bool = False) -> floa
     real = float(value)
     if not math.isfinite(real) or real < least or (strict and real == least):
         bound = "above" if strict else "at least"
-        raise ValueError(f"{name} must be finite and {bound} {least}, got {value}")
+        limit = f" and {bound} {least}" if math.isfinite(least) else ""
+        raise ValueError(f"{name} must be finite{limit}, got {value}")
     return real
+
+
+def share(name: str, value: Any) -> float:
+    if number(name, value, 0) > 1:
+        raise ValueError(f"{name} must be from 0 to 1, got {value}")
+    return float(value)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import arrays, fourier
+from kmtorch import arrays, ops
 from kmtorch.api import deconvolve
+from kmtorch.ops import fourier
 
 __all__ = ["align", "error_ratio", "kernel_similarity", "paper_psnr", "psnr", "rmse", "ssim"]
 
@@ -116,9 +117,9 @@ def ssim(restored: Tensor, sharp: Tensor, *, aligned: bool = False, peak: float 
 def kernel_similarity(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     """The largest normalised cross-correlation over all shifts; kernels (..., h, w) of any sizes."""
     true_kernel = true_kernel.to(kernel)
-    shape = fourier.canvas(kernel, *true_kernel.shape[-2:])
-    a, b = (k / fourier.total(k * k).sqrt() for k in (kernel, true_kernel))
-    product = fourier.forward(fourier.pad(a, shape)) * fourier.forward(fourier.pad(b, shape)).conj()
+    shape = ops.canvas(kernel, *true_kernel.shape[-2:])
+    a, b = (k / ops.total(k * k).sqrt() for k in (kernel, true_kernel))
+    product = fourier.forward(ops.pad(a, shape)) * fourier.forward(ops.pad(b, shape)).conj()
     return fourier.inverse(product, shape).amax((-2, -1))
 
 

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from kmtorch import fourier
+from kmtorch import ops
+from kmtorch.ops import fourier
+from kmtorch.restore.closed_form import closed_form
 from kmtorch.runtime import widened
-from kmtorch.solver.last_pass import closed_form
 
 BOUNDARIES = ("reflect", "replicate", "zeros", "circular")
 
@@ -56,10 +57,8 @@ def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
     else:
         padded = padded.index_select(-2, _indices(height, rows, boundary, images.device))
         padded = padded.index_select(-1, _indices(width, columns, boundary, images.device))
-    shape = fourier.canvas(padded, 0, 0)
-    spectrum = fourier.forward(fourier.pad(padded, shape)) * fourier.forward(
-        fourier.pad(kernel, shape)
-    )
+    shape = ops.canvas(padded, 0, 0)
+    spectrum = fourier.forward(ops.pad(padded, shape)) * fourier.forward(ops.pad(kernel, shape))
     full = fourier.inverse(spectrum, shape)
     return full.narrow(-2, rows - 1, height).narrow(-1, columns - 1, width).to(images.dtype)
 
@@ -70,7 +69,7 @@ def invert(images: Tensor, kernel: Tensor, weight: Tensor, periodic: bool) -> Te
     kernel = kernels_for(frames, kernel)
     (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
     check_fits(images, rows, columns)
-    shape = (height, width) if periodic else fourier.canvas(frames, rows, columns)
+    shape = (height, width) if periodic else ops.canvas(frames, rows, columns)
     transfer = fourier.transfer(kernel, shape)[:, None]
-    latent = closed_form(fourier.extend(frames, shape)[:, None], transfer, weight.to(frames))
+    latent = closed_form(ops.extend(frames, shape)[:, None], transfer, weight.to(frames))
     return latent[..., :height, :width].to(images.dtype)

@@ -9,12 +9,13 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from kmtorch import checks
+from kmtorch import checks, registry
 from kmtorch.api import blur, deblur
-from kmtorch.kernels.gaussians import PARAMETERS, Gaussians, random_parameters, to_kernel, unpack
-from kmtorch.methods import resolve
+from kmtorch.kernels.gaussians import Gaussians, to_kernel
+from kmtorch.solver.configure import configure
 
 __all__ = ["Deblur", "RandomMixtureBlur"]
+_PER_CALL = ("initial", "callback", "progress")
 
 
 def _apply(operation: Callable[[Any], Any], item: Any) -> Any:
@@ -54,7 +55,7 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
         super().__init__()
         self.kernel_size = checks.odd("kernel_size", kernel_size)
         self.components = checks.whole("components", components, 1)
-        self.family = checks.choice("family", family, PARAMETERS)
+        self.family = checks.choice("family", family, registry.FAMILIES)
         if not isinstance(sigma, tuple | list) or len(sigma) != 2:
             raise TypeError(f"sigma must be a pair (least, most), got {sigma!r}")
         least = checks.number("sigma", sigma[0], 0, strict=True)
@@ -69,8 +70,9 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
             return {"kernel": None}
         sigma = self.sigma[0] + draw * (self.sigma[1] - self.sigma[0])
         spread = min(2 * sigma, self.kernel_size / 6)
-        parameters = random_parameters(self.family, (self.components,), sigma, spread, None)
-        log_mass, x, y, *covariance = unpack(parameters, self.family)
+        family = registry.build(registry.FAMILIES, "family", self.family)
+        parameters = family.random((self.components,), sigma, spread, None)
+        log_mass, x, y, *covariance = family.gaussians(parameters)
         share = log_mass.softmax(0)
         centred = Gaussians(log_mass, x - share @ x, y - share @ y, *covariance)
         return {"kernel": to_kernel(centred, self.kernel_size)}
@@ -85,7 +87,7 @@ class Deblur(v2.Transform):  # type: ignore[misc]
 
     def __init__(self, method: str = "mixture", **settings: Any) -> None:
         super().__init__()
-        resolve(method, settings)
+        configure(method, {k: v for k, v in settings.items() if k not in _PER_CALL})
         self.method, self._settings = method, settings
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:

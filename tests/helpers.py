@@ -44,3 +44,9 @@ def gain(restored, blurred, sharp):
 
 def agreement(a, b):
     return float(metrics.psnr(a.cpu(), b.cpu()))
+
+
+def turbulent(count=1, strength=7, side=128):
+    sharp = torch.nn.functional.pad(simulate.spacecraft(side - 32).mean(0, keepdim=True), [16] * 4)
+    kernels = simulate.turbulence_kernels(count, strength, size=63)
+    return simulate.add_noise(kmtorch.blur(sharp.expand(count, -1, -1, -1), kernels)), sharp

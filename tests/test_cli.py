@@ -227,3 +227,24 @@ def test_help_and_usage_errors_need_no_torch(arguments, status, text):
     assert not {"torch", "numpy"} & {
         line.split("|")[-1].strip() for line in done.stderr.splitlines()
     }
+
+
+def test_constants_are_flags_and_idle_settings_are_named_once(tmp_path, capsys):
+    for name in "ab":
+        put(tmp_path / "in" / f"{name}.png")
+    options = {"flat": ["--latent-steps", 2], "dotted": ["--latent.steps=2"], "plain": []}
+    for name, flags in options.items():
+        assert run("deblur", tmp_path / "in", "-o", tmp_path / name, *FAST, *flags) == 0
+    flat, dotted, plain = ((tmp_path / name / "a.png").read_bytes() for name in options)
+    assert flat == dotted != plain
+
+    idle = ["--method", "paper", "--starts", 2, "--latent.gone", 1, "--batch-size", 1]
+    assert run("deblur", tmp_path / "in", "-o", tmp_path / "idle", *idle) == 0
+    errors = capsys.readouterr().err
+    assert errors.count("starts is ignored") == errors.count("latent.gone is ignored") == 1
+    for wrong in (["--latent.steps", "0"], ["--latent.steps"], ["--latnet.steps", "1"]):
+        assert run("deblur", tmp_path / "in", "-o", tmp_path / "wrong", *wrong) == 2
+    assert not (tmp_path / "wrong").exists()
+
+    assert run("constants", "--kernel.halo", "off", "--latent.memory", 0.25) == 0
+    assert {"kernel.halo off", "latent.memory 0.25"} < set(capsys.readouterr().out.splitlines())

@@ -5,16 +5,11 @@ from PIL import Image
 
 import kmtorch
 from kmtorch import metrics, simulate
-from kmtorch.methods import METHODS
-from kmtorch.settings import FAMILIES
+from kmtorch.prepare.survey import Surveyor
+from kmtorch.registry import FAMILIES
 from kmtorch.solver import pipeline
-from tests.helpers import QUICK, agreement, gain, photograph, rand, shaken
-
-
-def turbulent(count=1, strength=7, side=128):
-    sharp = torch.nn.functional.pad(simulate.spacecraft(side - 32).mean(0, keepdim=True), [16] * 4)
-    kernels = simulate.turbulence_kernels(count, strength, size=63)
-    return simulate.add_noise(kmtorch.blur(sharp.expand(count, -1, -1, -1), kernels)), sharp
+from kmtorch.solver.methods import METHODS
+from tests.helpers import QUICK, agreement, gain, photograph, rand, shaken, turbulent
 
 
 def test_the_default_finds_the_kernel_unflipped(device):
@@ -124,7 +119,7 @@ def test_noise_is_estimated_and_can_be_given(read):
 
 def test_photon_noise_is_told_from_read_noise():
     ramp = torch.linspace(0, 1, 300).expand(1, 1, 1, 300, 300)
-    facts = pipeline.survey(simulate.add_noise(ramp, photons=2000, read_noise=0.01))
+    facts = Surveyor()(simulate.add_noise(ramp, photons=2000, read_noise=0.01))
     assert (facts.photon * facts.scale).item() == pytest.approx(1 / 2000, rel=0.25)
     assert (facts.read.sqrt() * facts.scale).item() == pytest.approx(0.01, rel=0.25)
 
@@ -242,11 +237,11 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
     batch, solve, sizes = torch.stack([shaken(i)[0] for i in range(3)]), pipeline.solve, []
     expected = kmtorch.deblur(batch, "paper")
 
-    def cramped(frames, settings):
+    def cramped(frames, *rest):
         sizes.append(len(frames))
         if len(frames) > 1:
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
-        return solve(frames, settings)
+        return solve(frames, *rest)
 
     monkeypatch.setattr(pipeline, "solve", cramped)
     found = kmtorch.deblur(batch, "paper")

@@ -13,9 +13,9 @@ import pytest
 
 from kmtorch.cli import main
 from kmtorch.cli.arguments import parse
-from kmtorch.settings import CHECKS
+from kmtorch.settings import SETTINGS
 from kmtorch.study.spec import read_spec
-from tests.helpers import ROOT
+from tests.helpers import ROOT, gain
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -49,9 +49,20 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
 
 def test_every_setting_is_documented():
     text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    assert [name for name in CHECKS if f"`{name}`" not in text] == []
+    assert [name for name in SETTINGS if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda p: p.stem)
 def test_the_studys_specs_are_valid(path):
     assert len(read_spec(path).runs) > 1
+
+
+def test_the_manuals_own_parts_improve_its_example():
+    names = {}
+    text = (ROOT / "docs" / "parts.md").read_text(encoding="utf-8")
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
+        exec(block, names)
+    blurred, sharp = names["blurred"], names["sharp"]
+    for name in ("with_prior", "with_denoiser", "with_family", "with_penalty", "with_last_pass"):
+        assert names[name].status == "ok", name
+        assert gain(names[name].image, blurred, sharp) > 2, name

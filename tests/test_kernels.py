@@ -10,13 +10,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kmtorch
-from kmtorch import fourier
-from kmtorch.kernels.components import merge, split
-from kmtorch.kernels.energy import Hartley, correlate
-from kmtorch.kernels.fit import fit_mixture
-from kmtorch.kernels.gaussians import PARAMETERS, monomials, random_parameters, unpack
-from kmtorch.methods import resolve
+from kmtorch import registry
+from kmtorch.kernels.components import merge, split, unpack
+from kmtorch.kernels.full import Full
+from kmtorch.kernels.gaussians import monomials
+from kmtorch.kernels.hartley import Hartley
+from kmtorch.kernels.misfit import LiteralMisfit
+from kmtorch.kernels.model import Energy, Kernel
+from kmtorch.ops import fourier
+from kmtorch.solver.configure import configure
 from tests.helpers import QUICK, ROOT, photograph, rand, shaken
+
+PARAMETERS = {n: registry.build(registry.FAMILIES, "family", n).roles for n in registry.FAMILIES}
 
 
 @pytest.mark.parametrize("family", ["simple", "scale", "center", "rotation"])
@@ -58,7 +63,7 @@ def test_any_parameters_give_a_valid_kernel(family, radius, scale, seed):
 def energy_of(latent, blurred, size):
     shape, x = tuple(latent.shape[-2:]), fourier.forward(latent)
     cross = x.conj() * fourier.forward(blurred)
-    return correlate(Hartley(size, latent), fourier.power(x), cross, shape, absolute=True)
+    return LiteralMisfit.of(Hartley(size, latent), fourier.power(x), cross, shape, None)
 
 
 @pytest.mark.parametrize("shape", [(24, 31), (17, 20), (9, 10)])
@@ -86,21 +91,22 @@ def test_an_asymmetric_mixture_is_recovered_given_the_sharp_image(optimizer, dev
     blurred = torch.tensor(scipy.signal.convolve2d(sharp, truth, "same", "wrap"))
     data = energy_of(sharp[None, None].to(device), blurred[None, None].to(device), 15)
     start = torch.tensor([[[2.0, 2, 1, 0], [2, 2, -1, 0]]]).to(data.scale)
-    chosen = resolve("paper", {"optimizer": optimizer, "exact": True, "covariance_weight": 0})
-    fit = fit_mixture(start, 0 * data.scale, data, monomials(15, start), chosen, None)
-    found = kmtorch.render(fit.parameters[0], 15, "center").cpu().float()
+    model = configure("paper", {"optimizer": optimizer, "exact": True}).method.kernel
+    zero = 0 * data.scale
+    fitted = Kernel(model, start, zero, zero, zero[0] > 0, 15, 1).fit(Energy(data))
+    found = fitted.pixels[0].cpu().float()
     assert (found - truth).abs().max() < 0.01 * truth.max()
     assert (found - truth.flip(0, 1)).abs().max() > 0.3 * truth.max()
 
 
 def test_splitting_keeps_mass_mean_and_covariance():
     def moments(parameters):
-        log_mass, x, y, xx, xy, yy = unpack(parameters, "full")
+        log_mass, x, y, xx, xy, yy = unpack(parameters)
         return (torch.stack([x**0, x, y, xx + x * x, xy + x * y, yy + y * y]) * log_mass.exp()).sum(
             -1
         )
 
-    parameters = random_parameters("full", (2, 3), 2.0, 3.0, torch.Generator().manual_seed(0))
+    parameters = Full().random((2, 3), 2.0, 3.0, torch.Generator().manual_seed(0))
     assert split(parameters, 10).shape == (2, 10, 6)
     torch.testing.assert_close(
         moments(split(parameters, 10)), moments(parameters), atol=0.05, rtol=0
@@ -111,7 +117,7 @@ def test_merging_finds_how_many_components_there_are():
     blobs = torch.tensor([[0.0, x, y, 1.5, 0.3, 1] for x, y in ((-7, 0), (6, 5), (4, -8))])
     for count in (1, 2, 3):
         redundant = blobs[:count].repeat(12 // count, 1) + 0.2 * rand(12, 6).float()
-        merged = merge(redundant[None], monomials(31, blobs))
+        merged = merge(redundant[None], monomials(31, blobs), 0.05)
         assert (merged[0, :, 0].softmax(0) > 0.01).sum() == count
 
 

@@ -7,9 +7,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import kmtorch
-from kmtorch.methods import METHODS
 from kmtorch.nn import BlindDeblur, Deconvolve, MixtureBlur
-from kmtorch.settings import FAMILIES
+from kmtorch.registry import FAMILIES
+from kmtorch.solver.methods import METHODS
 from tests.helpers import QUICK, gain, rand, shaken
 
 LAYERS = {

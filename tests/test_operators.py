@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kmtorch
-from kmtorch import fourier, simulate
-from kmtorch.settings import LAST_PASSES
+from kmtorch import ops, simulate
+from kmtorch.registry import LAST_PASSES
 from tests.helpers import agreement, gain, photograph, rand, shaken
 
 MODES = {"reflect": "reflect", "replicate": "nearest", "zeros": "constant", "circular": "wrap"}
@@ -54,11 +54,9 @@ def test_the_latent_update_is_the_dense_solve(shape, device):
 
 def test_differences_and_their_adjoint(device):
     image, field = rand(2, 1, 6, 7).to(device), rand(2, 2, 1, 6, 7, seed=1).to(device)
-    slopes = fourier.gradient(image)
-    torch.testing.assert_close(
-        (slopes * field).sum(), (image * fourier.gradient_adjoint(field)).sum()
-    )
-    torch.testing.assert_close(slopes, fourier.gradient(image.requires_grad_()))
+    slopes = ops.gradient(image)
+    torch.testing.assert_close((slopes * field).sum(), (image * ops.gradient_adjoint(field)).sum())
+    torch.testing.assert_close(slopes, ops.gradient(image.requires_grad_()))
 
 
 @pytest.mark.parametrize("last_pass", LAST_PASSES)

@@ -6,10 +6,12 @@ import scipy.ndimage
 import torch
 
 import kmtorch
-from kmtorch import fourier
-from kmtorch.kernels import free
-from kmtorch.priors import cosine, dark_channel, edges, graph, low_rank
-from kmtorch.settings import PRIORS
+from kmtorch import ops
+from kmtorch.kernels import cleanup
+from kmtorch.ops import fourier
+from kmtorch.priors import dark_channel, edges, graph, low_rank
+from kmtorch.registry import PRIORS
+from kmtorch.restore.cosine import CosineShrinkage
 from tests.helpers import QUICK, gain, rand, shaken
 
 
@@ -28,7 +30,7 @@ def test_the_dark_channel_and_its_thresholding():
 
 
 def test_edge_confidence():
-    field = fourier.gradient(rand(1, 1, 12, 13))
+    field = ops.gradient(rand(1, 1, 12, 13))
     x, y = field[:, 0, 0].numpy()
     sums = [25 * scipy.ndimage.uniform_filter(v, 5, mode="wrap") for v in (x, y, np.hypot(x, y))]
     expected = np.hypot(sums[0], sums[1]) / (sums[2] + 0.5)
@@ -38,7 +40,7 @@ def test_edge_confidence():
 def test_the_shock_filter_steepens_without_overshoot():
     soft = image = torch.linspace(-4, 4, 30).double().sigmoid().expand(1, 1, 8, 30)
     for _ in range(10):
-        image = edges.shock(image)
+        image = edges.shock(image, 0.55)
     assert image.diff().max() > 3 * soft.diff().max()
     assert soft.min() <= image.min() < image.max() <= soft.max()
 
@@ -47,14 +49,14 @@ def test_support_detection_cuts_at_the_first_jump():
     values = torch.cat([0.01 * rand(20), 0.3 + rand(5, seed=1)])[torch.arange(25) * 7 % 25]
     ordered = sorted(values.tolist())
     cut = next(a for a, b in zip(ordered, ordered[1:], strict=False) if b - a > ordered[-1] / 10)
-    found = free.detect_support(values[None], 5, 1)[0]
+    found = cleanup.detect_support(values[None], 5, 1)[0]
     assert torch.equal(found, values > cut)
     assert found.sum() == 5
 
 
 def test_islands_are_scipys_small_components():
     kernel = rand(3, 15, 15) * (rand(3, 15, 15, seed=1) > 0.65)
-    for found, plane in zip(free.remove_islands(kernel), kernel.numpy(), strict=True):
+    for found, plane in zip(cleanup.remove_islands(kernel, 0.1), kernel.numpy(), strict=True):
         labels, _ = scipy.ndimage.label(plane > 0, np.ones((3, 3)))
         mass = np.bincount(labels.ravel(), plane.ravel())[labels]
         np.testing.assert_array_equal(found, plane * (mass >= min(0.1 * plane.sum(), mass.max())))
@@ -67,22 +69,20 @@ def test_the_graph_step_is_the_dense_laplacian_solve():
         for v, u in ((y, (x + 1) % 8), ((y + 1) % 6, x)):
             d = float(guide[0, 0, y, x] - guide[0, 0, v, u])
             link = np.eye(48)[8 * y + x] - np.eye(48)[8 * v + u]
-            laplacian += (
-                np.outer(link, link) * np.exp(-(d**2) / 0.02) / max(abs(d), graph.SMALL_DIFFERENCE)
-            )
+            laplacian += np.outer(link, link) * np.exp(-(d**2) / 0.02) / max(abs(d), 0.006)
     expected = np.linalg.solve(np.eye(48) + weight * laplacian, blurred.flatten())
     one, spectrum = torch.ones(1, 1, 1, 1).double(), fourier.forward(blurred)
-    hidden = spectrum, one, fourier.laplacian((6, 8), blurred), one, False
+    hidden = spectrum, one, fourier.laplacian((6, 8), blurred), one
     problem = kmtorch.LatentProblem(blurred, weight * one, 0 * one, one, 0.0, *hidden)
-    found = graph.solve_graph(problem, blurred, graph.graph_weights(fourier.gradient(guide)), 600)
+    found = graph.Graph().solve(problem, blurred, graph.Graph().links(ops.gradient(guide)), 600)
     np.testing.assert_allclose(found.flatten(), expected, atol=1e-5)
 
 
 def test_low_rank_groups_against_a_search_and_an_svd():
     image, side, reach = (
         rand(1, 1, 18, 24),
-        low_rank.SIDE,
-        range(-low_rank.SEARCH, low_rank.SEARCH + 1),
+        low_rank.LowRank.side,
+        range(-low_rank.LowRank.search, low_rank.LowRank.search + 1),
     )
     sums, counts = np.zeros(18 * 24), np.zeros(18 * 24)
     numbers, flat = np.arange(18 * 24).reshape(18, 24), image.flatten().numpy()
@@ -94,18 +94,18 @@ def test_low_rank_groups_against_a_search_and_an_svd():
         for x in range(0, 24, side):
             candidates = [patch(y + v, x + u) for v in reach for u in reach]
             distances = [np.square(flat[c] - flat[patch(y, x)]).sum() for c in candidates]
-            group = np.array(candidates)[np.argsort(distances)[: low_rank.GROUP]]
+            group = np.array(candidates)[np.argsort(distances)[: low_rank.LowRank.group]]
             u, s, vt = np.linalg.svd(flat[group], full_matrices=False)
             np.add.at(sums, group, (u * np.maximum(s - 0.2**2 * side**2 / s, 0)) @ vt)
             np.add.at(counts, group, 1)
-    found = low_rank.low_rank(image, low_rank.match(image), 0.2)
+    found = low_rank.low_rank(image, low_rank.LowRank().match(image), 0.2)
     np.testing.assert_allclose(found.flatten(), sums / counts, atol=1e-9)
 
 
 def test_cosine_shrinkage_is_the_identity_at_zero_and_denoises():
     image = rand(2, 3, 16, 24)
-    torch.testing.assert_close(cosine.shrink_blocks(image, 1e-6, 3), image)
-    assert cosine.shrink_blocks(image, 1.0, 3).std() < 0.3 * image.std()
+    torch.testing.assert_close(CosineShrinkage()(image, 1e-6, 3), image)
+    assert CosineShrinkage()(image, 0.5, 3).std() < 0.3 * image.std()
 
 
 @pytest.mark.parametrize("method", ["xu2010", "ren2016", "pan2016", "bai2018"])
@@ -131,7 +131,9 @@ def test_a_module_plugs_in_and_is_left_untouched():
     network = torch.nn.Conv2d(3, 3, 3, padding=1, groups=3, bias=False, padding_mode="circular")
     torch.nn.init.constant_(network.weight, 1 / 9)
     assert gain(kmtorch.deconvolve(blurred, kernel, last_pass=network), blurred, sharp) > 3
-    assert kmtorch.deblur(blurred, "fast", prior=network, **QUICK).image.isfinite().all()
+    result = kmtorch.deblur(blurred, prior=network, keep_sharp=False, **QUICK)
+    assert result.status == "ok"
+    assert gain(result.image, blurred, sharp) > 1
     assert network.weight.grad is None
     with pytest.raises(ValueError, match="denoiser must return"):
         kmtorch.deconvolve(blurred, kernel, last_pass=lambda x: x[0])

@@ -214,3 +214,14 @@ def test_simulate_and_evaluate_a_users_image(tmp_path, capsys):
 def test_the_smoke_spec(tmp_path):
     assert run("sweep", ROOT / "experiments" / "smoke.toml", "-o", tmp_path) == 0
     assert len(results(tmp_path)) >= 4
+
+
+def test_constants_are_swept_by_dotted_names(spec, tmp_path, capsys):
+    grid = 'latent.memory = [0, 0.4]\n"kernel.halo" = [true, false]\nlatent.gone = [1]'
+    spec.write_text(SPEC.replace('"paper", ', "").replace("rounds = {}", grid))
+    assert run("sweep", spec, "-o", tmp_path / "run") == 0
+    assert capsys.readouterr().err.count("latent.gone is ignored") == 1
+    rows = results(tmp_path / "run")
+    assert len(rows) == 8
+    assert len({row["psnr"] for row in rows if row["kernel.halo"] == "True"}) == 4
+    assert json.loads(rows[0]["settings"])["latent.memory"] == 0

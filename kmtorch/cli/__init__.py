@@ -8,6 +8,7 @@ from importlib import import_module
 from io import TextIOWrapper
 
 from kmtorch.cli.arguments import UsageError, parse
+from kmtorch.settings import IgnoredSettingWarning
 
 INTERRUPTED = 130
 
@@ -23,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             logging.getLogger(library).setLevel(logging.CRITICAL)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="PIL|astropy|matplotlib|kmtorch.study.report")
+            warnings.simplefilter("ignore", IgnoredSettingWarning)  # each command says those once
             return import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         print("kmtorch: interrupted; run the same command again to continue", file=sys.stderr)

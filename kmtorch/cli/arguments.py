@@ -1,16 +1,16 @@
 """The commands' arguments, and every check that needs no torch."""
 
 import argparse
+import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from kmtorch import __version__, checks
 from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES
-from kmtorch.methods import METHODS, resolve
-from kmtorch.settings import CHECKS, NON_BLIND, Settings, check_device
+from kmtorch.settings import METHOD_NAMES, SETTINGS, check_device, checked, is_non_blind
 
 Parser = argparse.ArgumentParser
 
@@ -34,11 +34,37 @@ def _literal(text: str) -> Any:
     return text
 
 
+def _constant(text: str) -> Any:
+    if "," in text:
+        return [_literal(item) for item in text.split(",") if item]
+    return {"true": True, "false": False}.get(text.lower(), _literal(text))
+
+
+def _dotted(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """The words without the flags --part.constant, and those flags' values."""
+    rest, found, stream = [], {}, iter(words)
+    for word in stream:
+        if word == "--":
+            rest += [word, *stream]
+        elif match := re.fullmatch(r"--([\w-]+\.[\w.-]+)(?:=(.*))?", word):
+            value = next(stream, "--") if match[2] is None else match[2]
+            if value.startswith("--"):
+                raise UsageError(f"--{match[1]} needs a value")
+            found[match[1].replace("-", "_")] = _constant(value)
+        else:
+            rest.append(word)
+    return rest, found
+
+
 def _add_settings(parser: Parser) -> None:
-    group = parser.add_argument_group("settings", "Each defaults to the method's own value.")
-    for item in fields(Settings):
-        flag, text = "--" + item.name.replace("_", "-"), item.metadata["help"]
-        if isinstance(item.default, bool):
+    group = parser.add_argument_group(
+        "settings",
+        "Each defaults to the method's own value. Any constant that `kmtorch constants` lists "
+        "is a flag too, as in --latent.fall 0.2.",
+    )
+    for name, (check, text) in SETTINGS.items():
+        flag = "--" + name.replace("_", "-")
+        if check is checks.flag:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
         else:
             group.add_argument(flag, type=_literal, metavar="X", help=text)
@@ -54,7 +80,7 @@ def _deblur(parser: Parser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, or a folder of them")
     _add_output(parser, "a folder, or a file name for one result")
-    add("--method", default="mixture", help=", ".join(METHODS))
+    add("--method", default="mixture", help=", ".join(METHOD_NAMES))
     add("--frames", action="store_true", help="the inputs, or a file's pages, show one scene")
     add("--kernel", type=Path, help="a known kernel: .npy, an image, FITS, or a mixture's .json")
     add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
@@ -85,7 +111,7 @@ def _simulate(parser: Parser) -> None:
 def _evaluate(parser: Parser) -> None:
     add = parser.add_argument
     add("set", type=Path, metavar="SET_DIR", help="a folder with pairs.csv")
-    add("--method", action="append", help=f"repeat it to compare: {', '.join(METHODS)}")
+    add("--method", action="append", help=f"repeat it to compare: {', '.join(METHOD_NAMES)}")
     add("-o", "--output", type=Path, help="a CSV file for every image's scores")
     add("--overwrite", action="store_true", help="replace that file")
     add("--no-error-ratio", action="store_true", help="skip its two extra deconvolutions")
@@ -99,6 +125,11 @@ def _sweep(parser: Parser) -> None:
     add("--set", type=Path, action="append", dest="sets", help="use this set and not the spec's")
     add("--scheduler", metavar="ADDRESS", help="of dask.distributed; by default run here")
     add("--retry-failed", action="store_true", help="run recorded failures again")
+
+
+def _constants(parser: Parser) -> None:
+    parser.add_argument("--method", default="mixture", help=", ".join(METHOD_NAMES))
+    _add_settings(parser)
 
 
 def _demo(parser: Parser) -> None:
@@ -115,30 +146,35 @@ def build_parser() -> Parser:
         ("simulate", "make a set of blurred images with their truth", _simulate),
         ("evaluate", "score methods on a set", _evaluate),
         ("sweep", "run a grid of experiments and write a report", _sweep),
+        ("constants", "list a method's parts and constants by their dotted names", _constants),
     ):
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        if name != "simulate":
+        if name not in ("simulate", "constants"):
             command.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
         fill(command)
     return parser
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    arguments = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    configurable = bool(words) and words[0] in ("deblur", "evaluate", "constants")
+    words, dotted = _dotted(words) if configurable else (words, {})
+    arguments = build_parser().parse_args(words)
     given = vars(arguments)
     with usage():
         check_device("--device", given.get("device", "auto"))
-        if arguments.command not in ("deblur", "evaluate"):
+        if not configurable:
             return arguments
-        settings = {name: given[name] for name in CHECKS if given[name] is not None}
+        settings = {name: given[name] for name in SETTINGS if given[name] is not None} | dotted
+        checked(settings)
         methods = arguments.method or ["mixture"]
         for method in [methods] if isinstance(methods, str) else methods:
-            resolve(method, settings)
+            checks.choice("method", method, METHOD_NAMES)
         for name in ("batch_size", "max_pixels"):
             if given.get(name) is not None:
                 checks.whole("--" + name.replace("_", "-"), given[name], 1)
         if given.get("kernel"):
-            blind = [name for name in settings if name not in NON_BLIND]
+            blind = [name for name in settings if not is_non_blind(name)]
             blind += [name for name in ("frames", "save_kernel") if given[name]]
             for name in blind + ["method"] * (arguments.method != "mixture"):
                 raise ValueError(f"--{name.replace('_', '-')} has no use with a known --kernel")

@@ -1,12 +1,15 @@
 """Progress and messages, on standard error; results, on standard output."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from kmtorch.cli.arguments import usage
+from kmtorch.solver.configure import configure
 from kmtorch.study.statistics import Table
 
 
@@ -17,6 +20,14 @@ def _printable(text: str) -> str:
 
 def say(message: object) -> None:
     sys.stderr.write(f"kmtorch: {_printable(str(message))}\n")
+
+
+def check_settings(method: str, settings: Mapping[str, Any], **call: Any) -> None:
+    """Refuse wrong constants before any work, and say once which settings have no effect."""
+    with usage():
+        ignored = configure(method, settings, **call).ignored
+    for message in ignored.values():
+        say(message)
 
 
 @contextmanager

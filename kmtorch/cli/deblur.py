@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import io
-from kmtorch.api import deblur, deblur_frames, deconvolve
+from kmtorch.api import BURST, deblur, deblur_frames, deconvolve
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import Job, find_jobs, identity, names_one_file
@@ -45,6 +45,8 @@ class Command:
         self.arguments, self.failed, self.skipped = arguments, False, 0
         with usage():
             self.device = pick_device(arguments.device)
+        call = {"blind": not arguments.kernel, "single_start": BURST if arguments.frames else None}
+        console.check_settings(arguments.method, arguments.settings, **call)
         self.kernel = io.read_kernel(arguments.kernel) if arguments.kernel else None
         self.budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
         self.threads = torch.get_num_threads()

@@ -1,14 +1,13 @@
 """`kmtorch evaluate`."""
 
 from argparse import Namespace
-from dataclasses import asdict
 
 import numpy as np
 
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
-from kmtorch.methods import resolve
 from kmtorch.runtime import pick_device
+from kmtorch.solver.configure import flat_settings
 from kmtorch.study import cases, statistics, sweep, tables
 from kmtorch.study.sets import read_pairs
 
@@ -21,9 +20,11 @@ def run(arguments: Namespace) -> int:
     pairs = read_pairs(arguments.set)
     rows: list[cases.Record] = []
     methods = list(dict.fromkeys(arguments.method or ["mixture"]))
+    for method in methods:
+        console.check_settings(method, arguments.settings)
     with console.progress("evaluating", len(pairs) * len(methods)) as advance:
         for method in methods:
-            settings = asdict(resolve(method, arguments.settings))
+            settings = flat_settings(method, arguments.settings)
             labels = {"set": arguments.set.resolve().name, "method": method, "settings": settings}
             labels |= {"seed": settings["seed"], "version": sweep.VERSION}
             for start in range(0, len(pairs), cases.BATCH):

@@ -16,7 +16,8 @@ from kmtorch.cli.jobs import Job, identity
 from kmtorch.formats import format_of
 from kmtorch.io.files import blaming, stored_dtype
 from kmtorch.io.previews import kernel_picture, strip
-from kmtorch.solver.result import Result, Status
+from kmtorch.judge.status import Status
+from kmtorch.solver.result import Result
 
 FLUX_WARNING = 0.005  # of the light, lost to an integer type's range
 SHOWN_KERNELS = 10

@@ -23,6 +23,8 @@ def run(arguments: Namespace) -> int:
         if not arguments.scheduler:
             pick_device(arguments.device)
         cases = sweep.plan(spec, output)
+    for message in spec.ignored:
+        console.say(message)
     waiting = sweep.pending(cases, arguments.retry_failed)
     console.say(f"{len(cases)} cases, {len(waiting)} to run")
     execute = partial(on_cluster, arguments.scheduler) if arguments.scheduler else sweep.in_process

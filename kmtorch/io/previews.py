@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import fourier
+from kmtorch import ops
 
 GAP = 4
 
@@ -22,7 +22,7 @@ def strip(images: Sequence[Tensor], kernel: Tensor | None = None, most: int = 20
     panels = [(im if len(im) == 3 else im.mean(0, keepdim=True)).float().cpu() for im in images]
     zoom = min(1.0, most / max(panels[0].shape[-2:]))
     rows, columns = (max(1, round(side * zoom)) for side in panels[0].shape[-2:])
-    panels = [fourier.resize(panel, (rows, columns), "bilinear") for panel in panels]
+    panels = [ops.resize(panel, (rows, columns), "bilinear") for panel in panels]
     low = panels[0].nan_to_num(*[torch.inf] * 3).min()
     high = panels[0].nan_to_num(*[-torch.inf] * 3).max()
     if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use

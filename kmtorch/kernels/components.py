@@ -1,15 +1,28 @@
-"""Splitting and merging components of the full family: how the data sets their number."""
+"""The full family's components (log weight, x, y, a, b, c), and how they split and merge."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from kmtorch.kernels.gaussians import VARIANCE_FLOOR, draw, unpack
-from kmtorch.optim.directions import dot
+from kmtorch.kernels.gaussians import Gaussians, draw
+from kmtorch.ops import dot
 
-MERGE_TOLERANCE = 0.05  # of the kernel's norm; well under the error of its estimate
+VARIANCE_FLOOR = 0.2  # px²: no component can fall between pixels. Stored parameters depend on it
 UNUSED = -30.0  # the log weight of a slot that a merge has emptied
+
+
+def unpack(parameters: Tensor) -> Gaussians:
+    log_mass, x, y, a, b, c = parameters.unbind(-1)
+    return Gaussians(log_mass, x, y, a * a + VARIANCE_FLOOR, a * b, b * b + c * c + VARIANCE_FLOOR)
+
+
+def pack(gaussians: Gaussians) -> Tensor:
+    """The inverse of `unpack`. Components narrower than the floor are widened to it."""
+    log_mass, x, y, xx, xy, yy = gaussians
+    a = (xx - VARIANCE_FLOOR).clamp_min(1e-4).sqrt()
+    c = (yy - VARIANCE_FLOOR - (xy / a).square()).clamp_min(1e-4).sqrt()
+    return torch.stack([log_mass, x, y, a, xy / a, c], -1)
 
 
 def ranked(parameters: Tensor, score: Tensor) -> Tensor:
@@ -44,26 +57,24 @@ def split(parameters: Tensor, count: int) -> Tensor:
 
 def _merged_pairs(parameters: Tensor) -> tuple[Tensor, Tensor]:
     """Every pair as one Gaussian with its moments (R, N², 6), and Runnalls' cost of that (R, N²)."""
-    log_mass, x, y, xx, xy, yy = unpack(parameters, "full")
+    log_mass, x, y, xx, xy, yy = unpack(parameters)
     own = torch.stack([x, y, xx + x * x, xy + x * y, yy + y * y, (xx * yy - xy * xy).log()])
     mass = log_mass.exp()
     total, sums = mass[:, :, None] + mass[:, None], own * mass
     x, y, xx, xy, yy, spread = (sums[..., None] + sums[:, :, None]) / total
     xx, xy, yy = xx - x * x, xy - x * y, yy - y * y
     cost = total * ((xx * yy - xy * xy).clamp_min(1e-6).log() - spread)
-    a = (xx - VARIANCE_FLOOR).clamp_min(1e-4).sqrt()
-    c = (yy - VARIANCE_FLOOR - (xy / a).square()).clamp_min(1e-4).sqrt()
     used = log_mass > UNUSED
     candidates = (used[:, :, None] & used[:, None]).triu(1)
-    merged = torch.stack([total.log(), x, y, a, xy / a, c], -1)
+    merged = pack(Gaussians(total.log(), x, y, xx, xy, yy))
     return merged.flatten(1, 2), cost.where(candidates, torch.inf).flatten(1)
 
 
-def merge(parameters: Tensor, grid: Tensor) -> Tensor:
-    """Merge the most alike pair until one is left; keep the last state within tolerance."""
-    count, original = parameters.shape[1], draw(unpack(parameters, "full"), grid)
+def merge(parameters: Tensor, grid: Tensor, tolerance: float) -> Tensor:
+    """Merge the most alike pair until one is left; keep the last state within `tolerance`."""
+    count, original = parameters.shape[1], draw(unpack(parameters), grid)
     limit, slots = (
-        MERGE_TOLERANCE**2 * dot(original, original),
+        tolerance**2 * dot(original, original),
         torch.arange(count, device=grid.device),
     )
     trial = parameters
@@ -73,6 +84,6 @@ def merge(parameters: Tensor, grid: Tensor) -> Tensor:
         winner = merged.gather(1, best[..., None].expand(-1, 1, 6))
         trial = winner.where((slots == best // count)[..., None], trial)
         trial[..., 0].masked_fill_(slots == best % count, UNUSED)
-        change = draw(unpack(trial, "full"), grid) - original
+        change = draw(unpack(trial), grid) - original
         parameters = trial.where((dot(change, change) < limit)[..., None], parameters)
     return parameters

@@ -7,24 +7,31 @@ import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import checks, fourier
+from kmtorch import checks, ops
 from kmtorch.atomic import replacing
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
+from kmtorch.ops import fourier
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT, VERSION = "kmtorch-mixture", 1
 # The halo's two round Gaussians, as (share, σ in √kernel size): roughly a Kolmogorov wing.
 # Stored mixtures depend on these, so a change needs a new format version.
 HALO = ((0.75, 2.2), (0.25, 5.0))
 ACTIVE_SHARE = 0.01  # of the light
+EMPTY_SHARE = 1e-10  # a slot with less is unused
+IMPULSE_VARIANCE = 0.005  # px²; renders as a single pixel
 _TENSORS = ("weights", "means", "covariances", "halo")
 
 
-def halo_transfer(kernel_size: int, shape: fourier.Shape, like: Tensor, zoom: float = 1) -> Tensor:
+def halo_transfer(kernel_size: int, shape: ops.Shape, like: Tensor, zoom: float = 1) -> Tensor:
     """The halo's analytic transform, which no grid bounds."""
     rows, columns = fourier.frequencies(shape, like)
     squared = (rows.square() + columns.square()) * (-0.5 * kernel_size * zoom**2)
@@ -36,6 +43,8 @@ class Mixture:
     """Gaussians on a `kernel_size` grid, in pixels from its centre, x to the right and y up.
 
     Leading dimensions are those of the result's kernel, and indexing selects along them.
+    A fitted mixture lists its heaviest components first. So that a batch can share one N, slots
+    that the fit did not need stay at the end, with weight 0, mean 0 and unit covariance.
     """
 
     weights: Tensor  # (..., N), summing to 1
@@ -56,15 +65,23 @@ class Mixture:
     def render(self, size: int | None = None) -> Tensor:
         """The unit-sum kernel (..., size, size). A larger `size` takes in more of the halo."""
         size = int(self.kernel_size.max()) if size is None else checks.odd("size", size)
-        (xx, xy), (_, yy) = (row.unbind(-1) for row in self.covariances.unbind(-2))
-        x, y = self.means.unbind(-1)
-        gaussians = Gaussians(self.weights.clamp_min(1e-30).log(), x, y, xx, xy, yy)
-        support = self.kernel_size[..., None, None]
+        gaussians, support = to_gaussians(self), self.kernel_size[..., None, None]
         kernel = self.halo.new_zeros(*self.halo.shape, size, size)
         for side in self.kernel_size.unique().tolist():
             core = functional.pad(to_kernel(gaussians, side), [(size - side) // 2] * 4)
             kernel = core.where(support == side, kernel)
         return with_halo(kernel, self.halo[..., None, None], support)
+
+    def plot(self, axes: Axes | None = None) -> Axes:
+        """Draw each component's 1σ ellipse over the kernel, on `axes` or in a new pyplot figure."""
+        from kmtorch.kernels.plot import plot  # matplotlib is slow to import
+
+        if self.weights.ndim != 1:
+            raise ValueError(
+                f"plot draws one mixture, and this holds {tuple(self.halo.shape)}; "
+                "index it, as in mixture[0].plot()"
+            )
+        return plot(self.render(), self.weights, self.means, self.covariances, axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON."""
@@ -113,11 +130,35 @@ def with_halo(core: Tensor, halo: Tensor, kernel_size: Tensor | int) -> Tensor:
         variance = width**2 * kernel_size
         bell = (-0.5 * (axis[:, None] ** 2 + axis**2) / variance).clamp_min(-40).exp()
         kernel = kernel + halo * share / (2 * math.pi * variance) * bell
-    return kernel / fourier.total(kernel)
+    return kernel / ops.total(kernel)
+
+
+def to_gaussians(mixture: Mixture) -> Gaussians:
+    (xx, xy), (_, yy) = (row.unbind(-1) for row in mixture.covariances.unbind(-2))
+    x, y = mixture.means.unbind(-1)
+    return Gaussians(mixture.weights.clamp_min(1e-30).log(), x, y, xx, xy, yy)
 
 
 def from_gaussians(gaussians: Gaussians, halo: Tensor, kernel_size: int, family: str) -> Mixture:
-    log_mass, x, y, xx, xy, yy = gaussians
+    weights, order = gaussians.log_mass.softmax(-1).sort(descending=True, stable=True)
+    used = weights >= EMPTY_SHARE
+    fields = zip(gaussians[1:], (0.0, 0.0, 1.0, 0.0, 1.0), strict=True)
+    x, y, xx, xy, yy = (field.gather(-1, order).where(used, empty) for field, empty in fields)
     covariances = torch.stack([xx, xy, xy, yy], -1).unflatten(-1, (2, 2))
     sizes = torch.full_like(halo, kernel_size, dtype=torch.int64)
-    return Mixture(log_mass.softmax(-1), torch.stack([x, y], -1), covariances, halo, sizes, family)
+    return Mixture(weights * used, torch.stack([x, y], -1), covariances, halo, sizes, family)
+
+
+def with_impulses(mixture: Mixture, marked: Tensor) -> Mixture:
+    """`mixture` (B, T), with a kernel of one pixel for the images that are `marked` (B,)."""
+    first = torch.arange(mixture.weights.shape[-1], device=marked.device) == 0
+    unit = torch.eye(2, device=marked.device, dtype=mixture.weights.dtype)
+    covariances = (IMPULSE_VARIANCE * unit).where(first[:, None, None], unit)
+    keep = ~marked[:, None, None]
+    return replace(
+        mixture,
+        weights=mixture.weights.where(keep, first),
+        means=mixture.means.where(keep[..., None], 0),
+        covariances=mixture.covariances.where(keep[..., None, None], covariances),
+        halo=mixture.halo * keep[..., 0],
+    )

@@ -1,72 +1,103 @@
 """What the loop needs of a kernel model. Rows are images × frames; kernels are (R, h, h)."""
 
-from abc import ABC, abstractmethod
+from __future__ import annotations
 
-import torch
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
 from torch import Tensor
 
-from kmtorch import fourier
-from kmtorch.kernels.energy import KernelEnergy
-from kmtorch.kernels.gaussians import monomials
+from kmtorch.kernels.family import Start
+from kmtorch.kernels.misfit import Misfit
+from kmtorch.kernels.mixture import Mixture
+from kmtorch.kernels.penalties import Regulariser
+from kmtorch.ops import Shape
 
-SUPPORT_PULL = 0.35  # towards the support's middle, so that a lopsided trail stays on the grid
-LOST_LIGHT = 0.004  # the most that the final centring may push off the grid
+
+class Energy(NamedTuple):
+    """What one kernel step minimises."""
+
+    data: Misfit  # with the penalties' quadratic pieces
+    penalties: Sequence[Regulariser] = ()
+    ascent: float = 0.0  # share of the pyramid that lies below; 0 without one
 
 
 class KernelModel(ABC):
-    """`state` and `halo` are the unknowns, one row each; `sky` (R, 1) marks objects on a sky."""
-
-    state: Tensor
-    size: int
-
-    def __init__(self, sky: Tensor, frames: int) -> None:
-        self.sky, self.frames = sky, frames
-        self.halo = torch.zeros_like(sky)
+    """How a kernel is parametrised, and fitted."""
 
     @abstractmethod
-    def kernel(self) -> Tensor:
+    def first(self, start: Start, size: int, like: Tensor) -> Tensor:
+        """One row's state."""
+
+    @abstractmethod
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float) -> Tensor:
+        """The states nearest to R given kernels, on a level of this grid size and zoom."""
+
+    @abstractmethod
+    def pixels(self, kernel: Kernel) -> Tensor:
         """Unit-sum kernels, without the halo."""
 
     @abstractmethod
-    def fit(self, data: KernelEnergy, progress: float) -> Tensor:
-        """One kernel step; returns each row's `Outcome`."""
+    def fit(self, kernel: Kernel, energy: Energy) -> Kernel:
+        """One kernel step."""
 
     @abstractmethod
-    def enlarge(self, factor: float, size: int, progress: float) -> None:
-        """Move to the next level; `progress` is 1 at the finest."""
+    def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
+        """The state on the next level; `ascent` is 1 at the finest."""
 
     @abstractmethod
-    def shift(self, offset: Tensor) -> None:
-        """Move by (R, 2) pixels, right and up."""
+    def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
+        """The state, moved by (R, 2) pixels right and up."""
 
-    def select(self, rows: Tensor) -> None:
-        self.state, self.halo, self.sky = self.state[rows], self.halo[rows], self.sky[rows]
+    def finished(self, kernel: Kernel) -> Tensor:
+        """The state, once the pyramid is climbed."""
+        return kernel.state
 
-    def _centroid(self, kernel: Tensor) -> Tensor:
-        """(R, 2), shared by an image's frames, whose offsets from each other must stay."""
-        flat = (kernel / fourier.total(kernel)).flatten(1)
-        centre = (flat[:, None] * monomials(self.size, flat)[1:3]).sum(-1)
-        shared = centre.unflatten(0, (-1, self.frames)).mean(1)
-        return shared.repeat_interleave(self.frames, 0)
+    def wings(self, size: int, shape: Shape, like: Tensor, zoom: float) -> Tensor | None:
+        """The transfer function of a halo, if the model has one."""
+        return None
 
-    def centre(self, pixel: float | None) -> None:
-        """Keep the kernel on its grid, with its centroid on a multiple of `pixel` if given."""
-        kernel = self.kernel()
-        centroid = self._centroid(kernel)
-        support = (kernel / (0.1 * kernel.amax((1, 2), keepdim=True))).clamp_max(1).square()
-        pull = SUPPORT_PULL * (1 - self.sky) * (self._centroid(support) - centroid)
-        self.shift(-centroid - (pull if pixel is None else (pull / pixel).round() * pixel))
+    def mixture(self, kernel: Kernel) -> Mixture | None:
+        return None
 
-    def finish(self) -> None:
-        """Put the centroid at the origin, so that the image is not shifted, if the grid allows."""
-        kernel = self.kernel()
-        centroid = self._centroid(kernel)
-        axis = torch.arange(self.size, device=kernel.device) - self.size // 2
-        profiles = torch.stack([kernel.sum(1), kernel.sum(2).flip(1)], 1)
-        outside = (axis - centroid.round()[..., None]).abs() > self.size // 2
-        lost = (profiles * outside).sum(-1).unflatten(0, (-1, self.frames)).mean(1)
-        stay = (lost > LOST_LIGHT).repeat_interleave(self.frames, 0) & (self.sky == 0)
-        target = centroid.round() * stay
-        self.shift(target - centroid)
-        for _ in range(3):  # light that crosses the grid's edge moves the centroid again
-            self.shift(target - self._centroid(self.kernel()))
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The loop's unknown. Every step returns a new one."""
+
+    model: KernelModel
+    state: Tensor  # the model's parameters
+    halo: Tensor  # (R, 1), its share of the light
+    sky: Tensor  # (R, 1): 1 for an object on a dark sky, 0 for a photograph
+    failed: Tensor  # (R,): the last fit met non-finite values
+    size: int
+    frames: int
+
+    @cached_property
+    def pixels(self) -> Tensor:
+        return self.model.pixels(self)
+
+    def fit(self, energy: Energy) -> Kernel:
+        return self.model.fit(self, energy)
+
+    def enlarged(self, factor: float, size: int, ascent: float) -> Kernel:
+        return replace(self, state=self.model.enlarged(self, factor, size, ascent), size=size)
+
+    def shifted(self, offset: Tensor) -> Kernel:
+        return replace(self, state=self.model.shifted(self, offset))
+
+    def finished(self) -> Kernel:
+        return replace(self, state=self.model.finished(self))
+
+    def rows(self, rows: Tensor) -> Kernel:
+        state, halo, sky, failed = (t[rows] for t in (self.state, self.halo, self.sky, self.failed))
+        return replace(self, state=state, halo=halo, sky=sky, failed=failed)
+
+    def where(self, images: Tensor, other: Kernel) -> Kernel:
+        """This kernel for the `images` (B,) that are marked, and `other` for the rest."""
+        rows = images.repeat_interleave(self.frames)
+        state = self.state.where(rows[:, None, None], other.state)
+        return replace(self, state=state, halo=self.halo.where(rows[:, None], other.halo))

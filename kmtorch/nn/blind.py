@@ -5,17 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import checks, operators, runtime
-from kmtorch.methods import resolve
+from kmtorch import checks, constants, operators, runtime
 from kmtorch.nn.base import Layer, as_batch
+from kmtorch.prepare.repair import fill
 from kmtorch.priors.sparse import Sparse
-from kmtorch.settings import SmoothSettings
-from kmtorch.solver.pipeline import solve
-from kmtorch.solver.repair import fill
+from kmtorch.solver.configure import configure, warn
+from kmtorch.solver.methods import DIFFERENTIABLE
+from kmtorch.solver.pipeline import Given, solve
 
-# Few components keep the Hessians small; the extra steps bring each fit near its optimum.
-_RECIPE = {"components": 12, "starts": 1, "rounds": 4, "inner_steps": 16, "last_steps": 10}
-_SETTINGS = (*_RECIPE, "noise", "seed", "keep_sharp", "halo", "kernel_weight", "covariance_weight")
+_SETTINGS = (
+    *("components", "starts", "rounds", "inner_steps", "last_steps", "noise", "seed"),
+    *("keep_sharp", "halo", "kernel_weight", "covariance_weight"),
+)
 
 
 class BlindDeblur(Layer):
@@ -42,12 +43,12 @@ class BlindDeblur(Layer):
     ) -> None:
         super().__init__()
         for name in settings:
-            if name not in _SETTINGS:
+            if name not in _SETTINGS and "." not in name:
                 raise TypeError(f"unknown setting {name!r}; {checks.suggest(name, _SETTINGS)}")
         self.kernel_size = checks.odd("kernel_size", kernel_size, 3)
         self.gradient = checks.choice("gradient", gradient, ("implicit", "fixed"))
-        self._overrides = _RECIPE | settings | {"kernel_size": kernel_size, "prior": "sparse"}
-        resolve("mixture", self._overrides)
+        self._overrides = settings | {"kernel_size": kernel_size}
+        warn(configure(DIFFERENTIABLE, self._overrides).ignored)
         # A parameter that never gets a gradient would stall DistributedDataParallel.
         self._add_weight("latent_weight", latent_weight, learnable and gradient == "implicit")
         self._add_weight("smoothing", smoothing, learnable)
@@ -62,12 +63,15 @@ class BlindDeblur(Layer):
             finite = frames.isfinite()
             if not finite.all():  # filled first, since a masked NaN still spoils every gradient
                 frames = fill(frames.where(finite, 0), finite.to(frames.dtype))
-            weights: dict[str, Any] = {
-                "latent_weight": self.log_latent_weight.to(frames, copy=True).exp(),
-                "smoothing": self.log_smoothing.to(frames, copy=True).exp(),
-            }
-            settings = SmoothSettings(**vars(resolve("mixture", self._overrides)) | weights)
-            result = solve(frames, settings, fixed_kernel=self.gradient == "fixed")
+            chosen = configure(DIFFERENTIABLE, self._overrides)
+            method = chosen.method
+            for path, log in (
+                ("schedule.weight", self.log_latent_weight),
+                ("restore.smoothing", self.log_smoothing),
+            ):
+                method = constants.replaced(method, path, log.to(frames, copy=True).exp())
+            noise = chosen.deviations(len(frames), frames)
+            result = solve(frames, method, Given(noise, fixed_kernel=self.gradient == "fixed"))
         restored: Tensor = result.image.where(finite[:, 0], batch)
         return restored.to(images.dtype).reshape(images.shape)
 

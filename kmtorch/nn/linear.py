@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from kmtorch import checks, operators
-from kmtorch.kernels.gaussians import PARAMETERS, random_parameters, render
+from kmtorch import checks, operators, registry
+from kmtorch.kernels.rendering import render
 from kmtorch.nn.base import Layer, as_batch
 from kmtorch.runtime import widened
 
@@ -29,12 +29,12 @@ class MixtureBlur(Layer):
     ) -> None:
         super().__init__()
         self.kernel_size = checks.odd("kernel_size", kernel_size)
-        self.family = checks.choice("family", family, PARAMETERS)
+        self.family = checks.choice("family", family, registry.FAMILIES)
         self.boundary = checks.choice("boundary", boundary, operators.BOUNDARIES)
         shape = (checks.whole("components", components, 1),)
         sigma = max(kernel_size / 16, 0.6)
         rng = None if seed is None else checks.generator(seed)
-        first = random_parameters(family, shape, sigma, sigma, rng)
+        first = registry.build(registry.FAMILIES, "family", family).random(shape, sigma, sigma, rng)
         self.mixture = torch.nn.Parameter(torch.empty(first.shape).copy_(first))
 
     @property

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.optim.directions import Direction, PolakRibiere, QuasiNewton, dot
+from kmtorch.ops import dot
+from kmtorch.optim.directions import Direction, PolakRibiere, QuasiNewton
 from kmtorch.optim.line_search import WolfeSearch
 
 CHECK_EVERY = 16  # evaluations between the only host synchronisations

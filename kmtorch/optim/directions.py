@@ -5,10 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Row-wise inner product, (B, P) -> (B, 1)."""
-    return (a * b).sum(-1, keepdim=True)
+from kmtorch.ops import dot
 
 
 class Direction(Protocol):

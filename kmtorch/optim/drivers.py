@@ -1,62 +1,100 @@
-"""Minimise a per-row energy with the chosen optimiser; gradients come from autograd alone."""
+"""Optimisers as parts. Each minimises a per-row energy, whose gradient comes from autograd."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from kmtorch.constants import Count
 from kmtorch.optim.batched import Outcome, minimise
 
 Energy = Callable[[Tensor], Tensor]
 
 
-def descend(energy: Energy, start: Tensor, optimizer: str, steps: int) -> tuple[Tensor, Tensor]:
-    """The best point (R, P) after at most `steps` steps, and each row's `Outcome`."""
+class Problem(Protocol):
+    """An energy (R, P) -> (R,), which may itself depend on tensors with a history."""
 
+    @property
+    def requires_grad(self) -> bool: ...
+
+    def __call__(self, point: Tensor, /) -> Tensor: ...
+
+    def detached(self) -> "Problem": ...
+
+
+@dataclass(frozen=True)
+class Optimizer(ABC):
+    steps: Count = 6
+
+    def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
+        return self.descend(problem, start)
+
+    @abstractmethod
+    def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
+        """The best point (R, P) after at most `steps` steps, and each row's `Outcome`."""
+
+
+def _batched(
+    energy: Energy, start: Tensor, rule: str, steps: int, evaluations: int, history: int = 1
+) -> tuple[Tensor, Tensor]:
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             value = energy(point)
             return value.detach(), torch.autograd.grad(value.sum(), point)[0]
 
-    if optimizer == "torch_lbfgs":
-        return _stock(energy, start, steps)
-    # A quasi-Newton step is mostly accepted at once; a conjugate one needs two or three trials.
-    budget = steps + steps // 4 + 1 if optimizer == "lbfgs" else 3 * steps + 2
-    found = minimise(
-        evaluate,
-        start,
-        method=optimizer,
-        max_iter=steps,
-        max_eval=max(budget, steps + 2),
-        tolerance=0,
-        history_size=min(steps, 8),
-    )
+    limits = {"max_iter": steps, "max_eval": evaluations, "history_size": history}
+    found = minimise(evaluate, start, method=rule, tolerance=0, **limits)
     return found.point, found.outcome
 
 
-def _stock(energy: Energy, start: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """`torch.optim.LBFGS` knows one problem only, so the rows take turns."""
+@dataclass(frozen=True)
+class QuasiNewtonSteps(Optimizer):
+    """L-BFGS, whose first trial along a line is mostly accepted."""
 
-    def solve(row: int) -> Tensor:
-        point = start[row].clone().requires_grad_()
-        optimizer = torch.optim.LBFGS(
-            [point],
-            max_iter=steps,
-            max_eval=3 * steps + 2,
-            tolerance_grad=0,
-            tolerance_change=1e-14,
-            line_search_fn="strong_wolfe",
-        )
+    history: Count = 8
 
-        def closure() -> Tensor:
-            value = energy(point.expand_as(start))[row]
-            (point.grad,) = torch.autograd.grad(value, point)
-            return value.detach()
+    def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
+        evaluations = self.steps + max(self.steps // 4 + 1, 2)
+        history = min(self.steps, self.history)
+        return _batched(energy, start, "lbfgs", self.steps, evaluations, history)
 
-        optimizer.step(closure)
-        return point.detach()
 
-    points = torch.stack([solve(row) for row in range(len(start))])
-    failed = ~points.isfinite().all(1)
-    return start.where(failed[:, None], points), failed * int(Outcome.NON_FINITE)
+@dataclass(frozen=True)
+class ConjugateSteps(Optimizer):
+    """Polak-Ribière conjugate gradients, which need two or three trials along each line."""
+
+    def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
+        return _batched(energy, start, "cg", self.steps, 3 * self.steps + 2)
+
+
+@dataclass(frozen=True)
+class TorchSteps(Optimizer):
+    """`torch.optim.LBFGS`. It knows one problem only, so the rows take turns."""
+
+    def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
+        def solve(row: int) -> Tensor:
+            point = start[row].clone().requires_grad_()
+            optimizer = torch.optim.LBFGS(
+                [point],
+                max_iter=self.steps,
+                max_eval=3 * self.steps + 2,
+                tolerance_grad=0,
+                tolerance_change=1e-14,
+                line_search_fn="strong_wolfe",
+            )
+
+            def closure() -> Tensor:
+                value = energy(point.expand_as(start))[row]
+                (point.grad,) = torch.autograd.grad(value, point)
+                return value.detach()
+
+            optimizer.step(closure)
+            return point.detach()
+
+        points = torch.stack([solve(row) for row in range(len(start))])
+        failed = ~points.isfinite().all(1)
+        return start.where(failed[:, None], points), failed * int(Outcome.NON_FINITE)

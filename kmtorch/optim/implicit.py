@@ -1,12 +1,13 @@
 """A minimum that can be differentiated in whatever its energy depends on."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from kmtorch.optim.drivers import Energy, descend
+from kmtorch.constants import Count, Weight
+from kmtorch.optim.drivers import Energy, Problem, QuasiNewtonSteps
 
-NEWTON_STEPS = 4  # with one Hessian, which so near the optimum hardly changes
-ATTEMPTS = 4
 # The gradient norms that count as zero. Double precision is for checks by finite differences.
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-10}
 
@@ -34,27 +35,37 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[:, None]).sum(-1)
 
 
-def differentiable_minimum(
-    frozen: Energy, live: Energy | None, start: Tensor, optimizer: str, steps: int
-) -> tuple[Tensor, Tensor]:
-    """Minimise `frozen`, and attach the derivative of `live`, the same energy with its graph.
+@dataclass(frozen=True)
+class Implicit(QuasiNewtonSteps):
+    """Minimise E(x) + proximal·‖x‖² to its optimum, and attach that optimum's derivative.
 
     At an optimum, one more Newton step with a constant Hessian does not move the point, but its
     derivative is exactly the optimum's. So no optimiser step is ever recorded.
     """
-    point = start
-    with torch.no_grad():
-        for _ in range(ATTEMPTS):
-            point, outcome = descend(frozen, point, optimizer, steps)
-            inverse, slope = _inverse_hessian(frozen, point), _slope(frozen, point)[1]
-            for _ in range(NEWTON_STEPS):
-                moved = point - _times(inverse, slope)
-                new = _slope(frozen, moved)[1]
-                better = (new.norm(dim=1) < slope.norm(dim=1))[:, None]
-                point, slope = moved.where(better, point), new.where(better, slope)
-            if not (slope.norm(dim=1) > TOLERANCE[point.dtype]).any():
-                break
-    if live is not None:
-        slope = _slope(live, point, True)[1]
-        point = point - _times(inverse, slope - slope.detach())
-    return point, outcome
+
+    steps: Count = 16  # brings a fit near enough for Newton's method
+    proximal: Weight = 0.3  # makes the optimum unique, as implicit differentiation needs
+    newton_steps: Count = 4  # with one Hessian, which so near the optimum hardly changes
+    attempts: Count = 4
+
+    def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
+        # On a twin without history: autograd would walk all earlier rounds at every evaluation.
+        frozen, point = self._anchored(problem.detached()), start
+        with torch.no_grad():
+            for _ in range(self.attempts):
+                point, outcome = self.descend(frozen, point)
+                inverse, slope = _inverse_hessian(frozen, point), _slope(frozen, point)[1]
+                for _ in range(self.newton_steps):
+                    moved = point - _times(inverse, slope)
+                    new = _slope(frozen, moved)[1]
+                    better = (new.norm(dim=1) < slope.norm(dim=1))[:, None]
+                    point, slope = moved.where(better, point), new.where(better, slope)
+                if not (slope.norm(dim=1) > TOLERANCE[point.dtype]).any():
+                    break
+        if problem.requires_grad:
+            slope = _slope(self._anchored(problem), point, True)[1]
+            point = point - _times(inverse, slope - slope.detach())
+        return point, outcome
+
+    def _anchored(self, energy: Energy) -> Energy:
+        return lambda point: energy(point) + self.proximal * (point * point).sum(-1)

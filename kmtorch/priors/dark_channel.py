@@ -1,47 +1,57 @@
 """Pan et al. (CVPR 2016): L0 penalties on the gradients and on the dark channel."""
 
+from dataclasses import dataclass
+
 from torch import Tensor
 
-from kmtorch import fourier
+from kmtorch import ops
+from kmtorch.constants import Count, Odd, Positive, Weight
+from kmtorch.ops.corners import exceeds
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-from kmtorch.priors.sparse import exceeds, strong_edges
-
-PATCH = 35
-DARK_COUPLINGS = (0.03, 0.12)  # the dark channel's threshold is weight / coupling
-DARK_SCALE = 0.2  # of that coupling in the solve: with so few steps, all of it stalls the image
-GRADIENT_STEPS, GRADIENT_THRESHOLD, GRADIENT_GROWTH = 6, 0.35, 3.25  # the threshold falls by this
-EDGE_FACTOR = 1.4  # times the mean energy, for a gradient to be fitted on
+from kmtorch.priors.selection import strong_edges
 
 
 def dark_channel(images: Tensor, side: int) -> Tensor:
     """The least value over channels and a side × side patch, (B, 1, H, W)."""
-    return -fourier.window_maximum(-images.amin(1, keepdim=True), side)
+    return -ops.window_maximum(-images.amin(1, keepdim=True), side)
 
 
 def darken(images: Tensor, threshold: Tensor | float, side: int) -> Tensor:
     """Zero each pixel that is some patch's minimum, if its square is under `threshold`."""
     # A pixel is some patch's minimum exactly where the morphological opening touches it.
-    opening = fourier.window_maximum(dark_channel(images, side), side)
+    opening = ops.window_maximum(dark_channel(images, side), side)
     return images.masked_fill((images == opening) & (images.square() < threshold), 0)
 
 
+@dataclass(frozen=True)
 class DarkChannel(Prior):
-    weight = 8e-3
-    decay = 1.08
-    colour = True
+    """weight·(‖∇I‖₀ + ‖dark channel of I‖₀), by nested half-quadratic splitting."""
+
+    weight: Positive = 8e-3
+    decay: Positive = 1.08
+    colour: bool = True
+    patch: Odd = 35
+    couplings: tuple[Positive, ...] = (0.03, 0.12)  # the dark threshold is weight / coupling
+    pull: Weight = (
+        0.2  # of that coupling in the solve: with so few steps, all of it stalls the image
+    )
+    steps: Count = 6  # on the gradients, for each coupling
+    threshold: Positive = 0.35  # on their square, in the first step
+    growth: Positive = 3.25  # divides it in each further one
+    edge_factor: Weight = 1.4  # times the mean energy, for a gradient to be fitted on
 
     def __call__(self, problem: LatentProblem) -> Latent:
         weight, image = problem.weight + 2 * problem.variance, problem.blurred
-        for coupling in DARK_COUPLINGS:
-            dark = darken(image, weight / coupling, PATCH)
-            for step in range(GRADIENT_STEPS):
-                threshold = GRADIENT_THRESHOLD / GRADIENT_GROWTH**step
-                field = fourier.gradient(image)
-                edges = field * exceeds(fourier.energy(field), threshold)
+        for coupling in self.couplings:
+            dark = darken(image, weight / coupling, self.patch)
+            for step in range(self.steps):
+                threshold = self.threshold / self.growth**step
+                field = ops.gradient(image)
+                edges = field * exceeds(ops.energy(field), threshold)
                 image = problem.solve(
                     image=dark,
-                    image_weight=DARK_SCALE * coupling,
+                    image_weight=self.pull * coupling,
                     gradients=edges,
                     gradient_weight=weight / threshold,
                 )
-        return Latent(image, strong_edges(image, EDGE_FACTOR))
+        return Latent(image, strong_edges(image, self.edge_factor))

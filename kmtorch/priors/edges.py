@@ -1,19 +1,15 @@
 """Xu and Jia (ECCV 2010): shock-filtered edges, kept where they are wider than the kernel."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from kmtorch import fourier
+from kmtorch import ops
+from kmtorch.constants import Positive, Share, Weight
+from kmtorch.ops import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-
-SHOCK_LENGTH = 0.55  # of the filter's one time step
-PRESMOOTHING = 0.56  # px², the variance of the Gaussian before the shock filter
-USEFUL_SHARE = 0.8  # of the pixels that pass the confidence threshold at first
-EDGE_COUNT = 0.55  # times √(pixels × kernel pixels), at first
-RELAXATION = 3.0  # over the whole run, both selections grow by this much
-PULL = 6.0  # towards the selected edges, against the first solve's weight
 
 
 def window_sum(images: Tensor, side: int) -> Tensor:
@@ -25,19 +21,19 @@ def window_sum(images: Tensor, side: int) -> Tensor:
 
 def confidence(field: Tensor, side: int) -> Tensor:
     """The paper's r: near 1 where a window's gradients agree, near 0 where they cancel."""
-    agreeing = fourier.energy(window_sum(field, side)).sqrt()
-    return agreeing / (window_sum(fourier.energy(field).sqrt(), side) + 0.5)
+    agreeing = ops.energy(window_sum(field, side)).sqrt()
+    return agreeing / (window_sum(ops.energy(field).sqrt(), side) + 0.5)
 
 
-def shock(images: Tensor) -> Tensor:
+def shock(images: Tensor, length: float) -> Tensor:
     """One step of ∂I/∂t = -sign(I along the gradient, twice)·|∇I|, with minmod slopes."""
-    ahead = fourier.gradient(images)
+    ahead = ops.gradient(images)
     behind = torch.stack([ahead[0].roll(1, -1), ahead[1].roll(1, -2)])
     (x, y), (xx, yy) = (ahead + behind) / 2, ahead - behind
     xy = (x.roll(-1, -2) - x.roll(1, -2)) / 2
     slope = ahead.abs().minimum(behind.abs()) * (ahead * behind).sign().relu()
     bend = x * x * xx + 2 * x * y * xy + y * y * yy
-    return images - SHOCK_LENGTH * bend.sign() * slope.square().sum(0).sqrt()
+    return images - length * bend.sign() * slope.square().sum(0).sqrt()
 
 
 def largest(values: Tensor, count: float) -> Tensor:
@@ -47,22 +43,32 @@ def largest(values: Tensor, count: float) -> Tensor:
     return (values - sample.kthvalue(rank, 1).values[:, None, None, None]).sign().relu()
 
 
+@dataclass(frozen=True)
 class Edges(Prior):
-    weight = 4e-3
+    """pull·weight·‖∇I - G‖², where G are the chosen edges of a first, smooth solve."""
+
+    weight: Positive = 4e-3
+    weight_noise: Weight = 20  # noise variances added to it
+    shock_length: Weight = 0.55  # of the filter's one time step
+    presmoothing: Weight = 0.56  # px², the variance of the Gaussian before the shock filter
+    useful_share: Share = 0.8  # of the pixels that pass the confidence threshold at first
+    edge_count: Positive = 0.55  # times √(pixels × kernel pixels), at first
+    relaxation: Positive = 3.0  # over the whole run, both selections grow by this much
+    pull: Positive = 6.0
 
     def __call__(self, problem: LatentProblem) -> Latent:
         size, shape = problem.kernel.shape[-1], problem.blurred.shape[-2:]
-        pixels, growth = math.prod(shape), RELAXATION**problem.progress
-        trust = confidence(fourier.gradient(problem.blurred), size)
-        useful = largest(trust, min(1.0, USEFUL_SHARE * growth) * pixels)
+        pixels, growth = math.prod(shape), self.relaxation**problem.progress
+        trust = confidence(ops.gradient(problem.blurred), size)
+        useful = largest(trust, min(1.0, self.useful_share * growth) * pixels)
 
         def select(image: Tensor) -> Tensor:
-            image = image + PRESMOOTHING * 1.5 * (fourier.smooth(image) - image)
-            field = fourier.gradient(shock(image))
-            count = EDGE_COUNT * growth * size * math.sqrt(pixels)
-            return field * largest(fourier.energy(field) * useful, min(count, pixels / 4))
+            image = image + self.presmoothing * 1.5 * (ops.smooth(image) - image)
+            field = ops.gradient(shock(image, self.shock_length))
+            count = self.edge_count * growth * size * math.sqrt(pixels)
+            return field * largest(ops.energy(field) * useful, min(count, pixels / 4))
 
-        weight = problem.weight + 20 * problem.variance
+        weight = problem.weight + self.weight_noise * problem.variance
         edges = select(problem.solve(gradient_weight=weight))
-        image = problem.solve(gradients=edges, gradient_weight=PULL * weight)
+        image = problem.solve(gradients=edges, gradient_weight=self.pull * weight)
         return Latent(image, select(image))

@@ -1,43 +1,15 @@
 """Ren et al. (TIP 2016): groups of similar patches have low rank, in the image and its gradients."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import fourier
+from kmtorch import ops
+from kmtorch.constants import Count, Positive, Weight
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
-from kmtorch.priors.sparse import strong_edges
-
-SIDE, STRIDE = 6, 6  # of the patches, and between the groups' reference patches
-SEARCH, GROUP = 4, 8  # the search radius; patches per group
-LEVELS = (0.12, 0.07, 0.04)  # the shrinkage's falling noise level
-GRADIENT_LEVEL = 0.62  # of that, for the gradients
-EDGE_FACTOR = 2.6  # times the mean energy, for a gradient to be fitted on
-IMAGE_SHARE = 0.035  # the image's coupling, against the gradients'
-
-
-def match(image: Tensor) -> Tensor:
-    """Pixel indices (B, groups, GROUP, SIDE²) of the patches most like each reference patch."""
-    rows, columns = image.shape[-2:]
-    steps = torch.arange(-SEARCH, SEARCH + 1, device=image.device)
-    extra = -rows % STRIDE, -columns % STRIDE
-    sides = SEARCH, SEARCH + extra[1], SEARCH, SEARCH + extra[0]
-    padded = functional.pad(image, sides, mode="circular")
-    height, width = rows + extra[0], columns + extra[1]
-    centre = padded[..., SEARCH : SEARCH + height, SEARCH : SEARCH + width]
-    distances = [
-        fourier.block_mean((padded[..., y : y + height, x : x + width] - centre).square(), SIDE)
-        for y in range(len(steps))
-        for x in range(len(steps))
-    ]
-    distances[len(distances) // 2] -= 1  # the reference is in its group, so every pixel is covered
-    nearest = torch.cat(distances, 1).movedim(1, -1).topk(GROUP, largest=False).indices
-    top = torch.arange(0, height, STRIDE, device=image.device)[:, None, None]
-    left = torch.arange(0, width, STRIDE, device=image.device)[:, None]
-    within = torch.arange(SIDE, device=image.device)
-    y = ((top + steps[nearest // len(steps)])[..., None] + within) % rows
-    x = ((left + steps[nearest % len(steps)])[..., None] + within) % columns
-    return (y[..., None] * columns + x[..., None, :]).flatten(-2).flatten(1, 2)
+from kmtorch.priors.selection import strong_edges
 
 
 def shrink_groups(groups: Tensor, level: float) -> Tensor:
@@ -60,22 +32,59 @@ def low_rank(planes: Tensor, index: Tensor, level: float) -> Tensor:
     return (sums / counts).view_as(planes)
 
 
+@dataclass(frozen=True)
 class LowRank(Prior):
-    weight = 2e-3
-    decay = 1.05
+    """weight·Σ weighted nuclear norms of the groups, by splitting with a falling noise level."""
+
+    weight: Positive = 2e-3
+    decay: Positive = 1.05
+    side: Count = 6  # of the patches; the groups' reference patches tile the image
+    search: Count = 4  # px, the radius
+    group: Count = 8  # patches in each
+    levels: tuple[Positive, ...] = (0.12, 0.07, 0.04)
+    gradient_level: Positive = 0.62  # of those, for the gradients
+    edge_factor: Weight = 2.6  # times the mean energy, for a gradient to be fitted on
+    image_share: Weight = 0.035  # the image's coupling, against the gradients'
+
+    def match(self, image: Tensor) -> Tensor:
+        """Pixel indices (B, groups, group, side²) of the patches most like each reference patch."""
+        rows, columns = image.shape[-2:]
+        steps = torch.arange(-self.search, self.search + 1, device=image.device)
+        extra = -rows % self.side, -columns % self.side
+        sides = self.search, self.search + extra[1], self.search, self.search + extra[0]
+        padded = functional.pad(image, sides, mode="circular")
+        height, width = rows + extra[0], columns + extra[1]
+        centre = padded[..., self.search : self.search + height, self.search : self.search + width]
+        distances = [
+            ops.block_mean(
+                (padded[..., y : y + height, x : x + width] - centre).square(), self.side
+            )
+            for y in range(len(steps))
+            for x in range(len(steps))
+        ]
+        distances[len(distances) // 2] -= (
+            1  # the reference is in its group, so every pixel is covered
+        )
+        nearest = torch.cat(distances, 1).movedim(1, -1).topk(self.group, largest=False).indices
+        top = torch.arange(0, height, self.side, device=image.device)[:, None, None]
+        left = torch.arange(0, width, self.side, device=image.device)[:, None]
+        within = torch.arange(self.side, device=image.device)
+        y = ((top + steps[nearest // len(steps)])[..., None] + within) % rows
+        x = ((left + steps[nearest % len(steps)])[..., None] + within) % columns
+        return (y[..., None] * columns + x[..., None, :]).flatten(-2).flatten(1, 2)
 
     def __call__(self, problem: LatentProblem) -> Latent:
         weight = problem.weight + 2 * problem.variance
         image = problem.solve(gradient_weight=5 * weight)
-        index = match(image)
-        for level in LEVELS:
-            field = fourier.gradient(image)[:, :, 0].movedim(0, 1)
-            edges = low_rank(field, index, GRADIENT_LEVEL * level).movedim(1, 0)[:, :, None]
+        index = self.match(image)
+        for level in self.levels:
+            field = ops.gradient(image)[:, :, 0].movedim(0, 1)
+            edges = low_rank(field, index, self.gradient_level * level).movedim(1, 0)[:, :, None]
             coupling = weight / level**2
             image = problem.solve(
                 image=low_rank(image + 1, index, level) - 1,  # lifted, so dark means survive
-                image_weight=IMAGE_SHARE * coupling,
+                image_weight=self.image_share * coupling,
                 gradients=edges,
                 gradient_weight=coupling,
             )
-        return Latent(image, strong_edges(image, EDGE_FACTOR))
+        return Latent(image, strong_edges(image, self.edge_factor))

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from kmtorch import fourier
+from kmtorch import ops
+from kmtorch.constants import Positive
+from kmtorch.ops import fourier
 
 
 class Latent(NamedTuple):
     """A latent image (B, C, H, W), and optionally the gradients (2, B, C, H, W) to fit on.
 
-    Without `edges`, the kernel is fitted on all of the image's gradients.
+    Without `edges`, the kernel is fitted on the whole image, as the method's energy says.
     """
 
     image: Tensor
@@ -32,7 +34,6 @@ class LatentProblem:
     _power: Tensor  # |FK|², likewise
     _laplacian: Tensor
     _contrast: Tensor  # (B, 1, 1, 1), the level's mean squared gradient
-    _smooth: bool  # whether thresholds have to be differentiable
 
     def solve(
         self,
@@ -48,7 +49,7 @@ class LatentProblem:
         """
         pull = None if image is None else image * image_weight
         if gradients is not None:
-            edges = fourier.gradient_adjoint(gradients).mul_(gradient_weight)
+            edges = ops.gradient_adjoint(gradients).mul_(gradient_weight)
             pull = edges if pull is None else edges.add_(pull)
         numerator = self._data.clone() if pull is None else fourier.forward(pull).add_(self._data)
         denominator = (self._laplacian * gradient_weight + self._power).add_(image_weight + 1e-12)
@@ -59,10 +60,10 @@ class LatentProblem:
 class Prior(ABC):
     """A latent step. Subclass it and pass an instance as `prior=`."""
 
-    weight: float = 4e-3  # the first round's, unless `latent_weight` is set
-    decay: float = 1.0  # divides the weight every round, unless `decay` is set
+    weight: Positive = 4e-3  # the first round's, unless `latent_weight` is set
+    decay: Positive = 1.0  # divides the weight every round, unless `decay` is set
     colour: bool = False  # True: the step gets every channel, and not their mean
-    _fits_intensities: bool = False  # the paper's kernel step; all others fit on gradients
+    points: ClassVar[bool] = False  # True: the latent is point sources, and has no edges
 
     @abstractmethod
     def __call__(self, problem: LatentProblem) -> Latent:

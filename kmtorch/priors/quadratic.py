@@ -1,13 +1,18 @@
-"""The paper's image prior, λ3(‖∇I‖² + ‖I‖²)."""
+"""The paper's image prior."""
 
+from dataclasses import dataclass
+
+from kmtorch.constants import Positive
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 
+@dataclass(frozen=True)
 class Quadratic(Prior):
-    weight = 1e-2
-    decay = 1.1
-    colour = True
-    _fits_intensities = True
+    """λ3(‖∇I‖² + ‖I‖²)."""
+
+    weight: Positive = 1e-2  # λ3
+    decay: Positive = 1.1
+    colour: bool = True
 
     def __call__(self, problem: LatentProblem) -> Latent:
         return Latent(problem.solve(image_weight=problem.weight, gradient_weight=problem.weight))

@@ -1,1 +1,1 @@
-"""The one alternating loop, and what comes before and after it."""
+"""Methods as values, their settings, and the path of an image through the four stages."""

@@ -4,44 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from enum import StrEnum
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from kmtorch.judge.status import Status
 from kmtorch.kernels.mixture import Mixture
-
-
-class Status(StrEnum):
-    """How far one image's result can be trusted. Each member equals its name in lower case."""
-
-    OK = "ok"
-    SHARP = "sharp"
-    LOW_STRUCTURE = "low_structure"
-    KERNEL_TRUNCATED = "kernel_truncated"
-    NON_FINITE = "non_finite"
-
-    @property
-    def advice(self) -> str:
-        """What happened, and what to try."""
-        return _ADVICE[self]
-
-
-_ADVICE = {
-    Status.OK: "restored",
-    Status.SHARP: "already sharp, so left unchanged; turn keep_sharp off to deblur it anyway",
-    Status.LOW_STRUCTURE: (
-        "too little structure to estimate a blur from; "
-        "try a region with more edges, several frames, or a known kernel"
-    ),
-    Status.KERNEL_TRUNCATED: "the kernel runs off its grid; try a larger kernel size, or auto",
-    Status.NON_FINITE: (
-        "the kernel fit met non-finite values and kept its best finite step; "
-        "check the weights and any prior of your own"
-    ),
-}
 
 
 @dataclass(frozen=True, eq=False)

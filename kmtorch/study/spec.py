@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kmtorch import checks
-from kmtorch.methods import METHODS, resolve
-from kmtorch.settings import CHECKS
+from kmtorch.settings import SETTINGS
 from kmtorch.simulate.recipe import Recipe
+from kmtorch.solver.configure import configure, flat_settings
 
 VERSION = 1
 _KEYS = (
@@ -34,6 +34,7 @@ class Spec:
     swept: list[str]
     limit: int | None
     error_ratio: bool
+    ignored: list[str]  # a message for each setting that some run has no use for
 
 
 def _listed(name: str, value: Any) -> list[Any]:
@@ -50,6 +51,15 @@ def _table(name: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise ValueError(f"{name} must be a table, as in [{name}]")
     return value
+
+
+def _dotted(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads an unquoted latent.fall as a table in a table."""
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        inner = _dotted(value) if isinstance(value, dict) else None
+        flat |= {f"{name}.{key}": item for key, item in inner.items()} if inner else {name: value}
+    return flat
 
 
 def named_sets(folders: Iterable[Path]) -> dict[str, Path | Recipe]:
@@ -73,12 +83,12 @@ def _sets(content: dict[str, Any], base: Path) -> dict[str, Path | Recipe]:
 
 def _parse(content: dict[str, Any], path: Path) -> Spec:
     for key in content:
-        if key in CHECKS and key != "seed":
+        if key in SETTINGS and key != "seed":
             raise ValueError(f"the setting {key!r} belongs under [settings] or [grid]")
         checks.choice("key", key, _KEYS)
     if checks.whole("version", content.get("version", VERSION), 1) > VERSION:
         raise ValueError(f"version {content['version']} needs a newer kmtorch")
-    fixed, grid = (_table(key, content.get(key, {})) for key in ("settings", "grid"))
+    fixed, grid = (_dotted(_table(key, content.get(key, {}))) for key in ("settings", "grid"))
     if "seed" in fixed | grid:
         raise ValueError("give seeds at the top, as in seeds = [0, 1]")
     for name in fixed.keys() & grid.keys():
@@ -87,15 +97,17 @@ def _parse(content: dict[str, Any], path: Path) -> Spec:
     methods = _listed("methods", content.get("methods", "mixture"))
     seeds = _listed("seeds", content.get("seeds", 0))
     runs = []
+    ignored: list[str] = []
     for method, values, seed in itertools.product(methods, itertools.product(*axes), seeds):
         point = dict(zip(grid, values, strict=True))
         settings = fixed | point | {"seed": seed}
-        checked = resolve(method, settings)
+        _, noise, unused = configure(method, settings)
+        if isinstance(noise, tuple):
+            raise ValueError("noise must be one number in a sweep; list several under [grid]")
+        ignored += unused.values()
         # A setting at its default is left out, so that spelling it out reruns nothing.
-        base = METHODS[method]
-        changed = {
-            k: getattr(checked, k) for k in settings if getattr(checked, k) != getattr(base, k)
-        }
+        base, full = flat_settings(method, {}), flat_settings(method, settings)
+        changed = {k: full[k] for k in settings if k not in base or full[k] != base[k]}
         runs.append(Run(method, point, seed, changed))
     return Spec(
         title=str(content.get("title", path.stem)),
@@ -104,6 +116,7 @@ def _parse(content: dict[str, Any], path: Path) -> Spec:
         swept=list(grid),
         limit=checks.whole("limit", content["limit"], 1) if "limit" in content else None,
         error_ratio=checks.flag("error_ratio", content.get("error_ratio", False)),
+        ignored=list(dict.fromkeys(ignored)),
     )
 
 

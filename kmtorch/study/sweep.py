@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kmtorch.atomic import replacing
-from kmtorch.methods import resolve
 from kmtorch.simulate import write_set
 from kmtorch.simulate.recipe import Recipe
+from kmtorch.solver.configure import flat_settings
 from kmtorch.study.cases import BATCH, FAILED, Record, run_cases
 from kmtorch.study.sets import Pair, read_pairs
 from kmtorch.study.spec import Run, Spec
@@ -106,7 +106,7 @@ def work(cases: Sequence[Case], spec: Spec, device: str, execute: Executor) -> I
     ]
     for index, records in execute(tasks):
         for case, record in zip(chunks[index], records, strict=True):
-            settings = asdict(resolve(case.run.method, case.run.settings))
+            settings = flat_settings(case.run.method, case.run.settings)
             content = {"version": VERSION, "method": case.run.method, "settings": settings}
             with replacing(case.path) as temporary:
                 temporary.write_text(json.dumps(content | record), encoding="utf-8")

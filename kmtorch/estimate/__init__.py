@@ -1,0 +1,1 @@
+"""The second stage: the alternating loop, its pyramid and its starts."""

@@ -1,0 +1,1 @@
+"""The third stage: how far an estimate can be trusted."""

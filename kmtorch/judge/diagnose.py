@@ -1,0 +1,82 @@
+"""Judge an estimate without the sharp image. Each test returns one flag per image."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Count, Share, Weight
+from kmtorch.prepare.scene import Scene
+
+
+def _steepness(scene: Scene) -> Tensor:
+    """Strong one-pixel differences over three-pixel ones, in the worst direction: 1/3 for a ramp."""
+    image = scene.frames[:, 0].detach().mean(1, keepdim=True)
+    rows, columns = image.shape[-2:]
+    if min(rows, columns) < 8:
+        return image.new_zeros(len(image))
+    here, noise, ratios = image[..., :-3, 3:-3], 2 * scene.variance, []
+    for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        moments = []
+        for step in (1, 3):
+            there = image.narrow(2, y * step, rows - 3).narrow(3, 3 + x * step, columns - 6)
+            squares = (there - here).square_().sub_(noise).square_()
+            moments.append((ops.average(squares) - 2 * noise.square()).clamp_min(0))
+        ratios.append(moments[0] / (moments[1] + 1e-20))
+    return torch.cat(ratios, 1).amin(1).sqrt().sqrt().flatten()
+
+
+@dataclass(frozen=True)
+class Structure:
+    cell: Count = 4  # px
+    least_signal: Weight = 0.5  # edge energy above the noise's own, in the weaker direction
+    least_balance: Weight = 0.004  # of the weaker direction against the stronger
+
+    def lacking(self, scene: Scene) -> Tensor:
+        """Noise, ramps and parallel stripes leave the kernel undetermined."""
+        cell = max(1, min(self.cell, min(scene.frames.shape[-2:]) // 8))
+        coarse = ops.block_mean(scene.frames.detach().mean((1, 2))[:, None], cell)
+        x, y = coarse.diff(dim=3), coarse.diff(dim=2)
+        x, y = (x[..., 1:, :] + x[..., :-1, :]) / 2, (y[..., 1:] + y[..., :-1]) / 2
+        x, y = x - ops.average(x), y - ops.average(y)
+        xx, xy, yy = (ops.average(product) for product in (x * x, x * y, y * y))
+        gap = ((xx - yy).square() / 4 + xy.square()).sqrt()
+        noise = scene.variance / (cell**2 * scene.frames.shape[1])
+        weak, strong = (xx + yy) / 2 - gap - noise, (xx + yy) / 2 + gap
+        return (
+            weak < (self.least_signal * noise + 1e-8).maximum(self.least_balance * strong)
+        ).flatten()
+
+
+@dataclass(frozen=True)
+class Rim:
+    light: Share = 0.012  # the share that a kernel may have on its outermost two rings
+    light_on_sky: Share = 0.06  # there, the halo models the wings
+
+    def reached(self, scene: Scene, kernel: Tensor) -> Tensor:
+        """`kernel` is (B, T, h, h)."""
+        ring = 2 if kernel.shape[-1] > 11 else 1
+        rim = 1 - kernel[..., ring:-ring, ring:-ring].sum((2, 3)).mean(1)
+        return rim > self.light + (self.light_on_sky - self.light) * scene.sky.flatten()
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    core: Share = 0.8  # a kernel is an impulse if its brightest 3×3 pixels hold this much
+    # Straight lines in a sharp scene leave streaks in its kernel, so steep edges in every
+    # direction make up for some of that.
+    streaked_core: Share = 0.5
+    steepness: Weight = 0.44
+    soft_core: Share = 0.7  # a photograph that is merely soft
+    soft_steepness: Weight = 0.4  # a blur of 1 px is less steep
+
+    def __call__(self, scene: Scene, kernel: Tensor, streaks: bool) -> Tensor:
+        """`streaks` says whether the kernel may hold any; one taken from stars does not."""
+        core = 9 * ops.smooth(kernel.detach()).amax((2, 3)).amin(1)
+        steepness = _steepness(scene)
+        streaked = (steepness > self.steepness) & (
+            core + steepness - self.steepness > self.streaked_core
+        )
+        soft = (steepness > self.soft_steepness) & (core > self.soft_core)
+        return (core > self.core) | ((streaked | soft) & streaks)

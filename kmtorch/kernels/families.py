@@ -1,0 +1,84 @@
+"""The paper's four families. Their components have unit peak, and so no weight of their own."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from kmtorch.kernels.family import Family
+from kmtorch.kernels.gaussians import Gaussians
+
+LEAST_VARIANCE = 0.01  # px², since components may vanish. Stored parameters depend on it
+
+
+def _upright(sx: Tensor, sy: Tensor, *centre: Tensor) -> Gaussians:
+    zero = torch.zeros_like(sx)
+    u = sx.square().clamp_min(LEAST_VARIANCE)
+    v = u if sy is sx else sy.square().clamp_min(LEAST_VARIANCE)
+    x, y = centre or (zero, zero)
+    return Gaussians(0.5 * (u * v).log(), x, y, u, zero, v)
+
+
+@dataclass(frozen=True)
+class Simple(Family):
+    """exp(-|p|² / 2σ²)."""
+
+    roles: ClassVar[dict[str, str]] = {"sigma": "width_x"}
+
+    def gaussians(self, parameters: Tensor) -> Gaussians:
+        (sigma,) = parameters.unbind(-1)
+        return _upright(sigma, sigma)
+
+
+@dataclass(frozen=True)
+class Scale(Family):
+    """exp(-x² / 2σx² - y² / 2σy²)."""
+
+    roles: ClassVar[dict[str, str]] = {"sigma_x": "width_x", "sigma_y": "width_y"}
+
+    def gaussians(self, parameters: Tensor) -> Gaussians:
+        return _upright(*parameters.unbind(-1))
+
+
+@dataclass(frozen=True)
+class Centred(Scale):
+    """The same in p - μ."""
+
+    roles: ClassVar[dict[str, str]] = Scale.roles | {"mu_x": "x", "mu_y": "y"}
+
+    @property
+    def name(self) -> str:
+        return "center"
+
+
+@dataclass(frozen=True)
+class Rotated(Family):
+    """The same in Rp - μ, so the centre is Rᵀμ and the covariance RᵀΣR."""
+
+    roles: ClassVar[dict[str, str]] = Centred.roles | {"theta": "angle"}
+
+    @property
+    def name(self) -> str:
+        return "rotation"
+
+    def gaussians(self, parameters: Tensor) -> Gaussians:
+        *upright, theta = parameters.unbind(-1)
+        log_mass, x, y, u, _, v = _upright(*upright)
+        cos, sin = theta.cos(), theta.sin()
+        xx, yy = cos * cos * u + sin * sin * v, sin * sin * u + cos * cos * v
+        return Gaussians(
+            log_mass, cos * x + sin * y, cos * y - sin * x, xx, cos * sin * (v - u), yy
+        )
+
+    def shifted(self, parameters: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        theta = parameters.unbind(-1)[-1]
+        cos, sin = theta.cos(), theta.sin()
+        return super().shifted(parameters, cos * x - sin * y, sin * x + cos * y)
+
+    def nearest(self, gaussians: Gaussians) -> Tensor:
+        _, x, y, xx, xy, yy = gaussians
+        mean, radius = (xx + yy) / 2, ((xx - yy) / 2).hypot(xy)
+        widths = (mean + radius).sqrt(), (mean - radius).clamp_min(LEAST_VARIANCE).sqrt()
+        theta = -0.5 * (2 * xy).atan2(xx - yy)
+        return self.shifted(torch.stack([*widths, 0 * x, 0 * y, theta], -1), x, y)

@@ -1,0 +1,110 @@
+"""The default family: any weight, centre and covariance, and a number that the data sets."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from kmtorch.constants import Count, Positive, Share, Whole
+from kmtorch.kernels import components
+from kmtorch.kernels.family import Family, Start
+from kmtorch.kernels.gaussians import Gaussians, draw
+from kmtorch.kernels.penalties import Elongation, Regulariser
+from kmtorch.ops.rounding import ROW_BLOCK
+
+
+def _reweighed(parameters: Tensor, log_factor: Tensor) -> Tensor:
+    return torch.cat([parameters[..., :1] + log_factor[..., None], parameters[..., 1:]], -1)
+
+
+@dataclass(frozen=True)
+class Haze:
+    """In a photograph, faint wide components stand for shading: w ← w / (1 + (level / density)²)."""
+
+    level: Positive = 0.012  # of the kernel's peak
+    after: Share = 0.7  # of the pyramid: earlier, faint components are how the kernel explores
+
+    def __call__(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
+        log_mass, _, _, xx, xy, yy = gaussians = components.unpack(parameters)
+        density = log_mass.exp() / (2 * math.pi * (xx * yy - xy * xy).sqrt())
+        haze = self.level * (1 - sky) * draw(gaussians, grid).amax(-1, keepdim=True)
+        return _reweighed(parameters, -(1 + (haze / density).clamp_max(100).square()).log())
+
+
+@dataclass(frozen=True)
+class Full(Family):
+    """w·N(p; μ, LLᵀ + 0.2 I), with L = [[a, 0], [b, c]]."""
+
+    roles: ClassVar[dict[str, str]] = {
+        "log_weight": "log_weight",
+        "mu_x": "x",
+        "mu_y": "y",
+        "a": "width_x",
+        "b": "shear",
+        "c": "width_y",
+    }
+    first_count: Count = 8  # components on the coarsest level; they split on the way up
+    first_sigma: Positive = 0.5  # px, their width there
+    first_trail: Positive = 1.8  # px, half the length of a start that is a trail
+    recycled: Whole = 1  # the lightest components are dropped at every level, to make room
+    elongation: Elongation | None = Elongation()
+    haze: Haze | None = Haze()
+    softness: Share = 0.13  # of a component's width, which belongs to a photograph's own soft edges
+    merging: Share = 0.05  # of the kernel's norm may change; well under the error of its estimate
+
+    @property
+    def penalties(self) -> tuple[Regulariser, ...]:
+        return (self.elongation,) if self.elongation else ()
+
+    def gaussians(self, parameters: Tensor) -> Gaussians:
+        return components.unpack(parameters)
+
+    def nearest(self, gaussians: Gaussians) -> Tensor:
+        return components.pack(gaussians)
+
+    def seeds(self, count: int, start: Start, rng: torch.Generator) -> Tensor:
+        """The first start is compact; further ones are trails in fanned directions."""
+        count = min(count, self.first_count)
+        index = torch.arange(count, device="cpu")
+        if start.number == 0:
+            angle, radius = index * (2 * math.pi / count), torch.full((count,), 0.5, device="cpu")
+        else:
+            turn = math.pi * (start.number - 0.5) / (start.starts - 1)
+            angle = torch.full((count,), turn, device="cpu")
+            radius = (2 * (index + 0.5) / count - 1) * self.first_trail
+        parameters = self.random((count,), self.first_sigma, 0.05, rng)
+        return self.shifted(parameters, radius * angle.cos(), radius * angle.sin())
+
+    def pixels(self, gaussians: Gaussians, grid: Tensor) -> Tensor:
+        # Not divided by its sum: free weights may take up the gain that thresholded gradients lack.
+        return draw(gaussians, grid)
+
+    def normalised(self, parameters: Tensor, grid: Tensor) -> Tensor:
+        mass = draw(self.gaussians(parameters), grid).sum(-1, keepdim=True)
+        return _reweighed(parameters, -mass.log())
+
+    def tidied(self, parameters: Tensor, grid: Tensor, sky: Tensor, ascent: float) -> Tensor:
+        parameters, reach = self.normalised(parameters, grid), math.isqrt(grid.shape[1])
+        # Components without light drift; unbounded, their determinants would overflow.
+        bounded = parameters[..., :1].clamp(-12, 1), parameters[..., 1:].clamp(-reach, reach)
+        parameters = torch.cat(bounded, -1)
+        if self.haze and ascent >= self.haze.after:
+            return self.normalised(self.haze(parameters, grid, sky), grid)
+        return parameters
+
+    def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
+        least = min(most, self.first_count)
+        kept = max(1, parameters.shape[1] - (self.recycled if least == self.first_count else 0))
+        survivors = components.ranked(parameters, parameters[..., 0])[:, :kept]
+        # Whole blocks of rows cost no more than partly filled ones.
+        count = ROW_BLOCK * math.ceil(least * (most / least) ** ascent / ROW_BLOCK - 0.5)
+        return components.split(survivors, most if ascent == 1 else min(max(count, least), most))
+
+    def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
+        widths = parameters[..., 3:] * (1 - self.softness * (1 - sky))[..., None]
+        return self.simplified(torch.cat([parameters[..., :3], widths], -1), grid)
+
+    def simplified(self, parameters: Tensor, grid: Tensor) -> Tensor:
+        return components.merge(parameters, grid, self.merging) if self.merging else parameters

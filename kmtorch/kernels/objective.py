@@ -1,0 +1,82 @@
+"""What one kernel step minimises over a mixture's parameters θ:
+
+    E(θ) = min over η ≥ 0 of ‖X * (K(θ) + ηH) - Y/g‖² + Σ penalties
+
+X and Y are the latent and the blurred image, or their gradients. H is the halo, whose amount η
+enters linearly and is solved for. g is X's gain, fitted once at the outset.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from kmtorch.kernels.family import Family
+from kmtorch.kernels.model import Energy
+from kmtorch.kernels.penalties import Outset, Term
+from kmtorch.ops import dot
+
+
+@dataclass
+class Objective:
+    """E(θ₀ + step) - E(θ₀), which does not cancel against the constant ‖Y‖² in float32."""
+
+    family: Family
+    parameters: Tensor  # θ₀, (R, N, P)
+    halo: Tensor  # (R, 1), its share at θ₀
+    sky: Tensor  # (R, 1)
+    grid: Tensor
+    energy: Energy
+    halo_doubt: float  # taken off η
+    damping: float  # see `Family.step_sizes`
+
+    def __post_init__(self) -> None:
+        data, start = self.energy.data, self.family.gaussians(self.parameters)
+        self.first = first = self.family.pixels(start, self.grid)
+        transform, wings = data.hartley(first), data.halo
+        self.response = data.spectrum * transform
+        explained = data.cross if wings is None else data.cross - self.halo * wings.coupling
+        gain = data.gain(dot(explained, first), dot(self.response, transform))
+        self.cross = data.cross / gain
+        if wings is not None:
+            self.coupling = wings.coupling / wings.power
+            amount = wings.cross / (gain * wings.power) - self.halo_doubt
+            self.amount = amount - dot(self.coupling, first)
+
+        outset = Outset(first, start, data, self.grid, self.sky, self.energy.ascent)
+        penalties = *self.family.penalties, *self.energy.penalties
+        for slope in (penalty.slope(outset) for penalty in penalties):
+            self.cross = self.cross if slope is None else self.cross - slope
+        self.terms: Sequence[Term] = [t for penalty in penalties if (t := penalty.term(outset))]
+        self.sizes = data.steps(self.family.step_sizes(start, self.damping))
+
+    def __call__(self, step: Tensor) -> Tensor:
+        """(R, N·P) -> (R,)."""
+        data, gaussians = self.energy.data, self.family.gaussians(self.moved(step))
+        kernel = self.family.pixels(gaussians, self.grid)
+        change = kernel - self.first
+        transform = data.hartley(change)
+        value = dot(transform, torch.add(data.spectrum * transform, self.response, alpha=2))
+        value = value - 2 * dot(self.cross, change)
+        if data.halo is not None:
+            value = value - data.halo.power * self.halo_amount(change).square()
+        for term in self.terms:
+            value = value + term(kernel, gaussians)
+        return data.reported(value)[:, 0]
+
+    def moved(self, step: Tensor) -> Tensor:
+        return self.parameters + self.sizes * step.reshape(self.parameters.shape)
+
+    def halo_amount(self, change: Tensor) -> Tensor:
+        """η, once the kernel has changed by this."""
+        return (self.amount - dot(self.coupling, change)).relu()
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.cross.requires_grad
+
+    def detached(self) -> "Objective":
+        energy = self.energy._replace(data=self.energy.data.detached())
+        parameters, halo = self.parameters.detach(), self.halo.detach()
+        return replace(self, parameters=parameters, halo=halo, energy=energy)

@@ -1,0 +1,121 @@
+"""Priors on the kernel, which the kernel step adds to its data term."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from kmtorch.constants import Share, Weight
+from kmtorch.kernels.gaussians import Gaussians
+from kmtorch.kernels.misfit import Misfit
+from kmtorch.ops import dot
+
+Term = Callable[[Tensor, Gaussians], Tensor]  # of a flat kernel (R, h²); returns (R, 1)
+
+
+class Outset(NamedTuple):
+    """Where a mixture's fit begins."""
+
+    kernel: Tensor  # (R, h²)
+    gaussians: Gaussians
+    data: Misfit
+    grid: Tensor  # see `monomials`
+    sky: Tensor  # (R, 1)
+    ascent: float  # share of the pyramid that lies below; 0 without one
+
+
+class Regulariser:
+    """A part of the kernel's energy, in up to three pieces.
+
+    What is quadratic or linear in the pixels joins the data term, and costs nothing per evaluation.
+    """
+
+    weight: Weight = 1.0
+
+    def folded(self, data: Misfit) -> Misfit:
+        """`data` with the quadratic piece. A free-form kernel sees only this."""
+        return data
+
+    def slope(self, outset: Outset) -> Tensor | None:
+        """s (R, h²) of a linear piece 2sᵀK."""
+        return None
+
+    def term(self, outset: Outset) -> Term | None:
+        """The rest, weighted."""
+        return None
+
+
+class Penalty(Regulariser, ABC):
+    """weight·P(K), for any P that autograd can differentiate. A subclass gives `__call__`."""
+
+    @abstractmethod
+    def __call__(self, kernel: Tensor, gaussians: Gaussians) -> Tensor:
+        """P (R,), from kernels (R, h, h) whose sums are near 1, and their components (R, N)."""
+
+    def term(self, outset: Outset) -> Term | None:
+        weight, size = outset.data.weight(self.weight), outset.data.hartley.size
+
+        def weighted(kernel: Tensor, gaussians: Gaussians) -> Tensor:
+            value = self(kernel.unflatten(1, (size, size)), gaussians)
+            if value.shape != kernel.shape[:1]:
+                raise ValueError(
+                    f"a penalty must return one value per kernel, ({len(kernel)},), "
+                    f"got {tuple(value.shape)}"
+                )
+            return weight * value[:, None]
+
+        return weighted if self.weight else None
+
+
+@dataclass(frozen=True)
+class Ridge(Regulariser):
+    """‖K‖², the paper's λ1."""
+
+    weight: Weight = 0.025
+
+    def folded(self, data: Misfit) -> Misfit:
+        return data.with_ridge(self.weight)
+
+
+@dataclass(frozen=True)
+class Covariance(Penalty):
+    """Σ σx⁴ + σy⁴ in any orientation, the paper's λ2."""
+
+    weight: Weight = 1e-2
+
+    def __call__(self, kernel: Tensor, gaussians: Gaussians) -> Tensor:
+        _, _, _, xx, xy, yy = gaussians
+        return (xx * xx + yy * yy + 2 * xy * xy).sum(-1)
+
+
+@dataclass(frozen=True)
+class Leash(Regulariser):
+    """2‖K₀‖²·Σ K·r²/h², in photographs. It pulls light inwards, against streaks along straight edges."""
+
+    weight: Weight = 0.15
+    after: Share = 0.4  # of the pyramid: a long trail has to unfold first
+
+    def slope(self, outset: Outset) -> Tensor | None:
+        if outset.ascent < self.after:
+            return None
+        grid, compactness = outset.grid, dot(outset.kernel, outset.kernel)
+        return self.weight * (1 - outset.sky) * compactness * (grid[3] + grid[5]) / grid.shape[1]
+
+
+@dataclass(frozen=True)
+class Elongation(Regulariser):
+    """‖K₀‖²·Σ w₀·(tr²Σ / det Σ - 4). Against needles, which imitate the scene's straight edges."""
+
+    weight: Weight = 0.0027
+
+    def term(self, outset: Outset) -> Term:
+        shares = outset.gaussians.log_mass.softmax(-1)
+        weights = self.weight * dot(outset.kernel, outset.kernel) * shares
+
+        def weighted(kernel: Tensor, gaussians: Gaussians) -> Tensor:
+            _, _, _, xx, xy, yy = gaussians
+            return dot(weights, (xx + yy).square() / (xx * yy - xy * xy) - 4)
+
+        return weighted

@@ -1,0 +1,72 @@
+"""Fourier transforms on the last two dimensions. Spectra cover the half plane."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from kmtorch.ops.padding import Shape, pad
+from kmtorch.ops.rounding import spare_rows, total
+
+
+def forward(images: Tensor) -> Tensor:
+    return torch.fft.rfft2(images)
+
+
+def inverse(spectrum: Tensor, shape: Shape) -> Tensor:
+    return torch.fft.irfft2(spectrum, s=shape)
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """|spectrum|²."""
+    real, imaginary = spectrum.real, spectrum.imag
+    return (real * real).addcmul_(imaginary, imaginary)
+
+
+def parseval(density: Tensor, shape: Shape) -> Tensor:
+    """The mean over all frequencies of an even density, given on the half plane."""
+    edges = density[..., :1] + (density[..., -1:] if shape[1] % 2 == 0 else 0)
+    return (2 * total(density) - total(edges)) / (shape[0] * shape[1])
+
+
+def transfer(kernel: Tensor, shape: Shape) -> Tensor:
+    """The transform of a convolution kernel centred at (h // 2, w // 2)."""
+    rows, columns = kernel.shape[-2:]
+    return forward(pad(kernel, shape).roll((-(rows // 2), -(columns // 2)), (-2, -1)))
+
+
+def lags(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
+    """A correlation at lags -radius..radius, from its spectrum.
+
+    So few rows are wanted that a matrix product down the columns beats the whole inverse FFT.
+    """
+    planes = torch.view_as_real(spectrum).flatten(-2) if spectrum.is_complex() else spectrum
+    offsets = torch.arange(-radius, radius + 1, device=planes.device)
+    half = radius + 1 + spare_rows(2 * (radius + 1)) // 2
+    down = torch.arange(max(half, shape[0]), device=planes.device)
+    turns = (down[:half, None] * down[: shape[0]]) % shape[0]
+    angle = turns.to(planes.dtype) * (2 * math.pi / shape[0])
+    sums = (torch.cat([angle.cos(), angle.sin()]) / shape[0]) @ planes
+    even, odd = sums[..., : radius + 1, :], sums[..., half : half + radius + 1, :]
+    if spectrum.is_complex():
+        even, odd = (
+            torch.complex(even[..., ::2], even[..., 1::2]),
+            torch.complex(-odd[..., 1::2], odd[..., ::2]),
+        )
+    else:
+        odd = torch.complex(torch.zeros_like(odd), odd)
+    rows = torch.cat([(even - odd)[..., 1:, :].flip(-2), even + odd], -2)
+    return torch.fft.irfft(rows, shape[1]).index_select(-1, offsets % shape[1])
+
+
+def frequencies(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Radians per pixel down the rows (H, 1) and along the columns (W // 2 + 1,)."""
+    rows = torch.fft.fftfreq(shape[0], device=like.device, dtype=like.dtype)
+    columns = torch.fft.rfftfreq(shape[1], device=like.device, dtype=like.dtype)
+    return 2 * math.pi * rows[:, None], 2 * math.pi * columns
+
+
+def laplacian(shape: Shape, like: Tensor) -> Tensor:
+    """|F∂x|² + |F∂y|²."""
+    rows, columns = frequencies(shape, like)
+    return 4 * ((rows / 2).sin().square() + (columns / 2).sin().square())

@@ -1,0 +1,66 @@
+"""Means and maxima over windows, channels and frames; resizing."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch.ops.padding import Shape
+
+
+def neighbours(length: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    """Spans (start, length) of pixels and of their successors: the bulk, then the wrap."""
+    return [((0, length - 1), (1, length - 1)), ((length - 1, 1), (0, 1))]
+
+
+def channel_mean(images: Tensor) -> Tensor:
+    return images if images.shape[-3] == 1 else images.mean(-3, keepdim=True)
+
+
+def frame_mean(frames: Tensor) -> Tensor:
+    """(B, T, ...) -> (B, ...), free of cost for a single frame."""
+    return frames[:, 0] if frames.shape[1] == 1 else frames.mean(1)
+
+
+def smooth(images: Tensor) -> Tensor:
+    """The periodic 3×3 mean."""
+    for dim in (-2, -1):
+        sums = images.roll(1, dim).add_(images)
+        for here, ahead in neighbours(images.shape[dim]):
+            sums.narrow(dim, *here).add_(images.narrow(dim, *ahead))
+        images = sums
+    return images.mul_(1 / 9)
+
+
+def block_mean(images: Tensor, side: int) -> Tensor:
+    """Means of whole side×side blocks."""
+    rows, columns = images.shape[-2] // side, images.shape[-1] // side
+    cut = images[..., : rows * side, : columns * side]
+    return cut.unflatten(-2, (rows, side)).mean(-2).unflatten(-1, (columns, side)).mean(-1)
+
+
+def window_mean(values: Tensor, side: int) -> Tensor:
+    """The mean over side × side windows (odd), with zeros outside the image."""
+    sums = functional.pad(values, [side // 2 + 1, side // 2] * 2).cumsum(-1)
+    sums = (sums[..., side:] - sums[..., :-side]).cumsum(-2)
+    return (sums[..., side:, :] - sums[..., :-side, :]) / side**2
+
+
+def window_maximum(values: Tensor, side: int) -> Tensor:
+    """The maximum over side × side windows (odd), in log₂(side) passes each way."""
+    values = functional.pad(values, [side // 2] * 4, value=-torch.inf)
+    for dim in (-1, -2):
+        width = 1
+        while width < side:
+            step = min(width, side - width)
+            length = values.shape[dim] - step
+            values = values.narrow(dim, 0, length).maximum(values.narrow(dim, step, length))
+            width += step
+    return values
+
+
+def resize(images: Tensor, shape: Shape, mode: str = "bicubic") -> Tensor:
+    if images.shape[-2:] == shape:
+        return images
+    planes = images.reshape(-1, 1, *images.shape[-2:])
+    planes = functional.interpolate(planes, shape, mode=mode, antialias=shape < images.shape[-2:])
+    return planes.reshape(*images.shape[:-2], *shape)

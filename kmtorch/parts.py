@@ -1,0 +1,55 @@
+"""For those who change the solver: the classes to subclass, and a method's constants.
+
+These names keep working in later releases. The built-in parts and their constants may not.
+"""
+
+from typing import Any
+
+from kmtorch import constants as _constants
+from kmtorch import registry
+from kmtorch.kernels.family import Family
+from kmtorch.kernels.gaussians import Gaussians
+from kmtorch.kernels.penalties import Penalty
+from kmtorch.priors.problem import Prior
+from kmtorch.restore.problem import Deconvolution, LastPass
+from kmtorch.solver.configure import configure, warn
+
+__all__ = ["Deconvolution", "Family", "Gaussians", "LastPass", "Penalty", "constants", "register"]
+
+_TABLES = {
+    Family: registry.FAMILIES,
+    Penalty: registry.PENALTIES,
+    Prior: registry.PRIORS,
+    LastPass: registry.LAST_PASSES,
+}
+
+
+def register(name: str, kind: type) -> None:
+    """Let `name` stand for a family, penalty, prior or last pass, which is made without arguments."""
+    tables = [t for base, t in _TABLES.items() if isinstance(kind, type) and issubclass(kind, base)]
+    if not tables:
+        raise TypeError(
+            f"kind must be a subclass of Family, Penalty, Prior or LastPass, got {kind!r}"
+        )
+    if not isinstance(name, str) or not name.isidentifier():
+        raise ValueError(f"name must be made of letters, digits and underscores, got {name!r}")
+    if name == "auto" or isinstance(tables[0].get(name), str):
+        raise ValueError(f"{name!r} is the name of a built-in part; choose another")
+    tables[0][name] = kind
+
+
+def constants(method: str = "mixture", **settings: Any) -> dict[str, Any]:
+    """Every dotted name that `method` takes under `settings`, with its value.
+
+    A part's value is its class's name, or None if it is switched off.
+
+    >>> constants("paper")["latent.decay"]
+    1.1
+    """
+    chosen, _, ignored = configure(method, settings)
+    warn(ignored)
+    return {
+        name: value if _constants.is_constant(value) else type(value).__name__
+        for name, value in _constants.listed(chosen)
+        if "." in name and not isinstance(value, dict)
+    }

@@ -1,0 +1,1 @@
+"""The first stage: all that is known of an image before any kernel."""

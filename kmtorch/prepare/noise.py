@@ -1,0 +1,74 @@
+"""How noisy an image is: variance = read + photon × intensity."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Count, Positive, Weight
+from kmtorch.prepare.bands import in_bands, pooled
+
+
+@dataclass(frozen=True)
+class NoiseMeter:
+    block: Count = 8  # px
+    least_blocks: Count = 8  # fewer are a lone source in a noiseless image
+    coarse_share: Weight = (
+        0.5  # of the estimate on binned pixels, which also holds some of the scene
+    )
+    most_excess: Positive = 30.0  # of that over the finest scale's
+
+    def __call__(
+        self, frames: Tensor, low: Tensor, scale: Tensor, middle: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The read and photon terms of `(frames - low) / scale`, whose mean is `middle`."""
+        read, photon = self._white(frames, low, scale, 1)
+        if min(frames.shape[-2:]) < 8 * self.block:
+            return read, photon
+        # Compression and demosaicing take noise out of the finest scale only.
+        coarse_read, coarse_photon = self._white(frames, low, scale, 2)
+        fine, coarse = read + photon * middle, coarse_read + coarse_photon * middle
+        excess = (self.coarse_share * coarse / (fine + 1e-12)).clamp(1, self.most_excess)
+        return read * excess, photon * excess
+
+    def _white(
+        self, frames: Tensor, low: Tensor, scale: Tensor, binning: int
+    ) -> tuple[Tensor, Tensor]:
+        """The read and photon terms, as white noise would give them, from pixels binned so."""
+        side = min(self.block + 2, *(length // binning for length in frames.shape[-2:]))
+
+        def measure(band: Tensor) -> Tensor:
+            values = (band - low) / scale
+            values = ops.block_mean(values, binning) if binning > 1 else values
+            # Second differences both ways pass little of a blurred scene; their noise gain is 6.
+            detail = (values.diff(2, -1).diff(2, -2) * (binning / 6)).square()
+            blocks = [ops.block_mean(part, side - 2) for part in (values[..., 1:-1, 1:-1], detail)]
+            return torch.stack(blocks, -1).flatten(-2)
+
+        pairs = pooled(in_bands(frames, side * binning, measure))
+        return self._fit(pairs[..., ::2], pairs[..., 1::2])
+
+    def _fit(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """A robust line through blocks' (mean, variance). Textured blocks lie far above it."""
+        # Blocks without any variance are clipped or padded, and say nothing about noise.
+        usable = (variance > 1e-12) & variance.isfinite()
+        mean, variance = mean.where(usable, 0).clamp_min(0), variance.where(usable, 0)
+        usable = usable & (usable.sum(-1, keepdim=True) >= min(self.least_blocks, usable.shape[-1]))
+        known = usable.to(mean.dtype)
+        logs = ((variance + 1e-12).log() * known).sum(-1, keepdim=True)
+        expected = (logs / known.sum(-1, keepdim=True).clamp_min(1)).exp() * 1e6
+        variance = variance * 1e6  # keeps its fourth power within float32
+        weight = known / (expected + variance).square()
+        for _ in range(6):
+            weight = weight / (weight.sum(-1, keepdim=True) + 1e-30)
+            m, v, mm, mv = (
+                (weight * term).sum(-1, keepdim=True)
+                for term in (mean, variance, mean * mean, mean * variance)
+            )
+            slope = ((mv - m * v) / (mm - m * m + 1e-6)).clamp_min(0).minimum(0.9 * v / (m + 1e-6))
+            base = v - slope * m
+            expected = base + slope * mean + 1e-4
+            excess = (variance / (2.5 * expected)).clamp_max(1e4).square()
+            weight = known / (expected.square() * (1 + excess.square()))
+        return base * 1e-6, slope * 1e-6

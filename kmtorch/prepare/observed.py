@@ -1,0 +1,43 @@
+"""Frames, with what is known of their pixels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from kmtorch.prepare.repair import mended, scaled
+from kmtorch.prepare.survey import Survey
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
+
+
+def rows_of(record: Record, rows: Sequence[int] | Tensor) -> Record:
+    """Some images of a named tuple of batches, or of more such tuples."""
+
+    def pick(part: Any) -> Any:
+        if isinstance(part, tuple):
+            return rows_of(part, rows)
+        return part[rows] if isinstance(part, Tensor) else part
+
+    return type(record)(*map(pick, record))  # type: ignore[arg-type]
+
+
+class Observed(NamedTuple):
+    """The masks have the frames' shape, and are None where nothing was looked for or found."""
+
+    frames: Tensor  # (B, T, C, H, W), in the input's units
+    facts: Survey
+    hot: Tensor | None
+    covered: Tensor | None  # by highlights
+
+    def window(self, down: slice, across: slice) -> "Observed":
+        frames, hot, covered = (
+            None if part is None else part[..., down, across]
+            for part in (self.frames, self.hot, self.covered)
+        )
+        assert frames is not None
+        return Observed(frames, self.facts, hot, covered)
+
+    def values(self) -> tuple[Tensor, Tensor]:
+        """The frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels count."""
+        return mended(*scaled(self.frames, self.facts), self.hot)

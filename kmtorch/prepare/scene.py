@@ -1,0 +1,128 @@
+"""Choose what the kernel is estimated on: which region, which channels, which pixels."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch import ops
+from kmtorch.constants import Count, Share
+from kmtorch.prepare.observed import Observed
+from kmtorch.prepare.repair import fill
+from kmtorch.prepare.survey import Surveyor
+
+
+class Scene(NamedTuple):
+    """What the kernel is estimated on, on the 0-1 scale."""
+
+    frames: Tensor  # (B, T, C, H, W)
+    trust: Tensor  # (B, 1, H, W): 0 where data is missing or clipped
+    variance: Tensor  # (B, 1, 1, 1)
+    sky: Tensor  # (B, 1, 1, 1)
+
+
+class Excerpt(NamedTuple):
+    """A scene before its kernel's size is known, on which the region and the trust depend."""
+
+    frames: Tensor
+    known: Tensor  # (B, 1, H, W), the share of a pixel's frames and channels that count
+    clipped: Tensor  # (B, 1, H, W), 1 where any is
+    variance: Tensor
+    sky: Tensor
+
+
+def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
+    return torch.stack(
+        [x[..., down, across] for x, (down, across) in zip(batch, windows, strict=True)]
+    )
+
+
+@dataclass(frozen=True)
+class Region:
+    side: Count = 640  # px; more data costs time, and the blur itself varies across a large image
+    kernels: Count = 8  # but at least this many kernel sizes
+    cell: Count = 4  # px; structure and trust are judged on blocks of this side
+    least_edges_left: Share = 0.25  # of the edge energy, for clipped areas to be masked
+
+    def excerpt(
+        self, observed: Observed, size: int, survey: Surveyor, *, colour: bool, measure: bool
+    ) -> Excerpt:
+        """For kernels up to `size`. With `measure`, the noise of the channels' mean is found anew."""
+        frames, facts, hot, covered = observed
+        if shape := self._smaller(frames, size):
+            cell = self._coarse_cell(shape)
+            coarse = (ops.block_mean(frames[:, :1].detach(), cell) - facts.offset) / facts.scale
+            coarse = coarse.where(coarse < facts.ceiling, torch.nan).mean((1, 2))
+            windows = list(self._windows(coarse, shape, frames))
+            hot, covered = (
+                None if mask is None else _cut(mask, windows) for mask in (hot, covered)
+            )
+            frames = _cut(frames, windows)
+        values, known = Observed(frames, facts, hot, covered).values()
+        if covered is not None:
+            values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
+        clipped = (values > facts.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
+
+        # The channels' mean, or the scene without its highlights, has a range of its own.
+        variance, merge = facts.variance, values.shape[2] > 1 and not colour
+        if merge or covered is not None:
+            values = values.mean(2, keepdim=True) if merge else values
+            own = survey(values, None if measure else variance.sqrt())
+            changed = torch.ones_like(facts.flat)
+            if covered is not None and not merge:
+                changed = covered.flatten(1).any(1).view_as(changed)
+            values = ((values - own.offset) / own.scale).where(changed, values)
+            variance = own.variance.where(changed, variance)
+        known = known.flatten(1, 2).mean(1, keepdim=True)
+        return Excerpt(values, known, clipped, variance[:, 0], facts.sky[:, 0])
+
+    def scene(self, excerpt: Excerpt, size: int) -> Scene:
+        frames, known, clipped, variance, sky = excerpt
+        if shape := self._smaller(frames, size):
+            usable = frames[:, 0].detach().where(clipped == 0, torch.nan).mean(1)
+            coarse = ops.block_mean(usable, self._coarse_cell(shape))
+            windows = list(self._windows(coarse, shape, frames))
+            frames, known, clipped = (_cut(part, windows) for part in (frames, known, clipped))
+        return Scene(frames, self._trust(frames, known, clipped, size), variance, sky)
+
+    def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
+        side = max(self.side, self.kernels * size)
+        rows, columns = (min(side, length) for length in frames.shape[-2:])
+        return None if (rows, columns) == frames.shape[-2:] else (rows, columns)
+
+    def _coarse_cell(self, shape: ops.Shape) -> int:
+        return min(2 * self.cell, min(shape) // 3)
+
+    def _windows(
+        self, coarse: Tensor, shape: ops.Shape, frames: Tensor
+    ) -> Iterator[tuple[slice, slice]]:
+        """Each image's window with the most unclipped edges in both directions."""
+        (rows, columns), cell = shape, self._coarse_cell(shape)
+        slopes = torch.stack([coarse.diff(dim=2)[:, 1:], coarse.diff(dim=1)[:, :, 1:]])
+        # Running sums give every window's total, in time linear in the pixels.
+        sums = functional.pad(slopes.nan_to_num(0, 0, 0).square().cumsum(2).cumsum(3), (1, 0, 1, 0))
+        down, across = rows // cell - 1, columns // cell - 1
+        sums = sums[:, :, down:] - sums[:, :, :-down]
+        score = (sums[..., across:] - sums[..., :-across]).amin(0)
+        for best in score.flatten(1).argmax(1).tolist():
+            top = min(best // score.shape[2] * cell, frames.shape[-2] - rows)
+            left = min(best % score.shape[2] * cell, frames.shape[-1] - columns)
+            yield slice(top, top + rows), slice(left, left + columns)
+
+    def _trust(self, frames: Tensor, known: Tensor, clipped: Tensor, size: int) -> Tensor:
+        """0 around clipped areas and large gaps, where the data does not follow the model."""
+        cell = min(self.cell, *frames.shape[-2:])
+
+        def spread(cells: Tensor, radius: int) -> Tensor:
+            return ops.window_maximum(cells.to(frames.dtype), 2 * radius + 1)
+
+        gaps = spread(ops.block_mean(known, cell) < 0.5, 1)
+        clipped = spread(ops.block_mean(clipped, cell) > 0, size // (4 * self.cell) + 1)
+        cells = ops.block_mean(frames.detach().flatten(1, 2), cell).mean(1, keepdim=True)
+        edges = ops.energy(ops.gradient(cells))
+        # On white paper every edge touches a clipped pixel, and they are all that there is.
+        enough = ops.total(edges * (1 - clipped)) > self.least_edges_left * ops.total(edges)
+        return functional.interpolate((1 - gaps) * (1 - clipped * enough), frames.shape[-2:])

@@ -1,0 +1,1 @@
+"""The last stage: deconvolution with the kernel that was found."""

@@ -1,0 +1,61 @@
+"""Small clipped highlights, taken out as a layer of their own before the last pass.
+
+A lamp or a bright star is far brighter than what was recorded of it, so any linear step rings
+around it. Its light is estimated by Richardson-Lucy instead, which cannot go negative.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Count
+from kmtorch.ops import fourier
+from kmtorch.prepare.repair import fill
+
+
+class Layers(NamedTuple):
+    values: Tensor  # (B, T, C, H, W), without the highlights
+    known: Tensor
+    lights: Tensor  # (B, C, H, W), sharp
+
+
+@dataclass(frozen=True)
+class Lights:
+    steps: Count = 24
+
+    def __call__(
+        self, values: Tensor, known: Tensor, covered: Tensor, ceiling: Tensor, kernel: Tensor
+    ) -> Layers:
+        """`covered` is 1 on and around the highlights, and `kernel` is (B, T, h, w)."""
+        rows, columns = values.shape[-2:]
+        shape = ops.canvas(values, *kernel.shape[-2:])
+        transfer = ops.Factor(fourier.transfer(kernel, shape)[:, :, None])
+
+        def through(planes: Tensor, adjoint: bool = False) -> Tensor:
+            multiply = transfer.conjugate_times if adjoint else transfer.times
+            spectrum = multiply(fourier.forward(ops.pad(planes, shape)))
+            spectrum = spectrum.mean(1, keepdim=True) if adjoint else spectrum
+            return fourier.inverse(spectrum, shape)[..., :rows, :columns].clamp_min(0)
+
+        clipped, inside = (
+            (values > ceiling).to(values.dtype),
+            through(torch.ones_like(values), True),
+        )
+        excess = (values - fill(values, 1 - covered)).clamp_min(0)
+        # A light can only lie where its whole trail falls on covered pixels.
+        lights = through(covered, True).square().square().square() * through(excess, True)
+        for step in range(1, self.steps + 1):
+            glow = through(lights)
+            if step % 8 == 0:
+                excess = (values - fill(values - glow, 1 - covered)).clamp_min(0)
+            ratio = (excess + 1e-3) / (glow + 1e-3)
+            ratio = ratio.maximum(clipped).where(
+                covered > 0, ((values.clamp_min(0) + 1e-3) / (glow + 1e-3)).clamp_max(1)
+            )
+            lights = lights * (1 + through(ratio, True) - inside).clamp_min(0)
+        return Layers(
+            fill(values - through(lights), 1 - covered), known * (1 - covered), lights[:, 0]
+        )

@@ -1,0 +1,160 @@
+"""The non-blind pass, by ADMM on a canvas whose padding is unobserved rather than periodic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Count, Positive, Share, Weight
+from kmtorch.ops import fourier
+from kmtorch.ops.corners import Corners
+from kmtorch.priors.denoiser import Denoise
+from kmtorch.restore.cosine import CosineShrinkage
+from kmtorch.restore.problem import Deconvolution, LastPass, canvas
+from kmtorch.restore.terms import (
+    Absolutes,
+    EdgePrice,
+    HyperLaplacian,
+    Logarithmic,
+    Squares,
+    TotalVariation,
+)
+
+
+@dataclass(frozen=True)
+class PluggedDenoiser:
+    """A user's, in place of `CosineShrinkage`."""
+
+    _denoise: Denoise
+
+    def __call__(self, images: Tensor, sigma: float, call: int) -> Tensor:
+        return self._denoise(images, images.new_full((len(images), 1, 1, 1), sigma))
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """The variance that a wrong kernel adds to the noise's: least² + kernel²·min(‖K‖², most)."""
+
+    least: Positive = 0.0015  # of the range; no camera's blur is modelled better
+    kernel: Weight = 0.075  # a sharp kernel's errors reach high frequencies
+    most: Weight = 0.1  # beyond it a kernel is nearly an impulse, with little left to get wrong
+
+    def __call__(self, problem: Deconvolution) -> Tensor:
+        compactness = ops.total(problem.kernel.square()).mean(1, keepdim=True)[..., None]
+        return self.least**2 + self.kernel**2 * compactness.clamp_max(self.most)
+
+
+@dataclass(frozen=True)
+class Splitting(LastPass):
+    """argmin data(I*K - B) + σ²·(edge_weight·Σ p·|∇I| + the denoiser's prior), with I ≥ floor.
+
+    I*K, ∇I and I each get a variable of their own, so that the update of I is closed-form.
+    Weights are multiples of the data's variance σ², fitted on the reference and simulated sets.
+    """
+
+    steps: Count = 18
+    data: Squares = Squares()
+    edges: EdgePrice = Logarithmic()
+    denoiser: CosineShrinkage | PluggedDenoiser | None = CosineShrinkage()
+    corners: Corners = Corners()
+    error: ModelError = ModelError()
+    variance_power: Weight = 0.85
+    edge_weight: Weight = 12.0
+    colour_weight: Weight = 2.0  # colour differences get a heavier penalty, against fringes
+    denoiser_sigma: Positive = 0.032
+    early_share: Share = 0.45  # of the steps run without the denoiser
+    late_edge_share: Positive = 0.3  # of the edges' weight, once it has joined
+    data_coupling: Positive = 0.29
+    edge_coupling: Positive = 52.0
+    floor_coupling: Positive = 30.0
+    denoiser_coupling: Positive = 150.0
+    least_pad: Count = 32  # px; over less, opposite borders feel each other
+
+    def __call__(self, problem: Deconvolution) -> Tensor:
+        frames, facts, shape = problem.frames, problem.facts, canvas(problem, self.least_pad)
+        data, transfer = ops.extend(frames, shape), problem.blur.transfer(shape)
+        data_step, unit = self._data_step(problem, data)
+        early = round(self.steps * self.early_share) if self.denoiser else self.steps
+        laplacian, blur = fourier.laplacian(shape, frames), ops.Factor(transfer)
+        kernel_power = ops.frame_mean(fourier.power(transfer))
+        edge_coupling = unit * self.edge_coupling / self.data_coupling
+        value_coupling = unit * self.floor_coupling / self.data_coupling
+
+        spectrum = ops.frame_mean(blur.conjugate_times(fourier.forward(data)))
+        spectrum = spectrum * (kernel_power + unit * self.edge_coupling * laplacian).reciprocal()
+        image = fourier.inverse(spectrum, shape)
+        data_dual = edge_dual = value_dual = image.new_zeros(())
+        for step in range(self.steps):
+            if step == early:
+                edge_coupling = edge_coupling * self.late_edge_share
+                value_coupling = unit * (self.denoiser_coupling / self.data_coupling)
+                value_dual = value_dual * (self.floor_coupling / self.denoiser_coupling)
+            if step in (0, early):
+                gain = (kernel_power + edge_coupling * laplacian + value_coupling).reciprocal()
+                gain = gain.to(spectrum.dtype)
+
+            predicted = fourier.inverse(blur.times(spectrum[:, None]), shape).add_(data_dual)
+            data_dual = data_step(predicted)
+            data_pull = fourier.forward(predicted.sub_(data_dual, alpha=2))
+
+            slopes = ops.gradient(image)
+            field = slopes + edge_dual
+            # The first steps' slopes are too rough to tell edges by.
+            edge_dual = self._edge_step(field, slopes if step > 1 else None)
+            pull = ops.gradient_adjoint(field.sub(edge_dual, alpha=2)) * edge_coupling
+
+            target = clean = image + value_dual
+            if self.denoiser and step >= early:
+                clean = self.denoiser(target, self.denoiser_sigma, step)
+            clean = self.corners.at_least(clean, facts.floor[:, 0])
+            value_dual = target - clean
+            pull = pull + (clean - value_dual) * value_coupling
+
+            spectrum = fourier.forward(pull).add_(ops.frame_mean(blur.conjugate_times(data_pull)))
+            spectrum = spectrum * gain
+            image = fourier.inverse(spectrum, shape)
+        return ((image + clean) / 2)[..., : frames.shape[-2], : frames.shape[-1]]
+
+    def _data_step(
+        self, problem: Deconvolution, data: Tensor
+    ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+        """From a prediction of `data` to its new dual; and the unit of the priors' weights."""
+        frames, facts, shape = problem.frames, problem.facts, (data.shape[-2], data.shape[-1])
+        error = self.error(problem)
+        variance = facts.variance + error
+        local = facts.read + facts.photon * frames.clamp_min(0) + error
+        precision = ops.pad(problem.known * variance / local, shape)
+        dual = self.data.dual(precision, variance, self.data_coupling)
+        # A clipped pixel only bounds the blurred scene from below.
+        headroom = ops.pad((frames > facts.ceiling) * 1e4, shape).to(frames.dtype)
+
+        def step(predicted: Tensor) -> Tensor:
+            excess = predicted - data
+            return dual(excess - excess.clamp_min(0).minimum(headroom))
+
+        relative = variance[:, 0] / (1e-4 * frames.shape[1])
+        return step, 1e-4 * problem.smoothing * ops.raised(relative, self.variance_power)
+
+    def _edge_step(self, field: Tensor, slopes: Tensor | None) -> Tensor:
+        """What soft thresholding takes off `field`; the image's `slopes`, if given, set its level."""
+
+        def shaved(field: Tensor, slopes: Tensor | None, weight: float) -> Tensor:
+            price = 1.0 if slopes is None else self.edges(slopes, self.corners)
+            return self.corners.clipped(
+                field, price * (weight * self.edge_weight / self.edge_coupling)
+            )
+
+        if field.shape[2] == 1:
+            return shaved(field, slopes, 1)
+        grey = ops.channel_mean(field)
+        grey_slopes = None if slopes is None else ops.channel_mean(slopes)
+        colour_slopes = None if slopes is None or grey_slopes is None else slopes - grey_slopes
+        colour = shaved(field - grey, colour_slopes, self.colour_weight)
+        return colour.add_(shaved(grey, grey_slopes, 1))
+
+
+TV = partial(Splitting, edges=TotalVariation(), denoiser=None)
+TV_L1 = partial(TV, data=Absolutes())
+HYPER_LAPLACIAN = partial(Splitting, edges=HyperLaplacian(), denoiser=None)

@@ -1,0 +1,72 @@
+"""The data terms and edge priors that `Splitting` combines."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Positive
+from kmtorch.ops.corners import Corners
+
+
+@dataclass(frozen=True)
+class Squares:
+    """precision·r² / 2 for a residual r."""
+
+    def dual(
+        self, precision: Tensor, variance: Tensor, coupling: float
+    ) -> Callable[[Tensor], Tensor]:
+        """What the term's proximal step takes off a residual."""
+        share = precision / (precision + coupling)
+        return lambda residual: residual * share
+
+
+@dataclass(frozen=True)
+class Absolutes(Squares):
+    """precision·scale·σ·|r|."""
+
+    scale: Positive = 1.5  # noise deviations at which its slope is that of `Squares`
+
+    def dual(
+        self, precision: Tensor, variance: Tensor, coupling: float
+    ) -> Callable[[Tensor], Tensor]:
+        bound = precision * (self.scale / coupling) * variance.sqrt()
+        return lambda residual: residual.clamp(-bound, bound)
+
+
+class EdgePrice(ABC):
+    """The local weight p of a prior Σ p·|∇I|."""
+
+    @abstractmethod
+    def __call__(self, slopes: Tensor, corners: Corners) -> Tensor | float: ...
+
+
+@dataclass(frozen=True)
+class TotalVariation(EdgePrice):
+    price: Positive = 0.6
+
+    def __call__(self, slopes: Tensor, corners: Corners) -> float:
+        return self.price
+
+
+@dataclass(frozen=True)
+class HyperLaplacian(EdgePrice):
+    """The slope of |∇I|^0.5."""
+
+    price: Positive = 0.13
+    offset: Positive = 0.004  # keeps it finite
+
+    def __call__(self, slopes: Tensor, corners: Corners) -> Tensor:
+        return self.price * (corners.length(slopes) + self.offset).rsqrt()
+
+
+@dataclass(frozen=True)
+class Logarithmic(EdgePrice):
+    """The slope of 2·scale·log(|∇I| + scale), with |∇I| averaged over 3×3 pixels."""
+
+    scale: Positive = 0.023  # gradients well above this are edges, and nearly free
+
+    def __call__(self, slopes: Tensor, corners: Corners) -> Tensor:
+        return 2 * self.scale / (ops.smooth(corners.length(slopes)) + self.scale)

@@ -1,0 +1,188 @@
+"""The one place where the flat settings meet the parts.
+
+Each setting is read from a method and written to one. A write returns None if the method has
+nothing for the setting to act on.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+from kmtorch import constants, registry
+from kmtorch.estimate.schedule import Pyramid, Schedule, SingleScale
+from kmtorch.estimate.starts import Starts
+from kmtorch.estimate.support import MeasuredSupport, Support
+from kmtorch.estimate.weighting import Whitening
+from kmtorch.kernels.free import FreeKernel
+from kmtorch.kernels.mixture_model import Halo, MixtureKernel
+from kmtorch.kernels.penalties import Covariance, Leash, Ridge
+from kmtorch.priors.denoiser import Denoiser, adapt
+from kmtorch.priors.problem import Prior
+from kmtorch.priors.sparse import Sparse
+from kmtorch.priors.stars import StarFields
+from kmtorch.restore.problem import LastPass
+from kmtorch.restore.splitting import PluggedDenoiser, Splitting
+from kmtorch.solver.methods import AUTO_SUPPORT, Method
+
+EXACT_STEPS = 200
+Write = Callable[[Method, Any], Method | None]
+
+
+class Link(NamedTuple):
+    read: Callable[[Method], Any]
+    write: Write
+
+
+def _get(method: Method, path: str, absent: Any = None) -> Any:
+    return constants.lookup(method, path) if constants.has(method, path) else absent
+
+
+def _set(method: Method, path: str, value: Any) -> Method | None:
+    return constants.replaced(method, path, value) if constants.has(method, path) else None
+
+
+def _constant(path: str, absent: Any = None) -> Link:
+    return Link(lambda m: _get(m, path, absent), lambda m, value: _set(m, path, value))
+
+
+def _switch(part: Any, *paths: str) -> Link:
+    """True puts `part` at the first of `paths` that the method has, and false takes it away."""
+
+    def write(method: Method, on: bool) -> Method | None:
+        written = (
+            _set(method, path, (_get(method, path) or part) if on else None) for path in paths
+        )
+        return next(filter(None, written), None)
+
+    return Link(lambda method: any(_get(method, path) for path in paths), write)
+
+
+def _name(table: registry.Table, part: Any, absent: str | None = None) -> Any:
+    """The name that `part` is registered under, whatever its own constants are."""
+
+    def kinds(part: Any) -> list[type]:
+        inner = (value for _, value in constants.listed(part) if not constants.is_constant(value))
+        return [type(part), *map(type, inner)]
+
+    names = (n for n in table if kinds(registry.build(table, "part", n)) == kinds(part))
+    return next(names, absent if part is None else type(part).__name__)
+
+
+def _named(path: str, table: registry.Table, absent: str) -> Link:
+    """Swaps a part. The new one goes on with the old one's count of steps."""
+
+    def write(method: Method, value: Any) -> Method | None:
+        if not isinstance(value, str):
+            return _set(method, path, value)
+        if value == _name(table, _get(method, path)):
+            return method
+        swapped, steps = _set(method, path, registry.build(table, path, value)), f"{path}.steps"
+        if swapped and constants.has(method, steps):
+            return _set(swapped, steps, constants.lookup(method, steps)) or swapped
+        return swapped
+
+    return Link(lambda method: _name(table, _get(method, path), absent), write)
+
+
+def _penalty(name: str, kind: Callable[[float], Any]) -> Link:
+    path = f"energy.penalties.{name}"
+    return Link(
+        lambda method: _get(method, f"{path}.weight", 0.0),
+        lambda method, weight: constants.replaced(method, path, kind(weight)),
+    )
+
+
+def _with_leash(method: Method) -> Method:
+    """A mixture in a pyramid needs one, also where the method was made for something else."""
+    return constants.replaced(method, "energy.penalties.leash", Leash())
+
+
+def _kernel_size(method: Method, size: int | str) -> Method:
+    return replace(method, support=AUTO_SUPPORT if isinstance(size, str) else Support(size))
+
+
+def _kernel_model(method: Method, name: str) -> Method:
+    if isinstance(method.kernel, FreeKernel) == (name == "free"):
+        return method
+    if name == "free":
+        return replace(method, kernel=FreeKernel())
+    return _with_leash(replace(method, kernel=MixtureKernel(halo=None)))
+
+
+def _pyramid(method: Method, on: bool) -> Method:
+    if isinstance(method.schedule, Pyramid) == on:
+        return method
+    shared = {item.name: getattr(method.schedule, item.name) for item in fields(Schedule)}
+    if on:
+        return _with_leash(replace(method, schedule=Pyramid(**shared, starts=Starts(1))))
+    return replace(method, schedule=SingleScale(**shared))
+
+
+def _prior(method: Method, prior: Any) -> Method:
+    automatic = isinstance(prior, str) and prior == "auto"
+    if isinstance(prior, str):
+        prior = registry.build(registry.PRIORS, "prior", "sparse" if automatic else prior)
+        prior = method.latent if type(prior) is type(method.latent) else prior
+    latent = prior if isinstance(prior, Prior) else Denoiser(adapt(prior))
+    return replace(method, latent=latent, star_fields=StarFields() if automatic else None)
+
+
+def _latent_steps(method: Method, steps: int) -> Method | None:
+    return _set(method, "latent.steps", steps) if isinstance(method.latent, Sparse) else None
+
+
+def _exact(method: Method, on: bool) -> Method:
+    method = constants.replaced(method, "schedule.from_blurred", on)
+    return (on and _set(method, "kernel.optimizer.steps", EXACT_STEPS)) or method
+
+
+_LAST_PASS = _named("last_pass", registry.LAST_PASSES, "adaptive")
+
+
+def _last_pass(method: Method, value: Any) -> Method | None:
+    if isinstance(value, str | LastPass):
+        return _LAST_PASS.write(method, value)
+    steps = _get(method, "last_pass.steps", Splitting.steps)
+    return replace(method, last_pass=Splitting(steps, denoiser=PluggedDenoiser(adapt(value))))
+
+
+# In the order of writing: first what swaps parts, then their constants.
+LINKS = {
+    "kernel_size": Link(
+        lambda m: "auto" if isinstance(m.support, MeasuredSupport) else m.support.size, _kernel_size
+    ),
+    "kernel_model": Link(
+        lambda m: "free" if isinstance(m.kernel, FreeKernel) else "mixture", _kernel_model
+    ),
+    "pyramid": Link(lambda m: isinstance(m.schedule, Pyramid), _pyramid),
+    "prior": Link(lambda m: "auto" if m.star_fields else _name(registry.PRIORS, m.latent), _prior),
+    "last_pass": Link(_LAST_PASS.read, _last_pass),
+    "family": _named("kernel.family", registry.FAMILIES, "full"),
+    "optimizer": _named("kernel.optimizer", registry.OPTIMIZERS, "lbfgs"),
+    "cleanup": _named("kernel.cleanup", registry.CLEANUPS, "cut"),
+    "halo": _switch(Halo(), "kernel.halo"),
+    "whiten": _switch(Whitening(), "energy.whitening", "energy.on_edges.whitening"),
+    "kernel_weight": _penalty("ridge", Ridge),
+    "covariance_weight": _penalty("covariance", Covariance),
+    "components": _constant("kernel.components", MixtureKernel.components),
+    "inner_steps": _constant("kernel.optimizer.steps", MixtureKernel.optimizer.steps),
+    "exact": Link(lambda m: m.schedule.from_blurred, _exact),
+    "initial_sigma": _constant("schedule.sigma", SingleScale.sigma),
+    "latent_weight": _constant("schedule.weight"),
+    "decay": _constant("schedule.decay"),
+    "latent_steps": Link(
+        lambda m: m.latent.steps if isinstance(m.latent, Sparse) else Sparse.steps, _latent_steps
+    ),
+    "coarsening": _constant("schedule.coarsening", Pyramid.coarsening),
+    "skip_finest": _constant("schedule.skip_finest", False),
+    "starts": _constant("schedule.starts.count", 1),
+    "rounds": _constant("schedule.rounds"),
+    "tolerance": _constant("schedule.tolerance"),
+    "seed": _constant("schedule.seed"),
+    "last_steps": _constant("last_pass.steps", Splitting.steps),
+    "smoothing": _constant("restore.smoothing"),
+    "tile_size": _constant("restore.tile_size"),
+    "keep_sharp": _constant("judge.keep_sharp"),
+    "linear": _constant("linear"),
+    "noise": Link(lambda m: None, lambda m, noise: m),  # a fact of the images, and of no part
+}

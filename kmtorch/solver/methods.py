@@ -1,0 +1,121 @@
+"""A method is a value made of parts."""
+
+from dataclasses import dataclass, replace
+
+from kmtorch.estimate.energies import Gradients, Intensities
+from kmtorch.estimate.loop import Loop
+from kmtorch.estimate.schedule import Pyramid, SingleScale
+from kmtorch.estimate.starts import Starts
+from kmtorch.estimate.support import MeasuredSupport, Support
+from kmtorch.judge.stage import Judge
+from kmtorch.kernels import cleanup
+from kmtorch.kernels.families import Centred
+from kmtorch.kernels.free import FreeKernel
+from kmtorch.kernels.full import Full
+from kmtorch.kernels.mixture_model import MixtureKernel
+from kmtorch.kernels.penalties import Covariance, Leash, Ridge
+from kmtorch.ops.corners import RoundedCorners
+from kmtorch.optim.drivers import ConjugateSteps
+from kmtorch.optim.implicit import Implicit
+from kmtorch.prepare.stage import Preparation
+from kmtorch.priors.dark_channel import DarkChannel
+from kmtorch.priors.edges import Edges
+from kmtorch.priors.graph import Graph
+from kmtorch.priors.low_rank import LowRank
+from kmtorch.priors.problem import Prior
+from kmtorch.priors.quadratic import Quadratic
+from kmtorch.priors.sparse import Sparse
+from kmtorch.priors.stars import StarFields
+from kmtorch.restore.closed_form import ClosedForm
+from kmtorch.restore.problem import LastPass
+from kmtorch.restore.splitting import HYPER_LAPLACIAN, TV_L1, Splitting
+from kmtorch.restore.stage import Restoration
+
+
+@dataclass(frozen=True)
+class Method(Loop):
+    """The loop's four parts, and those of the stages around it."""
+
+    last_pass: LastPass
+    prepare: Preparation = Preparation()
+    support: Support = Support()
+    star_fields: StarFields | None = None  # gives those a latent step of their own
+    judge: Judge = Judge()
+    restore: Restoration = Restoration()
+    linear: bool = False  # sRGB values are deblurred in linear light
+
+
+_UNMENDED = Preparation(hot_pixels=None, highlights=None)
+
+PAPER = Method(
+    schedule=SingleScale(rounds=5, tolerance=1e-3),
+    kernel=MixtureKernel(Centred(), components=9, optimizer=ConjugateSteps(2), halo=None),
+    energy=Intensities({"ridge": Ridge(1e-4), "covariance": Covariance(1e-2)}),
+    latent=Quadratic(weight=1e-2, decay=1.1),
+    last_pass=ClosedForm(weight=1e-2, decays=True),
+    prepare=_UNMENDED,
+    judge=Judge(keep_sharp=False),
+)
+
+MIXTURE = Method(
+    schedule=Pyramid(),
+    kernel=MixtureKernel(),
+    energy=Gradients({"ridge": Ridge(), "leash": Leash()}),
+    latent=Sparse(),
+    last_pass=Splitting(),
+    star_fields=StarFields(),
+)
+
+FAST = replace(
+    MIXTURE,
+    schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True, starts=Starts(1)),
+    kernel=MixtureKernel(components=12),
+    latent=Sparse(steps=6),
+    last_pass=HYPER_LAPLACIAN(steps=3),
+    restore=Restoration(smoothing=0.3),
+)
+
+# The layer's. Few components keep the Hessians small.
+DIFFERENTIABLE = replace(
+    MIXTURE,
+    schedule=Pyramid(rounds=4, starts=Starts(1)),
+    kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
+    latent=Sparse(corners=RoundedCorners()),
+    last_pass=Splitting(steps=10, corners=RoundedCorners()),
+    prepare=_UNMENDED,
+    star_fields=None,
+)
+
+AUTO_SUPPORT = MeasuredSupport(
+    probe=Loop(MIXTURE.schedule, MIXTURE.kernel, MIXTURE.energy, MIXTURE.latent)
+)
+
+
+def _comparator(
+    latent: Prior,
+    tidy: cleanup.Cleanup,
+    ridge: float,
+    last_pass: LastPass,
+    smoothing: float = 0.75,
+    rounds: int = 5,
+) -> Method:
+    return Method(
+        schedule=Pyramid(rounds=rounds, starts=Starts(1)),
+        kernel=FreeKernel(tidy),
+        energy=Gradients({"ridge": Ridge(ridge)}, whitening=None),
+        latent=latent,
+        last_pass=last_pass,
+        judge=Judge(keep_sharp=False),
+        restore=Restoration(smoothing=smoothing),
+    )
+
+
+METHODS = {
+    "mixture": MIXTURE,
+    "fast": FAST,
+    "paper": PAPER,
+    "xu2010": _comparator(Edges(), cleanup.Support(), 0.015, TV_L1(), smoothing=1.25),
+    "ren2016": _comparator(LowRank(), cleanup.Islands(), 0.03, HYPER_LAPLACIAN()),
+    "pan2016": _comparator(DarkChannel(), cleanup.Islands(), 0.08, HYPER_LAPLACIAN(), 0.6, 6),
+    "bai2018": _comparator(Graph(), cleanup.Cut(), 0.04, HYPER_LAPLACIAN()),
+}
