@@ -13,7 +13,7 @@ from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.solver import pipeline
 from kmtorch.solver.configure import Configured, configure, warn
-from kmtorch.solver.methods import Method
+from kmtorch.solver.methods import KNOWN, Method
 from kmtorch.solver.result import Result, join
 from kmtorch.solver.watching import watching
 
@@ -159,7 +159,7 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     `last_steps`, `smoothing`, `noise`, `linear` and `tile_size`. The result carries no gradient;
     `kmtorch.nn.Deconvolve` does.
     """
-    chosen = configure("mixture", settings, blind=False)
+    chosen = configure(KNOWN, settings, blind=False)
     batch, back = arrays.as_batch(images)
     target = _device(images, device)
     like = runtime.widened(batch[..., :1, :1])

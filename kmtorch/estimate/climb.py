@@ -1,7 +1,5 @@
 """What wraps the loop: the first kernel, the contest between starts, and the levels."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -14,80 +12,78 @@ from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.scene import Scene
 
 
-class Estimate(NamedTuple):
-    kernel: Kernel
-    relaxation: Tensor  # (B, 1, 1, 1): the prior's weight in the last round, over its nominal one
-    history: Tensor  # (B, rounds, 2): relative changes of kernel and image; NaN once stopped
+class Climb:
+    """One run up the levels."""
 
+    def __init__(
+        self,
+        scene: Scene,
+        loop: Loop,
+        watch: Watch | None = None,
+        tilt: tuple[float, float] | None = None,
+    ) -> None:
+        """`tilt` multiplies the prior's weight: at the outset, and at the end."""
+        self.scene, self.loop = scene, loop
+        self.course = Course(loop.schedule, loop.latent, scene.variance, watch, tilt)
+        self.below: Rung | None = None
 
-def _kernel(loop: Loop, state: Tensor, scene: Scene, rung: Rung) -> Kernel:
-    frames = scene.frames.shape[1]
-    sky = scene.sky.flatten(1).repeat_interleave(frames, 0)
-    return Kernel(loop.kernel, state, torch.zeros_like(sky), sky, sky[:, 0] < 0, rung.size, frames)
+    def first(self, rung: Rung, starts: int = 1) -> Kernel:
+        """For a scene that holds each image `starts` times."""
+        frames, schedule = self.scene.frames, self.loop.schedule
+        sigma = schedule.first_sigma(rung.full_size)
+        wanted = (Start(sigma, number, starts, schedule.seed) for number in range(starts))
+        states = torch.stack([self.loop.kernel.first(start, rung.size, frames) for start in wanted])
+        states = states.repeat(len(frames) // starts, 1, 1).repeat_interleave(frames.shape[1], 0)
+        return self._kernel(states, rung)
 
-
-def _first(scene: Scene, rung: Rung, loop: Loop, starts: int) -> Kernel:
-    """`scene` holds each image `starts` times."""
-    sigma, seed = loop.schedule.first_sigma(rung.full_size), loop.schedule.seed
-    wanted = (Start(sigma, number, starts, seed) for number in range(starts))
-    states = torch.stack([loop.kernel.first(start, rung.size, scene.frames) for start in wanted])
-    states = states.repeat(len(scene.frames) // starts, 1, 1)
-    return _kernel(loop, states.repeat_interleave(scene.frames.shape[1], 0), scene, rung)
-
-
-def _climb(scene: Scene, kernel: Kernel, rungs: list[Rung], loop: Loop, course: Course) -> Kernel:
-    """`kernel` is on the first rung, or on the last that `course` has seen."""
-    below = course.level.rung if course.history else None
-    for rung in rungs:
-        kernel = loop.schedule.raised(kernel, below, rung) if below else kernel
-        if loop.schedule.fits_on(rung):
-            level = Level(scene, rung, loop.kernel, loop.schedule.border)
-            kernel = alternate(level, kernel, loop, course)
-        below = rung
-    return kernel
-
-
-def _contest(
-    scene: Scene, rungs: list[Rung], loop: Loop, watch: Watch | None
-) -> tuple[Kernel, Course]:
-    """Each image's best start after `rungs`. A watcher is shown that one's rounds afterwards."""
-    starts, images = loop.schedule.contest(), len(scene.frames)
-    copies = Scene(*(part.repeat_interleave(starts.count, 0) for part in scene))
-    seen: list[Step] = []
-    course = Course(loop.schedule, loop.latent, copies.variance, seen.append if watch else None)
-    kernel = _climb(copies, _first(copies, rungs[0], loop, starts.count), rungs, loop, course)
-    best = starts.cost(course.level, kernel, course.step.progress).view(images, -1).argmin(1)
-    rows = best + starts.count * torch.arange(images, device=best.device)
-    course.select(rows)
-    course.watch = watch
-    for step in seen:
-        assert watch is not None
-        pixels, latent, energy = step.kernel[rows], step.latent[rows], step.energy[rows]
-        watch(
-            step._replace(kernel=pixels, latent=latent, energy=energy, images=step.images[:images])
+    def imitation(self, rung: Rung, given: Tensor | Mixture, zoom: float) -> Kernel:
+        """A first kernel like the `given` ones, which are at `zoom`."""
+        return self._kernel(
+            self.loop.kernel.imitation(given, rung.size, rung.zoom / zoom, rung.ascent), rung
         )
-    return kernel.rows(rows), course
 
+    def through(self, rungs: list[Rung], kernel: Kernel) -> Kernel:
+        """`kernel` is on the last rung that was climbed, or else on the first of these."""
+        loop, schedule = self.loop, self.loop.schedule
+        for rung in rungs:
+            kernel = schedule.raised(kernel, self.below, rung) if self.below else kernel
+            if schedule.fits_on(rung):
+                level = Level(self.scene, rung, loop.kernel, schedule.border)
+                kernel = alternate(level, kernel, loop, self.course)
+            self.below = rung
+        return kernel
 
-def estimate(
-    scene: Scene,
-    loop: Loop,
-    size: int,
-    guess: Tensor | Mixture | None = None,
-    watch: Watch | None = None,
-) -> Estimate:
-    """Fit every frame's kernel on a grid of `size`. A `guess` has one kernel for each."""
-    schedule, starts = loop.schedule, loop.schedule.contest()
-    rungs, course = schedule.rungs(size), Course(schedule, loop.latent, scene.variance, watch)
-    coarse = sum(rung.zoom < starts.zoom for rung in rungs)
-    if guess is not None:
-        rungs = schedule.after_guess(rungs)
-        state = loop.kernel.imitation(guess, rungs[0].size, rungs[0].zoom)
-        kernel = _kernel(loop, state, scene, rungs[0])
-    elif starts.count > 1 and coarse and scene.frames.shape[1] == 1:
-        kernel, course = _contest(scene, rungs[:coarse], loop, watch)
-        rungs = rungs[coarse:]
-    else:
-        kernel = _first(scene, rungs[0], loop, 1)
-    kernel = schedule.finished(_climb(scene, kernel, rungs, loop, course))
-    return Estimate(kernel, course.weight / loop.latent.weight, torch.stack(course.history, 1))
+    def from_starts(self, rungs: list[Rung]) -> Kernel:
+        """From the bottom, where the schedule's starts compete."""
+        starts = self.loop.schedule.contest()
+        coarse = sum(rung.zoom < starts.zoom for rung in rungs)
+        if starts.count == 1 or not coarse or self.scene.frames.shape[1] > 1:
+            return self.through(rungs, self.first(rungs[0]))
+        return self.through(rungs[coarse:], self._contest(rungs[:coarse]))
+
+    def _contest(self, rungs: list[Rung]) -> Kernel:
+        """Each image's best start after `rungs`. A watcher is shown that one's rounds afterwards."""
+        starts, images, watch = (
+            self.loop.schedule.contest(),
+            len(self.scene.frames),
+            self.course.watch,
+        )
+        seen: list[Step] = []
+        copies = Scene(*(part.repeat_interleave(starts.count, 0) for part in self.scene))
+        race = Climb(copies, self.loop, seen.append if watch else None)
+        kernel, course = race.through(rungs, race.first(rungs[0], starts.count)), race.course
+        best = starts.cost(course.level, kernel, course.step.progress).view(images, -1).argmin(1)
+        rows = best + starts.count * torch.arange(images, device=best.device)
+        course.select(rows)
+        self.course, self.below, course.watch = course, race.below, watch
+        for step in seen:
+            assert watch is not None
+            own = step._replace(kernel=step.kernel[rows], latent=step.latent[rows])
+            watch(own._replace(energy=step.energy[rows], images=step.images[:images]))
+        return kernel.rows(rows)
+
+    def _kernel(self, state: Tensor, rung: Rung) -> Kernel:
+        frames = self.scene.frames.shape[1]
+        sky = self.scene.sky.flatten(1).repeat_interleave(frames, 0)
+        halo, failed = torch.zeros_like(sky), torch.zeros_like(sky[:, 0], dtype=torch.bool)
+        return Kernel(self.loop.kernel, state, halo, sky, failed, rung.size, frames)

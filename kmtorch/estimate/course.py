@@ -36,9 +36,16 @@ def _change(new: Tensor, old: Tensor) -> Tensor:
 
 
 class Course:
-    def __init__(self, schedule: Schedule, prior: Prior, like: Tensor, watch: Watch | None) -> None:
+    def __init__(
+        self,
+        schedule: Schedule,
+        prior: Prior,
+        like: Tensor,
+        watch: Watch | None,
+        tilt: tuple[float, float] | None,
+    ) -> None:
         """`like` is (B, 1, 1, 1)."""
-        self.schedule, self.watch = schedule, watch
+        self.schedule, self.watch, self.tilt = schedule, watch, tilt
         first = prior.weight if schedule.weight is None else schedule.weight
         self.weight = first * torch.ones_like(like)
         self.decay = prior.decay if schedule.decay is None else schedule.decay
@@ -54,10 +61,11 @@ class Course:
                 lower = schedule.decayed(self.weight, self.decay)
                 self.weight = lower.where(self.running.view_as(lower), self.weight)
             progress = (rung.number + number / schedule.rounds) / rung.levels
+            weight = self.weight
+            if self.tilt:
+                weight = weight * (self.tilt[0] ** (1 - progress) * self.tilt[1] ** progress)
             from_blurred = schedule.from_blurred and not self.history
-            self.step = Round(
-                number, progress, schedule.ascent(progress), self.weight, from_blurred
-            )
+            self.step = Round(number, progress, schedule.ascent(progress), weight, from_blurred)
             yield self.step
             if schedule.tolerance and (number + 1) % CHECK_EVERY == 0 and not self.running.any():
                 return

@@ -23,6 +23,11 @@ class Rung(NamedTuple):
     full_size: int  # the kernel's side on the finest level
 
     @property
+    def ascent(self) -> float:
+        """From 0 on the coarsest level to 1 on the finest."""
+        return self.number / (self.levels - 1) if self.levels > 1 else 1.0
+
+    @property
     def size(self) -> int:
         return max(3, 2 * math.ceil((self.full_size * self.zoom - 1) / 2 - 1e-6) + 1)
 
@@ -44,8 +49,8 @@ class Level:
     def __init__(self, scene: Scene, rung: Rung, model: KernelModel, border: float) -> None:
         """Edges within `border` kernel sizes of the frame's border are masked."""
         self.rung, self.sky, self.size = rung, scene.sky, rung.size
-        rows, columns = (max(3, round(side * rung.zoom)) for side in scene.frames.shape[-2:])
-        frames = ops.resize(scene.frames, (rows, columns))
+        frames, trust, variance, *_ = scene.zoomed(rung.zoom)
+        rows, columns = frames.shape[-2:]
         self.inside = ..., slice(rows), slice(columns)
         self.shape = ops.canvas(frames, self.size, self.size)
         extended = ops.extend(frames, self.shape)
@@ -55,10 +60,9 @@ class Level:
         self.wings = model.wings(rung.full_size, self.shape, frames, rung.zoom)
 
         margin = min(round(border * self.size), (min(rows, columns) - 2) // 3)
-        trust = ops.resize(scene.trust, (rows, columns), "bilinear")
         inner = trust[..., margin : rows - margin - 1, margin : columns - margin - 1]
         self.mask = ops.pad(functional.pad(inner, (margin, 0, margin, 0)), self.shape)
-        self.variance = scene.variance * (rung.zoom**2 / frames.shape[1])
+        self.variance = variance / frames.shape[1]
         contrast = ops.average(ops.energy(ops.gradient(self.blurred)) * self.mask)
         self.contrast = (contrast - 3 * self.variance).clamp_min(1e-5)
 

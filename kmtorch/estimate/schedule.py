@@ -97,7 +97,7 @@ class Pyramid(Schedule):
 
     def raised(self, kernel: Kernel, below: Rung, rung: Rung) -> Kernel:
         kernel = self.centring.between_levels(kernel, below.zoom if rung.zoom == 1 else None)
-        return kernel.enlarged(rung.zoom / below.zoom, rung.size, rung.number / (rung.levels - 1))
+        return kernel.enlarged(rung.zoom / below.zoom, rung.size, rung.ascent)
 
     def finished(self, kernel: Kernel) -> Kernel:
         return self.centring.at_last(kernel.finished())

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Odd, Positive, Share
-from kmtorch.estimate.climb import estimate
 from kmtorch.estimate.loop import Loop
+from kmtorch.estimate.search import Hints, Search, estimate
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.scene import Scene
 from kmtorch.priors.problem import Prior
+
+Guess = Tensor | Mixture | None
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,11 @@ class Support:
     def largest(self) -> int:
         return self.size
 
-    def sizes(self, scene: Scene, prior: Prior, guess: Tensor | Mixture | None) -> list[int]:
-        return [self.size] * len(scene.frames)
+    def sizes(
+        self, scene: Scene, prior: Prior, search: Search | None, guess: Guess, hints: Hints
+    ) -> tuple[list[int], Hints]:
+        """Each image's; and `hints`, with any kernels that were found on the way."""
+        return [self.size] * len(scene.frames), hints
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +42,13 @@ class MeasuredSupport(Support):
     """The smallest of `choices` that holds the light of a probe's kernel, whose grid is `size`."""
 
     probe: Loop
-    choices: tuple[Odd, ...] = (31, 45, 63, 95, 127)  # few, so that images can still share a batch
+    size: Odd = 41
+    choices: tuple[Odd, ...] = (31, 45, 63, 95, 127, 159)  # few, so that images can share a batch
     least: Odd = 9  # for images too small for any of those
-    light: Share = 0.95
+    sight: Share = 0.27  # of the image's side; a probe that sees further only invents streaks
+    light: Share = 0.96
     light_on_sky: Share = 0.8  # there, the halo takes up the wings
-    margin: Positive = 1.12
+    margin: Positive = 1.2
 
     @property
     def smallest(self) -> int:
@@ -51,35 +58,38 @@ class MeasuredSupport(Support):
     def largest(self) -> int:
         return max(self.choices)
 
-    def sizes(self, scene: Scene, prior: Prior, guess: Tensor | Mixture | None) -> list[int]:
+    def sizes(
+        self, scene: Scene, prior: Prior, search: Search | None, guess: Guess, hints: Hints
+    ) -> tuple[list[int], Hints]:
         side = min(scene.frames.shape[-2:])
         allowed = sorted(choice for choice in self.choices if 2 * choice <= side)
         if len(allowed) < 2:
-            return [min(min(self.choices), max(self.least, side // 2 | 1))] * len(scene.frames)
+            size = min(min(self.choices), max(self.least, side // 2 | 1))
+            return [size] * len(scene.frames), hints
         if guess is None:
-            kernel, reduction = self._probed(scene, prior)
+            zoom = self.size / min(max(self.sight * side, allowed[1]), self.largest)
+            small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
+            probe = replace(self.probe, latent=prior) if prior.points else self.probe
+            kernel = estimate(small, probe, self.size, search).kernel.pixels
+            hints = hints._replace(probe=kernel, probe_zoom=zoom)
         else:
-            kernel, reduction = guess.render() if isinstance(guess, Mixture) else guess, 1.0
+            kernel, zoom = guess.render() if isinstance(guess, Mixture) else guess, 1.0
+        reach = self._reach(kernel, scene) / zoom
+        if hints.streaks is not None:
+            reach = reach.where(
+                ops.total(hints.streaks).flatten() == 0, self._reach(hints.streaks, scene)
+            )
+        return [next((s for s in allowed if s >= r), allowed[-1]) for r in reach.tolist()], hints
+
+    def _reach(self, kernel: Tensor, scene: Scene) -> Tensor:
+        """The side (B,) of the square about the centre that holds the light, with a margin."""
         kernel, size = kernel.unflatten(0, (len(scene.frames), -1)).mean(1), kernel.shape[-1]
         radii = torch.arange(size // 2 + 1, device=kernel.device)
         distance = (torch.arange(size, device=kernel.device) - size // 2).abs()
         inside = distance.maximum(distance[:, None]) <= radii[:, None, None]
         held = (kernel[:, None] * inside).sum((2, 3))
-        wanted = self.light + (self.light_on_sky - self.light) * scene.sky.flatten(1)
-        reach = ((2 * (held < wanted).sum(1) + 1) * reduction * self.margin).tolist()
-        return [next((s for s in allowed if s >= needed), allowed[-1]) for needed in reach]
-
-    def _probed(self, scene: Scene, prior: Prior) -> tuple[Tensor, float]:
-        """Kernels of a reduced copy, and by how much it is reduced."""
-        rows, columns = scene.frames.shape[-2:]
-        # A probe that sees further than the image can support only invents streaks.
-        reduction = min(max(min(rows, columns) / (4 * self.size), 1.5), 4)
-        shape = round(rows / reduction), round(columns / reduction)
-        small = Scene(
-            ops.resize(scene.frames.mean(2, keepdim=True), shape),
-            ops.resize(scene.trust, shape, "bilinear"),
-            scene.variance / reduction**2,
-            scene.sky,
+        # A night scene has a sky too, but its lights are no halo.
+        wanted = self.light + (self.light_on_sky - self.light) * (scene.sky * ~scene.glare).flatten(
+            1
         )
-        probe = replace(self.probe, latent=prior) if prior.points else self.probe
-        return estimate(small, probe, self.size).kernel.pixels, reduction
+        return (2 * (held < wanted).sum(1) + 1) * self.margin

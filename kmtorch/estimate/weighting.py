@@ -18,13 +18,12 @@ def gather(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Whitening:
-    """w = L^tilt / ((|FK|² + texture·L)^texture_power · R^residual_power).
+    """w = 1 / ((|FK|² + texture·L)^texture_power · R^residual_power).
 
-    L is the Laplacian, and R the residual's smoothed spectrum under the other two factors.
+    L is the Laplacian, and R the residual's smoothed spectrum under the other factor.
     The constants were fitted together with the sparse prior's.
     """
 
-    tilt: Weight = 0.135
     texture: Positive = 0.55  # the residual holds texture, blurred by the kernel
     texture_power: Weight = 0.46
     residual_power: Weight = 0.85
@@ -32,7 +31,6 @@ class Whitening:
     # The latent's own uncertainty joins A. Without it the kernel grows spikes that fit the noise.
     noise_spread: Weight = 3.5
     noise_prior: Positive = 0.11
-    edge_spread: Weight = 6e-5
 
 
 class Weighting:
@@ -48,7 +46,7 @@ class Weighting:
     def update(self, residual: Tensor, kernel_power: Tensor) -> None:
         c, level = self.constants, self.level
         texture = (kernel_power + c.texture * (level.laplacian + 0.02)).log()
-        weights = (c.tilt * (level.laplacian + 0.01).log() - c.texture_power * texture).exp()
+        weights = (-c.texture_power * texture).exp()
         unexplained = gather(fourier.power(residual)).mean(1, keepdim=True) * weights
         rows, columns = (
             torch.fft.fftfreq(side, 1 / side, device=weights.device, dtype=weights.dtype)
@@ -70,6 +68,4 @@ class Weighting:
         count = ops.total(ops.energy(edges).sign()).detach()
         passed = level.laplacian / (kernel_power + c.noise_prior * level.laplacian)
         density = density + c.noise_spread * count * level.variance * passed
-        return (
-            density + c.edge_spread * ops.total(level.mask)
-        ) * self.weights, cross * self.weights
+        return density * self.weights, cross * self.weights

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Count, Share, Weight
+from kmtorch.evidence.criterion import rim_light
 from kmtorch.prepare.scene import Scene
 
 
@@ -17,12 +18,17 @@ def _steepness(scene: Scene) -> Tensor:
     if min(rows, columns) < 8:
         return image.new_zeros(len(image))
     here, noise, ratios = image[..., :-3, 3:-3], 2 * scene.variance, []
+    trust = scene.trust[..., :-3, 3:-3] + 1e-6
     for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)):
         moments = []
         for step in (1, 3):
             there = image.narrow(2, y * step, rows - 3).narrow(3, 3 + x * step, columns - 6)
             squares = (there - here).square_().sub_(noise).square_()
-            moments.append((ops.average(squares) - 2 * noise.square()).clamp_min(0))
+            moments.append(
+                (ops.average(squares * trust) / ops.average(trust) - 2 * noise.square()).clamp_min(
+                    0
+                )
+            )
         ratios.append(moments[0] / (moments[1] + 1e-20))
     return torch.cat(ratios, 1).amin(1).sqrt().sqrt().flatten()
 
@@ -56,8 +62,7 @@ class Rim:
 
     def reached(self, scene: Scene, kernel: Tensor) -> Tensor:
         """`kernel` is (B, T, h, h)."""
-        ring = 2 if kernel.shape[-1] > 11 else 1
-        rim = 1 - kernel[..., ring:-ring, ring:-ring].sum((2, 3)).mean(1)
+        rim = rim_light(kernel).mean(1)
         return rim > self.light + (self.light_on_sky - self.light) * scene.sky.flatten()
 
 

@@ -6,38 +6,64 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kmtorch.constants import Share
+from kmtorch.estimate.search import Estimate
+from kmtorch.evidence.reading import Reader, Reading
+from kmtorch.judge.confidence import Confidence
 from kmtorch.judge.diagnose import Rim, Sharpness, Structure
 from kmtorch.judge.status import Status
-from kmtorch.kernels.mixture import with_halo
-from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.scene import Scene
 
 
 class Verdict(NamedTuple):
     status: tuple[Status, ...]
-    unchanged: Tensor  # (B,): the image is to come back as it was given
+    confidence: Tensor  # (B,)
+    strength: Tensor  # (B,): how much of the restoration to apply; 0 returns the image as given
+
+
+@dataclass(frozen=True)
+class Caution:
+    """Below a confidence of `level` an image is uncertain, and gets only a share of its restoration."""
+
+    level: Share = 0.5
+    least: Share = 0.15  # that share at a confidence of 0; it rises linearly to 1 at `level`
+
+    def strength(self, confidence: Tensor) -> Tensor:
+        return (self.least + (1 - self.least) * confidence / max(self.level, 1e-9)).clamp_max(1)
 
 
 @dataclass(frozen=True)
 class Judge:
     keep_sharp: bool = True  # sharp and structureless images come back unchanged
+    reader: Reader = Reader()
+    confidence: Confidence = Confidence()
+    caution: Caution | None = None
     structure: Structure = Structure()
     sharpness: Sharpness = Sharpness()
     rim: Rim = Rim()
 
-    def __call__(self, scene: Scene, kernel: Kernel, flat: Tensor, streaks: bool) -> Verdict:
+    def __call__(
+        self, scene: Scene, found: Estimate, reading: Reading, flat: Tensor, streaks: bool
+    ) -> Verdict:
         """`flat` (B,) marks constant images; `streaks` says whether a kernel may hold false ones."""
-        core = kernel.pixels.unflatten(0, (-1, kernel.frames))
-        whole = with_halo(core, kernel.halo.view(-1, kernel.frames, 1, 1), kernel.size)
-        bare = flat | self.structure.lacking(scene)
+        kernel = found.kernel
+        core, whole = (k.unflatten(0, (-1, kernel.frames)) for k in (kernel.pixels, kernel.whole))
+        bare, truncated = flat | self.structure.lacking(scene), self.rim.reached(scene, whole)
         sharp = self.sharpness(scene, core, streaks) if self.keep_sharp else torch.zeros_like(bare)
+        failed = kernel.failed.view(-1, kernel.frames).any(1)
+        confidence = self.confidence(reading, truncated, found.agreement)
+        confidence = confidence.masked_fill(sharp, 1).masked_fill(bare | failed, 0)
         flags = {
             Status.LOW_STRUCTURE: bare,
             Status.SHARP: sharp,
-            Status.NON_FINITE: kernel.failed.view(-1, kernel.frames).any(1),
-            Status.KERNEL_TRUNCATED: self.rim.reached(scene, whole),
+            Status.NON_FINITE: failed,
+            Status.KERNEL_TRUNCATED: truncated,
+            Status.UNCERTAIN: confidence < (self.caution.level if self.caution else 0),
             Status.OK: torch.ones_like(bare),
         }
         first = torch.stack(list(flags.values())).int().argmax(0).tolist()
-        unchanged = flat | ((bare | sharp) & self.keep_sharp)
-        return Verdict(tuple(list(flags)[index] for index in first), unchanged)
+        strength = torch.ones_like(confidence)
+        if self.caution and self.keep_sharp:
+            strength = self.caution.strength(confidence)
+        strength = strength.masked_fill(flat | ((bare | sharp) & self.keep_sharp), 0)
+        return Verdict(tuple(list(flags)[index] for index in first), confidence, strength)

@@ -11,6 +11,7 @@ class Status(StrEnum):
     LOW_STRUCTURE = "low_structure"
     KERNEL_TRUNCATED = "kernel_truncated"
     NON_FINITE = "non_finite"
+    UNCERTAIN = "uncertain"
 
     @property
     def advice(self) -> str:
@@ -26,6 +27,10 @@ _ADVICE = {
         "try a region with more edges, several frames, or a known kernel"
     ),
     Status.KERNEL_TRUNCATED: "the kernel runs off its grid; try a larger kernel size, or auto",
+    Status.UNCERTAIN: (
+        "the kernel is in doubt, so check the result; try another kernel size or region, "
+        "several frames, or turn keep_sharp off for the full restoration"
+    ),
     Status.NON_FINITE: (
         "the kernel fit met non-finite values and kept its best finite step; "
         "check the weights and any prior of your own"

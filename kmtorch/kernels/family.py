@@ -105,6 +105,10 @@ class Family(ABC):
         """After each fit."""
         return parameters
 
+    def count(self, most: int, ascent: float) -> int:
+        """How many components a level has."""
+        return most
+
     def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
         """On the way to a finer level."""
         return parameters

@@ -45,7 +45,7 @@ class FreeKernel(KernelModel):
     def first(self, start: Start, size: int, like: Tensor) -> Tensor:
         return to_kernel(_SKETCH.family.gaussians(_SKETCH.first(start, size, like)), size)
 
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float) -> Tensor:
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
         pixels = _sampled(given.render() if isinstance(given, Mixture) else given, size, zoom)
         return pixels / ops.total(pixels)
 
@@ -59,7 +59,7 @@ class FreeKernel(KernelModel):
         return replace(kernel, state=_normalised(cleaned, kernel.state), failed=failed)
 
     def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
-        return self.imitation(kernel.state, size, factor)
+        return self.imitation(kernel.state, size, factor, ascent)
 
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
         # Whole pixels only: interpolating would widen the kernel.

@@ -66,7 +66,7 @@ class Full(Family):
 
     def seeds(self, count: int, start: Start, rng: torch.Generator) -> Tensor:
         """The first start is compact; further ones are trails in fanned directions."""
-        count = min(count, self.first_count)
+        count = self.count(count, 0)
         index = torch.arange(count, device="cpu")
         if start.number == 0:
             angle, radius = index * (2 * math.pi / count), torch.full((count,), 0.5, device="cpu")
@@ -94,13 +94,16 @@ class Full(Family):
             return self.normalised(self.haze(parameters, grid, sky), grid)
         return parameters
 
-    def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
+    def count(self, most: int, ascent: float) -> int:
         least = min(most, self.first_count)
-        kept = max(1, parameters.shape[1] - (self.recycled if least == self.first_count else 0))
-        survivors = components.ranked(parameters, parameters[..., 0])[:, :kept]
         # Whole blocks of rows cost no more than partly filled ones.
         count = ROW_BLOCK * math.ceil(least * (most / least) ** ascent / ROW_BLOCK - 0.5)
-        return components.split(survivors, most if ascent == 1 else min(max(count, least), most))
+        return most if ascent == 1 else min(max(count, least), most)
+
+    def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
+        kept = max(1, parameters.shape[1] - (self.recycled if most >= self.first_count else 0))
+        survivors = components.ranked(parameters, parameters[..., 0])[:, :kept]
+        return components.split(survivors, self.count(most, ascent))
 
     def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
         widths = parameters[..., 3:] * (1 - self.softness * (1 - sky))[..., None]

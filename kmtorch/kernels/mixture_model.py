@@ -45,13 +45,15 @@ class MixtureKernel(KernelModel):
             parameters = self.family.random((self.components,), start.sigma, start.sigma / 3, rng)
         return self.family.normalised(parameters.to(like)[None], monomials(size, like))[0]
 
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float) -> Tensor:
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
+        count = self.family.count(self.components, ascent)
         if not isinstance(given, Mixture):
-            parameters = self.resembling(given).state
-        elif (given.family, given.weights.shape[-1]) == (self.family.name, self.components):
+            parameters = self.family.nearest(imitation.clusters(given, count))
+        elif (given.family, given.weights.shape[-1]) == (self.family.name, count):
             parameters = self.family.nearest(to_gaussians(given))
         else:
-            parameters = self.resembling(replace(given, halo=0 * given.halo).render()).state
+            core = replace(given, halo=0 * given.halo).render()
+            parameters = self.family.nearest(imitation.clusters(core, count))
         parameters = self.family.scaled(parameters, zoom)
         return self.family.normalised(parameters, monomials(size, parameters))
 

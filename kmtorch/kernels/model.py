@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.misfit import Misfit
-from kmtorch.kernels.mixture import Mixture
+from kmtorch.kernels.mixture import Mixture, with_halo
 from kmtorch.kernels.penalties import Regulariser
 from kmtorch.ops import Shape
 
@@ -33,8 +33,8 @@ class KernelModel(ABC):
         """One row's state."""
 
     @abstractmethod
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float) -> Tensor:
-        """The states nearest to R given kernels, on a level of this grid size and zoom."""
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
+        """The states nearest to R given kernels times `zoom`, on a level with this grid."""
 
     @abstractmethod
     def pixels(self, kernel: Kernel) -> Tensor:
@@ -80,6 +80,11 @@ class Kernel:
     def pixels(self) -> Tensor:
         return self.model.pixels(self)
 
+    @property
+    def whole(self) -> Tensor:
+        """With the part of the halo that falls on the grid."""
+        return with_halo(self.pixels, self.halo[..., None], self.size)
+
     def fit(self, energy: Energy) -> Kernel:
         return self.model.fit(self, energy)
 
@@ -92,9 +97,14 @@ class Kernel:
     def finished(self) -> Kernel:
         return replace(self, state=self.model.finished(self))
 
-    def rows(self, rows: Tensor) -> Kernel:
+    def rows(self, rows: Tensor | list[int]) -> Kernel:
         state, halo, sky, failed = (t[rows] for t in (self.state, self.halo, self.sky, self.failed))
         return replace(self, state=state, halo=halo, sky=sky, failed=failed)
+
+    def with_rows(self, rows: list[int], other: Kernel) -> Kernel:
+        state, halo = self.state.clone(), self.halo.clone()
+        state[rows], halo[rows] = other.state, other.halo
+        return replace(self, state=state, halo=halo)
 
     def where(self, images: Tensor, other: Kernel) -> Kernel:
         """This kernel for the `images` (B,) that are marked, and `other` for the rest."""

@@ -6,6 +6,7 @@ torch operation whose rounding depends on position or on the batch's size.
 """
 
 from torch import Tensor
+from torch.nn import functional
 
 ROW_BLOCK = 4  # BLAS rounds a product's rows alike only in whole blocks of this many
 
@@ -52,3 +53,10 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 def raised(base: Tensor, exponent: float) -> Tensor:
     """`base ** exponent`. `pow` rounds differently in its vectorised bulk and its scalar tail."""
     return (base.log() * exponent).exp()
+
+
+def product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`, for rows (..., n) of a whole batch and one matrix (n, m)."""
+    flat = rows.reshape(-1, rows.shape[-1])
+    padded = functional.pad(flat, (0, 0, 0, spare_rows(len(flat))))
+    return (padded @ matrix)[: len(flat)].reshape(*rows.shape[:-1], -1)

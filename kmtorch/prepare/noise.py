@@ -1,13 +1,24 @@
 """How noisy an image is: variance = read + photon × intensity."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Count, Positive, Weight
+from kmtorch.ops import fourier
 from kmtorch.prepare.bands import in_bands, pooled
+
+PATCH, PATCHES = 32, 16  # px; at most about this many along each side
+LOWEST = 16  # frequencies that make up a floor
+
+
+class Noise(NamedTuple):
+    read: Tensor
+    photon: Tensor
+    processed: Tensor  # from 0 for white noise to 1 for that of a camera's or a codec's output
 
 
 @dataclass(frozen=True)
@@ -18,19 +29,45 @@ class NoiseMeter:
         0.5  # of the estimate on binned pixels, which also holds some of the scene
     )
     most_excess: Positive = 30.0  # of that over the finest scale's
+    white_tilt: Positive = 1.45  # up to this `_tilt`, the noise counts as white
+    excess_per_tilt: Weight = 10.0  # beyond it; fitted on JPEG files of quality 70 to 90
 
-    def __call__(
-        self, frames: Tensor, low: Tensor, scale: Tensor, middle: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The read and photon terms of `(frames - low) / scale`, whose mean is `middle`."""
+    def __call__(self, frames: Tensor, low: Tensor, scale: Tensor, middle: Tensor) -> Noise:
+        """That of `(frames - low) / scale`, whose mean is `middle`."""
         read, photon = self._white(frames, low, scale, 1)
-        if min(frames.shape[-2:]) < 8 * self.block:
-            return read, photon
+        if min(frames.shape[-2:]) < max(8 * self.block, PATCH):
+            return Noise(read, photon, torch.zeros_like(read))
         # Compression and demosaicing take noise out of the finest scale only.
         coarse_read, coarse_photon = self._white(frames, low, scale, 2)
         fine, coarse = read + photon * middle, coarse_read + coarse_photon * middle
         excess = (self.coarse_share * coarse / (fine + 1e-12)).clamp(1, self.most_excess)
-        return read * excess, photon * excess
+        # Texture raises the coarser estimate too, but it leaves the floor of the spectrum level.
+        tilt = (self._tilt(frames, low, scale) - self.white_tilt).clamp_min(0)
+        excess = excess.minimum(1 + self.excess_per_tilt * tilt)
+        return Noise(read * excess, photon * excess, (excess - 1).clamp_max(1))
+
+    def _tilt(self, frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
+        """The lowest power at middle frequencies over the lowest at any, in the quieter patches."""
+        strides = [max(PATCH, length // PATCHES) for length in frames.shape[-2:]]
+        patches = frames[:, :1].unfold(3, PATCH, strides[0]).unfold(4, PATCH, strides[1])
+        patches = ((patches - low[..., None, None]) / scale[..., None, None]).flatten(1, 4)
+        patches = patches.where(patches.isfinite().all(-1, True).all(-2, True), 0)
+        window = torch.hann_window(PATCH, device=frames.device, dtype=frames.dtype)
+        power = fourier.power(
+            fourier.forward((patches - ops.average(patches)) * (window[:, None] * window))
+        )
+        radius = torch.hypot(*fourier.frequencies((PATCH, PATCH), frames))
+        energy = ops.total(power * (radius > 0.8))
+        energy = energy.where(energy > 1e-8, torch.inf)  # clipped, padded or missing
+        half = energy.isfinite().sum(1, keepdim=True) // 2
+        quiet = energy.isfinite() & (energy <= energy.sort(1).values.gather(1, half))
+        power = (power * quiet).sum(1) + 1e-12
+
+        def floor(band: Tensor) -> Tensor:
+            return power.where(band, torch.inf).flatten(1).topk(LOWEST, largest=False).values.sum(1)
+
+        middle = floor((radius > 0.8) & (radius < 2.8))
+        return (middle / floor(radius > 0.8)).view(-1, 1, 1, 1, 1)
 
     def _white(
         self, frames: Tensor, low: Tensor, scale: Tensor, binning: int

@@ -22,6 +22,13 @@ class Scene(NamedTuple):
     trust: Tensor  # (B, 1, H, W): 0 where data is missing or clipped
     variance: Tensor  # (B, 1, 1, 1)
     sky: Tensor  # (B, 1, 1, 1)
+    glare: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
+
+    def zoomed(self, zoom: float) -> "Scene":
+        rows, columns = (max(3, round(side * zoom)) for side in self.frames.shape[-2:])
+        frames = ops.resize(self.frames, (rows, columns))
+        trust = ops.resize(self.trust, (rows, columns), "bilinear")
+        return Scene(frames, trust, self.variance * zoom**2, self.sky, self.glare)
 
 
 class Excerpt(NamedTuple):
@@ -30,8 +37,10 @@ class Excerpt(NamedTuple):
     frames: Tensor
     known: Tensor  # (B, 1, H, W), the share of a pixel's frames and channels that count
     clipped: Tensor  # (B, 1, H, W), 1 where any is
+    lit: Tensor  # (B, 1, H, W), the first frame in grey, with its highlights
     variance: Tensor
     sky: Tensor
+    glare: Tensor
 
 
 def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
@@ -45,7 +54,7 @@ class Region:
     side: Count = 640  # px; more data costs time, and the blur itself varies across a large image
     kernels: Count = 8  # but at least this many kernel sizes
     cell: Count = 4  # px; structure and trust are judged on blocks of this side
-    least_edges_left: Share = 0.25  # of the edge energy, for clipped areas to be masked
+    least_edges_left: Share = 0.7  # of the edge energy, for clipped areas to be masked
 
     def excerpt(
         self, observed: Observed, size: int, survey: Surveyor, *, colour: bool, measure: bool
@@ -62,6 +71,7 @@ class Region:
             )
             frames = _cut(frames, windows)
         values, known = Observed(frames, facts, hot, covered).values()
+        lit = ops.channel_mean(values[:, 0].detach())
         if covered is not None:
             values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
         clipped = (values > facts.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
@@ -77,16 +87,18 @@ class Region:
             values = ((values - own.offset) / own.scale).where(changed, values)
             variance = own.variance.where(changed, variance)
         known = known.flatten(1, 2).mean(1, keepdim=True)
-        return Excerpt(values, known, clipped, variance[:, 0], facts.sky[:, 0])
+        return Excerpt(
+            values, known, clipped, lit, variance[:, 0], facts.sky[:, 0], facts.glare[:, 0]
+        )
 
     def scene(self, excerpt: Excerpt, size: int) -> Scene:
-        frames, known, clipped, variance, sky = excerpt
+        frames, known, clipped, _, variance, sky, glare = excerpt
         if shape := self._smaller(frames, size):
             usable = frames[:, 0].detach().where(clipped == 0, torch.nan).mean(1)
             coarse = ops.block_mean(usable, self._coarse_cell(shape))
             windows = list(self._windows(coarse, shape, frames))
             frames, known, clipped = (_cut(part, windows) for part in (frames, known, clipped))
-        return Scene(frames, self._trust(frames, known, clipped, size), variance, sky)
+        return Scene(frames, self._trust(frames, known, clipped, size), variance, sky, glare)
 
     def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
         side = max(self.side, self.kernels * size)

@@ -9,6 +9,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.prepare.highlights import Highlights
 from kmtorch.prepare.observed import Observed
+from kmtorch.prepare.overlays import Bars, Stamps
 from kmtorch.prepare.register import Registration
 from kmtorch.prepare.repair import HotPixels, mended, scaled
 from kmtorch.prepare.scene import Region
@@ -19,6 +20,8 @@ TILE, MARGIN = 1024, 96  # px: large images are searched in tiles, to bound memo
 
 @dataclass(frozen=True)
 class Preparation:
+    bars: Bars | None = Bars()
+    stamps: Stamps | None = Stamps()
     register: Registration = Registration()
     survey: Surveyor = Surveyor()
     hot_pixels: HotPixels | None = HotPixels()

@@ -22,11 +22,13 @@ class Survey(NamedTuple):
     scale: Tensor
     flat: Tensor  # nothing to restore
     sky: Tensor  # 1 or 0
+    glare: Tensor  # true for a night scene: dark, with clipped lights
     floor: Tensor  # the sharp image does not go below this
     ceiling: Tensor  # per channel: values above this are clipped
     read: Tensor  # the noise variance is read + photon × intensity
     photon: Tensor
     variance: Tensor  # where the scene is bright
+    processed: Tensor  # see `Noise`
 
 
 def _trimmed_means(frames: Tensor) -> Tensor:
@@ -42,6 +44,8 @@ class Surveyor:
     noise: NoiseMeter = NoiseMeter()
     sky_level: Weight = 0.04  # of the range: a block this close to the darkest is background
     sky_share: Share = 0.35  # of the blocks: with more background the scene is an object on a sky
+    glare_share: Share = 0.002  # of the pixels at least are clipped in a night scene
+    glare_darkness: Share = 0.26  # and its mean is below this
     plateau: Count = 5  # pixels at exactly the maximum: fewer may be chance, and not clipping
     plateau_depth: Weight = 0.02  # of the range: compression scatters clipped values about this far
 
@@ -63,10 +67,9 @@ class Surveyor:
         scale = spread.where(~flat, 1)
         levels, known = pooled(levels / scale), pooled(known)
 
-        if noise is None:
-            middle = levels.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
-            read, photon = self.noise(frames, low, scale, middle)
-        else:
+        middle = levels.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
+        read, photon, processed = self.noise(frames, low, scale, middle)
+        if noise is not None:
             read, photon = (noise / scale).square(), torch.zeros_like(scale)
         brightness = levels.square().sum(-1, keepdim=True) / (levels.sum(-1, keepdim=True) + 1e-12)
 
@@ -74,16 +77,22 @@ class Surveyor:
         background = 1.5 * (read + 1e-12).sqrt()
         dark = ((levels < self.sky_level + 2 * background) & known).sum(-1, keepdim=True)
         sky = (dark > self.sky_share * known.sum(-1, keepdim=True)).to(frames.dtype)
-        # Blur lifts a photograph's darkest values by an unknown amount, so only a sky is a floor.
-        floor = sky - 1
-
-        ceiling = self._ceiling(frames, peak, low, scale)
+        ceiling, clipped = self._ceiling(frames, peak, low, scale)
+        glare = (clipped > self.glare_share) & (middle < self.glare_darkness)
+        # Blur lifts a photograph's darkest values by an unknown amount, so only the dark is a floor.
+        floor = sky.maximum(glare.to(sky.dtype)) - 1
+        variance = read + photon * brightness
         return Survey(
-            low, scale, flat, sky, floor, ceiling, read, photon, read + photon * brightness
+            low, scale, flat, sky, glare, floor, ceiling, read, photon, variance, processed
         )
 
-    def _ceiling(self, frames: Tensor, peak: Tensor, low: Tensor, scale: Tensor) -> Tensor:
-        """Clipping piles pixels up at the maximum; a smooth peak has more of them just below it."""
+    def _ceiling(
+        self, frames: Tensor, peak: Tensor, low: Tensor, scale: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Clipping piles pixels up at the maximum; a smooth peak has more of them just below it.
+
+        Also returns the largest share of a channel that is clipped.
+        """
 
         def count(test: Callable[[Tensor], Tensor]) -> Tensor:
             return in_bands(frames, 1, lambda band: test(band).sum(-1, True)).sum(-1, keepdim=True)
@@ -92,6 +101,6 @@ class Surveyor:
         on_top, near = count(lambda band: band == peak), count(lambda band: band > level)
         ceiling = (level - low) / scale
         # A channel that is flat throughout has no highlight.
-        return ceiling.where(
-            (on_top >= self.plateau) & (3 * on_top > near) & (ceiling > 0.5), torch.inf
-        )
+        piled = (on_top >= self.plateau) & (3 * on_top > near) & (ceiling > 0.5)
+        share = (near * piled).amax(2, keepdim=True) / frames[0, :, 0].numel()
+        return ceiling.where(piled, torch.inf), share

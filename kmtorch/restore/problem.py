@@ -9,6 +9,7 @@ from kmtorch import ops
 from kmtorch.kernels.mixture import halo_transfer
 from kmtorch.ops import fourier
 from kmtorch.prepare.survey import Survey
+from kmtorch.restore.balance import Weights
 from kmtorch.restore.cosine import BLOCK
 
 
@@ -34,6 +35,7 @@ class Deconvolution(NamedTuple):
     smoothing: Tensor | float  # the user's factor on the regularisation
     blur: Blur
     facts: Survey
+    weights: Weights
 
     @property
     def kernel(self) -> Tensor:

@@ -12,10 +12,12 @@ from kmtorch.ops import fourier
 from kmtorch.ops.corners import Corners
 from kmtorch.priors.denoiser import Denoise
 from kmtorch.restore.cosine import CosineShrinkage
+from kmtorch.restore.margins import Margins
 from kmtorch.restore.problem import Deconvolution, LastPass, canvas
 from kmtorch.restore.terms import (
     Absolutes,
     EdgePrice,
+    Glare,
     HyperLaplacian,
     Logarithmic,
     Squares,
@@ -34,19 +36,6 @@ class PluggedDenoiser:
 
 
 @dataclass(frozen=True)
-class ModelError:
-    """The variance that a wrong kernel adds to the noise's: least² + kernel²·min(‖K‖², most)."""
-
-    least: Positive = 0.0015  # of the range; no camera's blur is modelled better
-    kernel: Weight = 0.075  # a sharp kernel's errors reach high frequencies
-    most: Weight = 0.1  # beyond it a kernel is nearly an impulse, with little left to get wrong
-
-    def __call__(self, problem: Deconvolution) -> Tensor:
-        compactness = ops.total(problem.kernel.square()).mean(1, keepdim=True)[..., None]
-        return self.least**2 + self.kernel**2 * compactness.clamp_max(self.most)
-
-
-@dataclass(frozen=True)
 class Splitting(LastPass):
     """argmin data(I*K - B) + σ²·(edge_weight·Σ p·|∇I| + the denoiser's prior), with I ≥ floor.
 
@@ -59,8 +48,8 @@ class Splitting(LastPass):
     edges: EdgePrice = Logarithmic()
     denoiser: CosineShrinkage | PluggedDenoiser | None = CosineShrinkage()
     corners: Corners = Corners()
-    error: ModelError = ModelError()
-    variance_power: Weight = 0.85
+    margins: Margins | None = Margins()
+    glare: Glare | None = Glare()
     edge_weight: Weight = 12.0
     colour_weight: Weight = 2.0  # colour differences get a heavier penalty, against fringes
     denoiser_sigma: Positive = 0.032
@@ -75,7 +64,9 @@ class Splitting(LastPass):
     def __call__(self, problem: Deconvolution) -> Tensor:
         frames, facts, shape = problem.frames, problem.facts, canvas(problem, self.least_pad)
         data, transfer = ops.extend(frames, shape), problem.blur.transfer(shape)
-        data_step, unit = self._data_step(problem, data)
+        data_step, unit = self._data_step(problem, data), problem.weights.prior * problem.smoothing
+        if self.margins:
+            data = self.margins(data, (frames.shape[-2], frames.shape[-1]), fourier.power(transfer))
         early = round(self.steps * self.early_share) if self.denoiser else self.steps
         laplacian, blur = fourier.laplacian(shape, frames), ops.Factor(transfer)
         kernel_power = ops.frame_mean(fourier.power(transfer))
@@ -117,14 +108,14 @@ class Splitting(LastPass):
             image = fourier.inverse(spectrum, shape)
         return ((image + clean) / 2)[..., : frames.shape[-2], : frames.shape[-1]]
 
-    def _data_step(
-        self, problem: Deconvolution, data: Tensor
-    ) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-        """From a prediction of `data` to its new dual; and the unit of the priors' weights."""
+    def _data_step(self, problem: Deconvolution, data: Tensor) -> Callable[[Tensor], Tensor]:
+        """From a prediction of `data` to its new dual."""
         frames, facts, shape = problem.frames, problem.facts, (data.shape[-2], data.shape[-1])
-        error = self.error(problem)
+        error = problem.weights.error
         variance = facts.variance + error
         local = facts.read + facts.photon * frames.clamp_min(0) + error
+        if self.glare and facts.glare.any():
+            local = local + self.glare(frames, max(problem.kernel.shape[-2:])) * facts.glare
         precision = ops.pad(problem.known * variance / local, shape)
         dual = self.data.dual(precision, variance, self.data_coupling)
         # A clipped pixel only bounds the blurred scene from below.
@@ -134,8 +125,7 @@ class Splitting(LastPass):
             excess = predicted - data
             return dual(excess - excess.clamp_min(0).minimum(headroom))
 
-        relative = variance[:, 0] / (1e-4 * frames.shape[1])
-        return step, 1e-4 * problem.smoothing * ops.raised(relative, self.variance_power)
+        return step
 
     def _edge_step(self, field: Tensor, slopes: Tensor | None) -> Tensor:
         """What soft thresholding takes off `field`; the image's `slopes`, if given, set its level."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.constants import Count, Positive, Share, Weight
 from kmtorch.prepare.observed import Observed
+from kmtorch.restore.balance import Balance, Weights
 from kmtorch.restore.cosine import BLOCK
 from kmtorch.restore.lights import Lights
 from kmtorch.restore.problem import Blur, Deconvolution, LastPass
@@ -18,13 +19,16 @@ from kmtorch.restore.problem import Blur, Deconvolution, LastPass
 @dataclass(frozen=True)
 class Restoration:
     smoothing: Positive = 1.0  # multiplies the last pass's regularisation
+    balance: Balance = Balance()
     tile_size: Count = 1024
     overlap: Weight = 3  # kernel sizes on every side of a tile; the halo reaches about this far
     least_overlap: Count = 96  # px
     spiky_kernel: Share = 0.2  # under a kernel with such a peak, a lone bright pixel may be a star
     lights: Lights | None = Lights()
 
-    def __call__(self, observed: Observed, blur: Blur, last_pass: LastPass) -> Tensor:
+    def __call__(
+        self, observed: Observed, blur: Blur, weights: Weights, last_pass: LastPass
+    ) -> Tensor:
         """(B, T, C, H, W) -> (B, C, H, W), on the frames' scale."""
         frames, facts = observed.frames, observed.facts
         if observed.hot is not None:
@@ -37,7 +41,7 @@ class Restoration:
         done = []
         missing_flux = bright = torch.zeros_like(facts.offset[:, 0])
         for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
-            both = self._tile(observed.window(read_y, read_x), blur, last_pass)
+            both = self._tile(observed.window(read_y, read_x), blur, weights, last_pass)
             given, tile = (part[..., keep_y, keep_x] for part in both)
             done.append((to_y, to_x, tile.contiguous()))
             seen = frames[..., to_y, to_x].isfinite().any(1)
@@ -55,14 +59,16 @@ class Restoration:
             image[..., to_y, to_x] = tile.where(given.isfinite().any(1), given[:, 0])
         return image
 
-    def _tile(self, observed: Observed, blur: Blur, last_pass: LastPass) -> tuple[Tensor, Tensor]:
+    def _tile(
+        self, observed: Observed, blur: Blur, weights: Weights, last_pass: LastPass
+    ) -> tuple[Tensor, Tensor]:
         """The frames' mean and its restoration, on the 0-1 scale."""
         (values, known), facts, lights = observed.values(), observed.facts, None
         given = ops.frame_mean(values)
         if self.lights and observed.covered is not None and observed.covered.any():
             covered = observed.covered.to(values.dtype)
             values, known, lights = self.lights(values, known, covered, facts.ceiling, blur.kernel)
-        image = last_pass(Deconvolution(values, known, self.smoothing, blur, facts))
+        image = last_pass(Deconvolution(values, known, self.smoothing, blur, facts, weights))
         if not isinstance(image, Tensor) or image.shape != given.shape:
             found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
             raise ValueError(f"a last pass must return a tensor {tuple(given.shape)}, got {found}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive
+from kmtorch.constants import Positive, Weight
 from kmtorch.ops.corners import Corners
 
 
@@ -70,3 +70,29 @@ class Logarithmic(EdgePrice):
 
     def __call__(self, slopes: Tensor, corners: Corners) -> Tensor:
         return 2 * self.scale / (ops.smooth(corners.length(slopes)) + self.scale)
+
+
+@dataclass(frozen=True)
+class Glare:
+    """The variance of a night scene's model error: (|∇B|·(least + lit·B²))², both taken nearby.
+
+    A camera bends its tone curve towards white, so the blur of a light is no convolution.
+    """
+
+    least: Weight = 0.15
+    lit: Weight = 2.5
+    reach: Weight = 0.25  # kernel sizes
+
+    def __call__(self, frames: Tensor, size: int) -> Tensor:
+        side, planes = 2 * round(self.reach * size / 2) + 1, frames.flatten(0, 1)
+        steep = ops.window_mean(
+            ops.pad(
+                ops.energy(ops.gradient(planes))[..., :-1, :-1],
+                (planes.shape[-2], planes.shape[-1]),
+            ),
+            side,
+        )
+        light = ops.window_maximum(planes.amax(1, keepdim=True).clamp(0, 1), side)
+        return (steep.clamp_min(0) * (self.least + self.lit * light.square()).square()).unflatten(
+            0, frames.shape[:2]
+        )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from kmtorch import constants, registry
 from kmtorch.estimate.schedule import Pyramid, Schedule, SingleScale
+from kmtorch.estimate.search import Search
 from kmtorch.estimate.starts import Starts
 from kmtorch.estimate.support import MeasuredSupport, Support
 from kmtorch.estimate.weighting import Whitening
@@ -160,6 +161,7 @@ LINKS = {
     "family": _named("kernel.family", registry.FAMILIES, "full"),
     "optimizer": _named("kernel.optimizer", registry.OPTIMIZERS, "lbfgs"),
     "cleanup": _named("kernel.cleanup", registry.CLEANUPS, "cut"),
+    "search": _switch(Search(), "search"),
     "halo": _switch(Halo(), "kernel.halo"),
     "whiten": _switch(Whitening(), "energy.whitening", "energy.on_edges.whitening"),
     "kernel_weight": _penalty("ridge", Ridge),

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from kmtorch.estimate.energies import Gradients, Intensities
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
+from kmtorch.estimate.search import Search
 from kmtorch.estimate.starts import Starts
 from kmtorch.estimate.support import MeasuredSupport, Support
-from kmtorch.judge.stage import Judge
+from kmtorch.judge.stage import Caution, Judge
 from kmtorch.kernels import cleanup
 from kmtorch.kernels.families import Centred
 from kmtorch.kernels.free import FreeKernel
@@ -26,6 +27,7 @@ from kmtorch.priors.problem import Prior
 from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.sparse import Sparse
 from kmtorch.priors.stars import StarFields
+from kmtorch.restore.balance import MeasuredBalance
 from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.restore.problem import LastPass
 from kmtorch.restore.splitting import HYPER_LAPLACIAN, TV_L1, Splitting
@@ -40,12 +42,13 @@ class Method(Loop):
     prepare: Preparation = Preparation()
     support: Support = Support()
     star_fields: StarFields | None = None  # gives those a latent step of their own
+    search: Search | None = None
     judge: Judge = Judge()
     restore: Restoration = Restoration()
     linear: bool = False  # sRGB values are deblurred in linear light
 
 
-_UNMENDED = Preparation(hot_pixels=None, highlights=None)
+_UNMENDED = Preparation(bars=None, stamps=None, hot_pixels=None, highlights=None)
 
 PAPER = Method(
     schedule=SingleScale(rounds=5, tolerance=1e-3),
@@ -64,6 +67,9 @@ MIXTURE = Method(
     latent=Sparse(),
     last_pass=Splitting(),
     star_fields=StarFields(),
+    search=Search(),
+    judge=Judge(caution=Caution()),
+    restore=Restoration(balance=MeasuredBalance()),
 )
 
 FAST = replace(
@@ -71,7 +77,9 @@ FAST = replace(
     schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True, starts=Starts(1)),
     kernel=MixtureKernel(components=12),
     latent=Sparse(steps=6),
-    last_pass=HYPER_LAPLACIAN(steps=3),
+    last_pass=HYPER_LAPLACIAN(steps=3, margins=None),
+    search=None,
+    judge=Judge(),
     restore=Restoration(smoothing=0.3),
 )
 
@@ -81,9 +89,22 @@ DIFFERENTIABLE = replace(
     schedule=Pyramid(rounds=4, starts=Starts(1)),
     kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
     latent=Sparse(corners=RoundedCorners()),
-    last_pass=Splitting(steps=10, corners=RoundedCorners()),
+    last_pass=Splitting(steps=10, margins=None, glare=None, corners=RoundedCorners()),
     prepare=_UNMENDED,
     star_fields=None,
+    search=None,
+    judge=Judge(),
+    restore=Restoration(),
+)
+
+# `deconvolve`'s. A known kernel is trusted more, and most where it is wide.
+KNOWN = replace(
+    MIXTURE,
+    restore=Restoration(
+        balance=MeasuredBalance(
+            gain=1.8, noise_power=0.47, floor_power=0.26, width_power=0.39, camera=0.2
+        )
+    ),
 )
 
 AUTO_SUPPORT = MeasuredSupport(

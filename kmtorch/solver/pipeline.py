@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch import constants
-from kmtorch.estimate.climb import estimate
 from kmtorch.estimate.course import Step, Watch
-from kmtorch.kernels.mixture import Mixture, with_halo, with_impulses
+from kmtorch.estimate.search import Hints, estimate
+from kmtorch.evidence.reading import Reading
+from kmtorch.kernels.mixture import Mixture, with_impulses
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
 from kmtorch.restore.problem import Blur
 from kmtorch.solver.methods import Method
 from kmtorch.solver.result import Result, join
-
-T = TypeVar("T")
+from kmtorch.solver.uncovering import groups, uncovered
 
 
 class Given(NamedTuple):
@@ -54,27 +54,43 @@ class _Prepared(NamedTuple):
 
 
 def solve(frames: Tensor, method: Method, given: Given) -> Result:
-    """Images that get the same method and kernel size are solved together."""
-    prepared = _prepare(frames, method, given.noise)
+    """Images with the same bars, method and kernel size are solved together."""
     results, order = [], []
-    for variant, images in _groups(_variants(prepared.excerpt, method)):
-        part, region = prepared.rows(images), variant.prepare.region
-        widest = region.scene(part.excerpt, variant.support.largest)
-        guess = given.rows(images, frames.shape[1]).initial
-        for size, places in _groups(variant.support.sizes(widest, variant.latent, guess)):
-            rows, same = [images[place] for place in places], part.rows(places)
-            whole = same is part and size == variant.support.largest
-            scene = widest if whole else region.scene(same.excerpt, size)
-            results.append(_solve(same, scene, variant, size, given.rows(rows, frames.shape[1])))
-            order += rows
-    return join(results, sorted(range(len(order)), key=order.__getitem__))
+    for images, bare, covered in uncovered(frames, method.prepare, method.support.smallest):
+        own = given.rows(images, frames.shape[1])
+        found = list(_batches(_prepare(bare, method, own.noise), method, own))
+        result = _in_order([part for _, part in found], [row for rows, _ in found for row in rows])
+        results.append(replace(result, image=covered(result.image)))
+        order += images
+    return _in_order(results, order)
 
 
 def solve_known(frames: Tensor, kernel: Tensor, method: Method, noise: Tensor | None) -> Tensor:
     """The first and the last stage alone, with unit-sum kernels (B, 1, h, w)."""
-    observed = method.prepare.observe(frames, noise)
-    image = method.restore(observed, Blur(kernel), method.last_pass)
+    image = None
+    for rows, bare, covered in uncovered(frames, method.prepare, max(kernel.shape[-2:])):
+        part = covered(_known(bare, kernel[rows], method, None if noise is None else noise[rows]))
+        if len(rows) == len(frames):
+            return part
+        image = torch.empty_like(frames[:, 0]) if image is None else image
+        image[rows] = part
+    assert image is not None
+    return image
+
+
+def _known(frames: Tensor, kernel: Tensor, method: Method, noise: Tensor | None) -> Tensor:
+    stage, size = method.prepare, max(kernel.shape[-2:])
+    observed = stage.observe(frames, noise)
+    excerpt = stage.region.excerpt(
+        observed, size, stage.survey, colour=False, measure=noise is None
+    )
+    reading = method.judge.reader(stage.region.scene(excerpt, size), kernel)
+    image = _restore(observed, Blur(kernel), kernel, reading, method)
     return frames[:, 0].where(observed.facts.flat[:, 0], image)
+
+
+def _in_order(results: list[Result], rows: list[int]) -> Result:
+    return join(results, sorted(range(len(rows)), key=rows.__getitem__))
 
 
 def _prepare(frames: Tensor, method: Method, noise: Tensor | None) -> _Prepared:
@@ -88,17 +104,31 @@ def _prepare(frames: Tensor, method: Method, noise: Tensor | None) -> _Prepared:
     return _Prepared(observed, shifts, excerpt)
 
 
-def _groups(choices: Sequence[T]) -> Iterator[tuple[T, list[int]]]:
-    for first, choice in enumerate(choices):
-        if choices.index(choice) == first:
-            yield choice, [row for row, other in enumerate(choices) if other == choice]
+def _batches(
+    prepared: _Prepared, method: Method, given: Given
+) -> Iterator[tuple[list[int], Result]]:
+    frames = prepared.observed.frames.shape[1]
+    for variant, images in groups(_variants(prepared.excerpt, method)):
+        part, hints, region = prepared.rows(images), Hints(), variant.prepare.region
+        guess, support = given.rows(images, frames).initial, variant.support
+        if variant.search and frames == 1:
+            excerpt, hints = variant.search.at_night(part.excerpt)
+            part = part._replace(excerpt=excerpt)
+        widest = region.scene(part.excerpt, support.largest)
+        sizes, hints = support.sizes(widest, variant.latent, variant.search, guess, hints)
+        for size, places in groups(sizes):
+            rows, same = [images[place] for place in places], part.rows(places)
+            whole = same is part and size == support.largest
+            scene = widest if whole else region.scene(same.excerpt, size)
+            own = given.rows(rows, frames)
+            yield rows, _solve(same, scene, variant, size, rows_of(hints, places), own)
 
 
 def _variants(excerpt: Excerpt, method: Method) -> list[Method]:
     """Each image's method. A star field's kernel is its stars' image: it needs no search or halo."""
     if method.star_fields is None:
         return [method] * len(excerpt.frames)
-    for_stars = replace(method, latent=method.star_fields.latent)
+    for_stars = replace(method, latent=method.star_fields.latent, search=None)
     for path, value in (("kernel.halo", None), ("schedule.starts.count", 1)):
         if constants.has(for_stars, path):
             for_stars = constants.replaced(for_stars, path, value)
@@ -108,29 +138,43 @@ def _variants(excerpt: Excerpt, method: Method) -> list[Method]:
     ]
 
 
-def _solve(prepared: _Prepared, scene: Scene, method: Method, size: int, given: Given) -> Result:
-    observed, count = prepared.observed, scene.frames.shape[1]
+def _restore(
+    observed: Observed, blur: Blur, whole: Tensor, reading: Reading, method: Method
+) -> Tensor:
+    weights = method.restore.balance(observed.facts, whole, reading)
+    return method.restore(observed, blur, weights, method.last_pass)
+
+
+def _solve(
+    prepared: _Prepared, scene: Scene, method: Method, size: int, hints: Hints, given: Given
+) -> Result:
+    frames, facts = prepared.observed.frames, prepared.observed.facts
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
-        kernel, relaxation, history = estimate(scene, method, size, given.initial, given.watch)
-        core, halo = kernel.pixels.view(-1, count, size, size), kernel.halo.view(-1, count, 1, 1)
+        found = estimate(scene, method, size, method.search, hints, given.initial, given.watch)
+        kernel, history = found.kernel, found.history
+        parts = kernel.pixels, kernel.halo[..., None], kernel.whole
+        core, halo, whole = (part.unflatten(0, (-1, kernel.frames)) for part in parts)
 
-    frames, facts = observed.frames, observed.facts
-    status, unchanged = method.judge(scene, kernel, facts.flat.flatten(), not method.latent.points)
+    reading = method.judge.reader(scene, whole)
+    verdict = method.judge(scene, found, reading, facts.flat.flatten(), not method.latent.points)
 
-    image = method.restore(observed, Blur(core, halo, relaxation), method.last_pass)
-    kept = unchanged[:, None, None, None]
-    if unchanged.any():
-        image = (frames[:, 0] if count == 1 else frames.nanmedian(1).values).where(kept, image)
+    image = _restore(prepared.observed, Blur(core, halo, found.relaxation), whole, reading, method)
+    strength = verdict.strength[:, None, None, None]
+    if (strength < 1).any():
+        seen = frames[:, 0] if kernel.frames == 1 else frames.nanmedian(1).values
+        partly = torch.lerp(seen, image, strength).where((strength > 0) & seen.isfinite(), seen)
+        image = image.where(strength == 1, partly)
 
     impulse, mixture = torch.zeros_like(core), method.kernel.mixture(kernel)
     impulse[..., size // 2, size // 2] = 1
     return Result(
         image=image,
-        kernel=impulse.where(kept, with_halo(core, halo, size)),
-        mixture=with_impulses(mixture, unchanged) if mixture else None,
-        status=status,
+        kernel=impulse.where(strength == 0, whole),
+        mixture=with_impulses(mixture, verdict.strength == 0) if mixture else None,
+        status=verdict.status,
         iterations=(~history[..., 0].isnan()).sum(1),
         history=history,
         noise=(facts.variance.sqrt() * facts.scale).flatten(),
         shifts=prepared.shifts,
+        confidence=verdict.confidence,
     )

@@ -26,6 +26,7 @@ class Result:
     history: Tensor  # (rounds, 2): relative change of the kernel and of the image; NaN once stopped
     noise: Tensor  # its standard deviation where the scene is bright
     shifts: Tensor  # whole pixels (down, right) by which each frame lay off the result
+    confidence: Any = None  # a tensor from 0 to 1: how far the kernel can be trusted
 
     def __getitem__(self, index: int) -> Result:
         if isinstance(self.status, Status):

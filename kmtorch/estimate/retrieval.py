@@ -1,0 +1,118 @@
+"""A first kernel from the power spectrum alone, by phase retrieval.
+
+The idea is Goldstein and Fattal's (ECCV 2012). It needs no edges, so it serves textures, text
+and dense detail, where the loop has nothing to start from.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kmtorch import checks, ops
+from kmtorch.constants import Count, Share, Weight
+from kmtorch.evidence.criterion import Evidence, Sparsity
+from kmtorch.evidence.periodogram import Periodogram
+from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.ops import fourier
+
+SETTLING = 8  # last steps of a sweep, which contract instead of exploring
+LEAST_WINDOW = 0.2  # bounds the undoing of the lag window
+
+
+def centred(kernels: Tensor) -> Tensor:
+    """(..., h, h), moved by whole pixels to put the centroid in the middle; with unit sum."""
+    size = kernels.shape[-1]
+    axis = torch.arange(size, device=kernels.device)
+    for _ in range(2):
+        profile = kernels.sum(-2, keepdim=True)
+        middle = (profile * axis).sum(-1, keepdim=True) / (profile.sum(-1, keepdim=True) + 1e-30)
+        source = axis + middle.nan_to_num().round().long() - size // 2
+        moved = kernels.gather(-1, source.clamp(0, size - 1).expand_as(kernels))
+        kernels = (moved * ((source >= 0) & (source < size))).mT
+    kernels = kernels.nan_to_num() + 1e-12
+    return kernels / ops.total(kernels)
+
+
+def _best(values: Tensor, cost: Tensor, count: int) -> Tensor:
+    """The `count` entries of each row (R, n, ...) with the least cost (R, n)."""
+    order = cost.argsort(dim=1, stable=True)[:, :count]
+    return values[torch.arange(len(values), device=order.device)[:, None], order]
+
+
+@dataclass(frozen=True)
+class Retrieval:
+    """Find a sparse K ≥ 0 with |FK|² = (P - N) / S, by Luke's relaxed averaged reflections.
+
+    After each sweep, S and N are fitted anew under the best kernel, and the worse half of the
+    trials start afresh. Sparsity then decides between the best kernels and their mirror images.
+    """
+
+    trials: Count = 8
+    sweeps: Count = 4
+    steps: Count = 60  # in each sweep
+    relaxation: Share = 0.92
+    threshold: Share = 0.05  # of the peak, taken off the kernel in every step
+    insistence: Share = 0.9  # on the measured magnitudes, against the trial's own
+    finalists: Count = 6
+    misfit_weight: Weight = 3.0  # against sparsity, between those
+    spectrum: SpectrumModel = SpectrumModel(directions=12, rings=2, tail=0, band=3.1, steps=3)
+    sparsity: Sparsity = Sparsity(least_weight=0.02)
+
+    def __call__(self, data: Evidence, size: int, seed: int) -> Tensor:
+        """(R, h, h)."""
+        measured, rng = data.periodogram, checks.generator(seed)
+        side = min(ops.good_length(2 * size), measured.shape[0])
+        laplacian = fourier.laplacian(measured.shape, measured.power)
+        scene, noise = torch.ones_like(laplacian), measured.variance[..., None, None] * laplacian
+        kept = measured.power.new_zeros(len(measured.power), 0, size, size)
+        found, costs = [], []
+        for _ in range(self.sweeps):
+            draws = torch.rand(self.trials - kept.shape[1], size, size, generator=rng, device="cpu")
+            fresh = draws.square().square().to(kept).expand(len(kept), -1, -1, -1)
+            power = (measured.power[:, None] - noise) / scene
+            trials = self._sweep(torch.cat([kept, fresh], 1), _magnitudes(power, measured, side))
+            fit = self.spectrum(measured, trials)
+            scene, noise = self.spectrum.spectra(measured, _best(fit.coefficients, fit.misfit, 1))
+            kept = _best(trials, fit.misfit, self.trials // 2)
+            found.append(trials)
+            costs.append(fit.misfit)
+
+        cost = torch.cat(costs, 1)
+        kernels, cost = (_best(part, cost, self.finalists) for part in (torch.cat(found, 1), cost))
+        kernels = torch.cat([kernels, kernels.flip(-2, -1)], 1)
+        cost = self.misfit_weight * cost.repeat(1, 2) + self.sparsity(data.slopes, kernels)
+        return _best(kernels, cost, 1)[:, 0]
+
+    def _sweep(self, kernels: Tensor, magnitudes: Tensor) -> Tensor:
+        size, shape = kernels.shape[-1], (magnitudes.shape[-2], magnitudes.shape[-2])
+        down, across = fourier.frequencies(shape, kernels)
+        # The periodogram says nothing of the lowest frequencies.
+        insistence = self.insistence * (down.hypot(across) > 1.3 * 2 * math.pi / shape[0])
+        wanted, own = insistence * magnitudes, 1 - insistence
+        state = ops.pad(kernels / ops.total(kernels), shape)
+        for step in range(self.steps):
+            spectrum = fourier.forward(state)
+            gain = fourier.power(spectrum).add_(1e-18).rsqrt_().mul_(wanted).add_(own)
+            matched = fourier.inverse(spectrum.mul_(gain), shape)
+            inner = matched[..., :size, :size] * 2 - state[..., :size, :size]
+            kernels = inner.sub_(self.threshold * inner.amax((-2, -1), keepdim=True)).relu_()
+            relaxation = self.relaxation if step < self.steps - SETTLING else 0.5
+            state = state.mul_(relaxation).add_(matched.mul_(1 - 2 * relaxation))
+            state[..., :size, :size] += kernels * relaxation
+        return centred(kernels * (kernels > self.threshold * kernels.amax((-2, -1), keepdim=True)))
+
+
+def _magnitudes(power: Tensor, measured: Periodogram, side: int) -> Tensor:
+    """|FK| on a grid of `side`, with the periodogram's smoothing undone and a peak of 1."""
+    half = side // 2
+    lags, window = (
+        part.roll((half, half), (-2, -1))[..., :side, :side].roll((half, half), (-2, -1))
+        for part in (fourier.inverse(power, measured.shape), measured.lags[:, None])
+    )
+    lag = 2 * torch.fft.fftfreq(side, device=lags.device, dtype=lags.dtype).abs()
+    fade = (4 - 4 * lag).clamp_max(1)
+    lags = lags * (fade[:, None] * fade) / window.clamp_min(LEAST_WINDOW)
+    magnitudes = fourier.forward(lags).real.clamp_min(0).sqrt()
+    return magnitudes / (magnitudes.amax((-2, -1), keepdim=True) + 1e-30)

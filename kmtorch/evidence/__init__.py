@@ -1,0 +1,1 @@
+"""What a blurred image says for or against a kernel, without the sharp one."""

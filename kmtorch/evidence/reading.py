@@ -1,0 +1,51 @@
+"""What an image says of one kernel. The search, the judge and the last pass all use it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch.evidence.criterion import Evidence, Sparsity, evidence, with_impulse
+from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.prepare.scene import Scene
+
+SAMPLED_FRAMES = 4  # of a burst
+
+
+class Reading(NamedTuple):
+    """Each is (B,), on the scene's scale."""
+
+    misfit: Tensor  # between the spectrum and the kernel's; see `SpectrumFit`
+    unblurred: Tensor  # the same, if there were no blur
+    sparsity: Tensor  # of the deconvolved gradients; lower is sparser
+    floor: Tensor  # a variance: the noise's, plus what the kernel leaves at its own zeros
+    noise: Tensor  # the first of those alone
+    samples: Tensor  # behind each of the spectrum's values; with few, even the true kernel misfits
+
+
+@dataclass(frozen=True)
+class Reader:
+    spectrum: SpectrumModel = SpectrumModel()
+    sparsity: Sparsity = Sparsity()
+
+    def __call__(self, scene: Scene, kernel: Tensor) -> Reading:
+        """`kernel` is (B, T, h, w)."""
+        sample = scene._replace(frames=scene.frames[:, :SAMPLED_FRAMES])
+        data = evidence(sample, max(kernel.shape[-2:]))
+        each = self.of(data, kernel[:, :SAMPLED_FRAMES].flatten(0, 1))
+        return Reading(*(part.view(len(kernel), -1).mean(1) for part in each))
+
+    @torch.no_grad()
+    def of(self, data: Evidence, kernel: Tensor) -> Reading:
+        """Per row of `data`, for kernels (R, h, w)."""
+        misfit, floor, _ = self.spectrum(data.periodogram, with_impulse(kernel[:, None]))
+        sparsity = self.sparsity(data.slopes, kernel[:, None])[:, 0]
+        return Reading(
+            misfit[:, 0],
+            misfit[:, 1],
+            sparsity,
+            floor[:, 0],
+            data.slopes.variance[:, 0],
+            data.periodogram.samples[:, 0],
+        )

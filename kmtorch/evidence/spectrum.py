@@ -1,0 +1,130 @@
+"""How well a kernel accounts for a blurred image's power spectrum.
+
+That spectrum is S·|FK|² + N. The scene's S and the noise's N are smooth, so its fine structure
+has to be the kernel's. This holds on textures, where edges say nothing, but it cannot tell a
+kernel from its mirror image.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch.constants import Count, Positive, Weight, Whole
+from kmtorch.evidence.periodogram import Periodogram
+from kmtorch.ops import fourier
+from kmtorch.ops.rounding import product
+
+LOWEST, HIGHEST = 0.05, math.pi * 2**0.5  # radians per pixel: the span of the rings
+SCENE_BAND = 0.6  # below this, the first guess takes the power to be the scene's
+
+
+class SpectrumFit(NamedTuple):
+    """For R images and n kernels each."""
+
+    misfit: Tensor  # (R, n): mean of q - 1 - log q, for q the power over the model's
+    floor: Tensor  # (R, n): N where the scene sinks into it. A wrong kernel raises it
+    coefficients: Tensor  # (R, n, P)
+
+
+class _Basis(NamedTuple):
+    scene: Tensor  # (P₁, F), of log S
+    noise: Tensor  # (P₂, F), of log N
+    laplacian: Tensor  # (F,)
+    radius: Tensor  # (F,)
+
+
+def _hats(distance: Tensor) -> Tensor:
+    return (1 - distance.abs()).clamp_min(0)
+
+
+@dataclass(frozen=True)
+class SpectrumModel:
+    """Whittle's likelihood, maximised over S and N by Fisher scoring.
+
+    log S is piecewise linear in a frequency's direction, plus the same in its log radius.
+    """
+
+    directions: Whole = 16  # knots; they let a scene of parallel lines explain its own spectrum
+    rings: Whole = 5
+    coloured_noise: bool = True  # compression and demosaicing tilt N
+    tail: Weight = 2.0  # Student's degrees of freedom, against periodic scenes' peaks; 0 for none
+    band: Positive = 2.2  # radians per pixel; above it, little is left but noise and artefacts
+    steps: Count = 5
+
+    def __call__(self, data: Periodogram, kernels: Tensor) -> SpectrumFit:
+        """`kernels` is (R, n, h, w)."""
+        index = self._band(data)
+        basis = _Basis(*(part.index_select(-1, index) for part in self._basis(data)))
+        power = data.power.flatten(1).index_select(1, index)[:, None]
+        blur = data.seen(kernels).flatten(2).index_select(2, index)
+        terms = torch.cat([basis.scene, basis.noise])
+        count = len(terms)
+        # Keeps a coefficient that the data leaves open at zero.
+        prior = torch.ones_like(terms[:, 0]) / data.samples[..., None] + 1e-3
+        prior = prior * (torch.arange(count, device=index.device) > 0)
+
+        low = basis.radius < max(SCENE_BAND, 3 * 2 * math.pi / data.shape[0])
+        level = (power * low).sum(-1, keepdim=True) / (blur * low).sum(-1, keepdim=True)
+        theta = torch.nn.functional.pad(level.log(), (0, count - 1))
+        for step in range(self.steps + 1):
+            scene, noise = self._spectra(data, basis, theta)
+            model = scene * blur + noise
+            ratio, share = power / model, scene * blur / model
+            if step == self.steps:
+                break
+            error = (ratio - 1) * (self.tail + 1) / (self.tail + ratio) if self.tail else ratio - 1
+            both = share[..., None, :] * basis.scene, (1 - share)[..., None, :] * basis.noise
+            jacobian = torch.cat(both, -2)
+            fisher = _gram(jacobian) + torch.diag_embed(prior + 1)
+            slope = (jacobian * error.clamp_max(20)[..., None, :]).sum(-1) - prior * theta
+            factor = torch.linalg.cholesky_ex(fisher).L
+            theta = theta + torch.cholesky_solve(slope[..., None], factor)[..., 0].clamp(-1, 1)
+
+        cost = ratio - 1
+        if self.tail:
+            cost = (self.tail + 1) * ((self.tail + ratio) / (self.tail + 1)).log()
+        misfit = ((cost - ratio.log()).sum(-1) + (prior * theta * theta).sum(-1) / 2) / len(index)
+        crossing = share * (1 - share) + 1e-9
+        floor = (((noise / basis.laplacian).log() * crossing).sum(-1) / crossing.sum(-1)).exp()
+        return SpectrumFit(misfit.clamp_min(1e-6), floor, theta)
+
+    def spectra(self, data: Periodogram, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """S and N at every frequency, (R, n, G, G // 2 + 1)."""
+        scene, noise = self._spectra(data, self._basis(data), coefficients)
+        return scene.unflatten(-1, (data.shape[0], -1)), noise.unflatten(-1, (data.shape[0], -1))
+
+    def _spectra(self, data: Periodogram, basis: _Basis, theta: Tensor) -> tuple[Tensor, Tensor]:
+        scene, noise = theta.split([len(basis.scene), len(basis.noise)], -1)
+        white = data.variance[..., None] * basis.laplacian
+        return product(scene, basis.scene).exp(), white * product(noise, basis.noise).exp()
+
+    def _band(self, data: Periodogram) -> Tensor:
+        """Flat indices of the frequencies that count. Made on the host, which knows how many."""
+        down, across = fourier.frequencies(data.shape, torch.empty(0, device="cpu"))
+        radius = down.hypot(across).flatten()
+        lowest = 1.9 * 2 * math.pi / data.shape[0]  # the window's leakage rules below this
+        inside = (radius > min(lowest, 1.0)) & (radius < self.band)
+        return torch.from_numpy(inside.numpy().nonzero()[0]).to(data.power.device)
+
+    def _basis(self, data: Periodogram) -> _Basis:
+        down, across = fourier.frequencies(data.shape, data.power)
+        radius, turn = down.hypot(across).flatten(), (down.atan2(across) / math.pi).flatten()
+        knots = torch.arange(max(self.directions, self.rings), device=radius.device)[:, None]
+        n = self.directions
+        around = _hats((turn * n - knots[:n] + n / 2) % max(n, 1) - n / 2)
+        outwards = (radius.clamp_min(LOWEST) / LOWEST).log() / math.log(HIGHEST / LOWEST)
+        rings = _hats(outwards * (self.rings - 1) - knots[: self.rings])
+        one = torch.ones_like(radius)[None]
+        # Halved, since the prior allows a tilt less than a change of level.
+        noise = (
+            torch.cat([one, (radius.square()[None] / 4 - 1) / 2]) if self.coloured_noise else one
+        )
+        laplacian = fourier.laplacian(data.shape, radius).flatten() + 1e-4
+        return _Basis(torch.cat([one, around, rings]), noise, laplacian, radius)
+
+
+def _gram(jacobian: Tensor) -> Tensor:
+    return jacobian @ jacobian.mT

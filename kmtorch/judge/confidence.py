@@ -1,0 +1,35 @@
+"""How far a kernel can be trusted, from 0 to 1."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from kmtorch.constants import Share, Weight
+from kmtorch.evidence.reading import Reading
+
+
+@dataclass(frozen=True)
+class Confidence:
+    """A logistic function of what the image says of the kernel.
+
+    Its weights were fitted to the share of the true kernel's gain that a restoration reaches.
+    """
+
+    offset: float = -7.9
+    misfit: Weight = 1.42  # on its logarithm
+    unexplained: Weight = 0.54  # on the logarithm of the misfit over that of no blur
+    sparsity: Weight = 2.06
+    rim: Weight = 1.7  # if the kernel runs off its grid
+    disagreement: Weight = 0.36  # on the logarithm of the distance to the nearest other candidate
+    usual_agreement: Share = 0.98  # stands in where the first kernel needed no rival
+
+    def __call__(self, reading: Reading, truncated: Tensor, agreement: Tensor) -> Tensor:
+        distance = 1.02 - agreement.nan_to_num(self.usual_agreement).clamp_max(1)
+        doubt = (
+            self.misfit * reading.misfit.log()
+            + self.unexplained * (reading.misfit / reading.unblurred).log()
+            + self.sparsity * reading.sparsity
+            + self.rim * truncated
+            + self.disagreement * distance.log()
+        )
+        return (self.offset - doubt).sigmoid().nan_to_num(0)
