@@ -50,3 +50,12 @@ def turbulent(count=1, strength=7, side=128):
     sharp = torch.nn.functional.pad(simulate.spacecraft(side - 32).mean(0, keepdim=True), [16] * 4)
     kernels = simulate.turbulence_kernels(count, strength, size=63)
     return simulate.add_noise(kmtorch.blur(sharp.expand(count, -1, -1, -1), kernels)), sharp
+
+
+def observed(name, kernel, side=256, noise=0.004):
+    """A blurred photograph (1, side, side) with light from beyond its borders, and the sharp one."""
+    reach = kernel.shape[-1] // 2
+    wide = photograph(name, side + 2 * reach, 10, 80).mean(0, keepdim=True)
+    inside = ..., slice(reach, reach + side), slice(reach, reach + side)
+    blurred = kmtorch.blur(wide, kernel)[inside]
+    return simulate.add_noise(blurred, photons=None, read_noise=noise), wide[inside]

@@ -163,7 +163,8 @@ def test_a_methods_flat_settings_give_that_method(method):
 
 def test_version_1_of_the_flat_settings_is_still_read_from_the_parts():
     stored = next((ROOT / "tests/formats/sweep_v1/cases").iterdir())
-    assert flat_settings("paper", {"kernel_size": 5}) == json.loads(stored.read_text())["settings"]
+    released = json.loads(stored.read_text())["settings"]
+    assert flat_settings("paper", {"kernel_size": 5}).items() >= released.items()
 
 
 @pytest.mark.parametrize(("name", "value"), SWITCHES)

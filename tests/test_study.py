@@ -218,7 +218,11 @@ def test_the_smoke_spec(tmp_path):
 
 def test_constants_are_swept_by_dotted_names(spec, tmp_path, capsys):
     grid = 'latent.memory = [0, 0.4]\n"kernel.halo" = [true, false]\nlatent.gone = [1]'
-    spec.write_text(SPEC.replace('"paper", ', "").replace("rounds = {}", grid))
+    spec.write_text(
+        SPEC.replace('"paper", ', "").replace(
+            "[grid]\nrounds = {}", f"keep_sharp = false\n[grid]\n{grid}"
+        )
+    )
     assert run("sweep", spec, "-o", tmp_path / "run") == 0
     assert capsys.readouterr().err.count("latent.gone is ignored") == 1
     rows = results(tmp_path / "run")

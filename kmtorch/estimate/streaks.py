@@ -47,8 +47,6 @@ class Streaks:
         if min(grey.shape[-2:]) < 4 * SIDE or not dark.any():
             return None
         thin = self._thin(grey) * dark
-        if not thin.any():
-            return None
         size = 2 * SIDE + 1
         kernels = on_grid(self._streak(thin), size)
         long = self._streak(self._thin(ops.block_mean(grey, 2)) * dark)
@@ -86,6 +84,8 @@ class Streaks:
         # A line of length L and width w has a spread of L²/12, and an area of L·w.
         slender = (12 * spread).sqrt() > (self.slenderness / compactness).sqrt()
         real = (light > 0) & (cut.amax((2, 3)) > self.peak) & (spread > self.spread) & slender
+        if not (real.sum(1) >= self.copies).any():
+            return torch.zeros_like(patches[:, 0])
         alike = likeness(patches[:, None], patches[:, :, None]) > self.likeness
         copies = (alike & real[:, None]).sum(2) * real
         # Among equals the thinnest, which clipping has spread least.

@@ -93,7 +93,8 @@ class Criterion:
     """log(spectral misfit) + sparsity_weight·sparsity - mimicry_weight·log(misfit to a plain scene).
 
     Lower is better. The last term counts against a kernel that stands in for the scene's own
-    spectrum, as a streak along its straight lines does. So do a wide spread, and light on the grid's rim.
+    spectrum, as a streak along its straight lines does. A wide spread and light on the grid's rim
+    cost something too.
     """
 
     spectrum: SpectrumModel = SpectrumModel()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kmtorch.constants import Count
 from kmtorch.evidence.criterion import Evidence, Sparsity, evidence, with_impulse
 from kmtorch.evidence.spectrum import SpectrumModel
 from kmtorch.prepare.scene import Scene
@@ -28,11 +29,21 @@ class Reading(NamedTuple):
 class Reader:
     spectrum: SpectrumModel = SpectrumModel()
     sparsity: Sparsity = Sparsity()
+    side: Count = 2048  # px; of a larger scene only the middle is read
+    kernels: Count = 5  # but at least this many kernel sizes
 
     def __call__(self, scene: Scene, kernel: Tensor) -> Reading:
         """`kernel` is (B, T, h, w)."""
-        sample = scene._replace(frames=scene.frames[:, :SAMPLED_FRAMES])
-        data = evidence(sample, max(kernel.shape[-2:]))
+        size = max(kernel.shape[-2:])
+        side = max(self.side, self.kernels * size)
+        down, across = (
+            slice(max(0, n - side) // 2, (n + side) // 2) for n in scene.trust.shape[-2:]
+        )
+        frames, trust = (
+            scene.frames[:, :SAMPLED_FRAMES, :, down, across],
+            scene.trust[..., down, across],
+        )
+        data = evidence(scene._replace(frames=frames, trust=trust), size)
         each = self.of(data, kernel[:, :SAMPLED_FRAMES].flatten(0, 1))
         return Reading(*(part.view(len(kernel), -1).mean(1) for part in each))
 

@@ -7,14 +7,16 @@ kernel from its mirror image.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kmtorch.constants import Count, Positive, Weight, Whole
 from kmtorch.evidence.periodogram import Periodogram
-from kmtorch.ops import fourier
+from kmtorch.ops import Shape, fourier
 from kmtorch.ops.rounding import product
 
 LOWEST, HIGHEST = 0.05, math.pi * 2**0.5  # radians per pixel: the span of the rings
@@ -34,6 +36,14 @@ class _Basis(NamedTuple):
     noise: Tensor  # (P₂, F), of log N
     laplacian: Tensor  # (F,)
     radius: Tensor  # (F,)
+
+
+@lru_cache(64)
+def _band(shape: Shape, highest: float, device: torch.device) -> Tensor:
+    """Flat indices of the frequencies that count. Made on the host, which has to know how many."""
+    radius = 2 * math.pi * np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
+    lowest = min(1.9 * 2 * math.pi / shape[0], 1.0)  # the window's leakage rules below this
+    return torch.from_numpy(np.flatnonzero((radius > lowest) & (radius < highest))).to(device)
 
 
 def _hats(distance: Tensor) -> Tensor:
@@ -56,7 +66,7 @@ class SpectrumModel:
 
     def __call__(self, data: Periodogram, kernels: Tensor) -> SpectrumFit:
         """`kernels` is (R, n, h, w)."""
-        index = self._band(data)
+        index = _band(data.shape, self.band, data.power.device)
         basis = _Basis(*(part.index_select(-1, index) for part in self._basis(data)))
         power = data.power.flatten(1).index_select(1, index)[:, None]
         blur = data.seen(kernels).flatten(2).index_select(2, index)
@@ -78,7 +88,7 @@ class SpectrumModel:
             error = (ratio - 1) * (self.tail + 1) / (self.tail + ratio) if self.tail else ratio - 1
             both = share[..., None, :] * basis.scene, (1 - share)[..., None, :] * basis.noise
             jacobian = torch.cat(both, -2)
-            fisher = _gram(jacobian) + torch.diag_embed(prior + 1)
+            fisher = jacobian @ jacobian.mT + torch.diag_embed(prior + 1)
             slope = (jacobian * error.clamp_max(20)[..., None, :]).sum(-1) - prior * theta
             factor = torch.linalg.cholesky_ex(fisher).L
             theta = theta + torch.cholesky_solve(slope[..., None], factor)[..., 0].clamp(-1, 1)
@@ -101,14 +111,6 @@ class SpectrumModel:
         white = data.variance[..., None] * basis.laplacian
         return product(scene, basis.scene).exp(), white * product(noise, basis.noise).exp()
 
-    def _band(self, data: Periodogram) -> Tensor:
-        """Flat indices of the frequencies that count. Made on the host, which knows how many."""
-        down, across = fourier.frequencies(data.shape, torch.empty(0, device="cpu"))
-        radius = down.hypot(across).flatten()
-        lowest = 1.9 * 2 * math.pi / data.shape[0]  # the window's leakage rules below this
-        inside = (radius > min(lowest, 1.0)) & (radius < self.band)
-        return torch.from_numpy(inside.numpy().nonzero()[0]).to(data.power.device)
-
     def _basis(self, data: Periodogram) -> _Basis:
         down, across = fourier.frequencies(data.shape, data.power)
         radius, turn = down.hypot(across).flatten(), (down.atan2(across) / math.pi).flatten()
@@ -124,7 +126,3 @@ class SpectrumModel:
         )
         laplacian = fourier.laplacian(data.shape, radius).flatten() + 1e-4
         return _Basis(torch.cat([one, around, rings]), noise, laplacian, radius)
-
-
-def _gram(jacobian: Tensor) -> Tensor:
-    return jacobian @ jacobian.mT

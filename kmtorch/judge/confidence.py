@@ -15,12 +15,13 @@ class Confidence:
     Its weights were fitted to the share of the true kernel's gain that a restoration reaches.
     """
 
-    offset: float = -7.9
-    misfit: Weight = 1.42  # on its logarithm
-    unexplained: Weight = 0.54  # on the logarithm of the misfit over that of no blur
-    sparsity: Weight = 2.06
-    rim: Weight = 1.7  # if the kernel runs off its grid
-    disagreement: Weight = 0.36  # on the logarithm of the distance to the nearest other candidate
+    offset: float = -11.61
+    misfit: Weight = 2.65  # on its logarithm
+    unexplained: Weight = 0.66  # on the logarithm of the misfit over that of no blur
+    samples: Weight = 1.43  # on their logarithm: with more of them, the same misfit says more
+    sparsity: Weight = 3.5
+    rim: Weight = 1.67  # if the kernel runs off its grid
+    disagreement: Weight = 0.48  # on the logarithm of the distance to the nearest other candidate
     usual_agreement: Share = 0.98  # stands in where the first kernel needed no rival
 
     def __call__(self, reading: Reading, truncated: Tensor, agreement: Tensor) -> Tensor:
@@ -28,6 +29,7 @@ class Confidence:
         doubt = (
             self.misfit * reading.misfit.log()
             + self.unexplained * (reading.misfit / reading.unblurred).log()
+            + self.samples * reading.samples.log()
             + self.sparsity * reading.sparsity
             + self.rim * truncated
             + self.disagreement * distance.log()

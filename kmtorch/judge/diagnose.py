@@ -8,6 +8,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.constants import Count, Share, Weight
 from kmtorch.evidence.criterion import rim_light
+from kmtorch.evidence.reading import Reading
 from kmtorch.prepare.scene import Scene
 
 
@@ -68,20 +69,28 @@ class Rim:
 
 @dataclass(frozen=True)
 class Sharpness:
-    core: Share = 0.8  # a kernel is an impulse if its brightest 3×3 pixels hold this much
-    # Straight lines in a sharp scene leave streaks in its kernel, so steep edges in every
-    # direction make up for some of that.
+    """A kernel is an impulse if its brightest 3×3 pixels hold most of its light.
+
+    Straight lines in a sharp scene leave streaks in its kernel. So less will do if the kernel
+    hardly explains the spectrum, and less still if the edges are steep in every direction.
+    """
+
+    core: Share = 0.76
+    unexplained: Weight = 0.45  # of the misfit that the spectrum has without any blur
+    idle_core: Share = 0.47
+    least_samples: Weight = 3.0  # a smaller image's spectrum is too noisy to tell that alone
     streaked_core: Share = 0.5
     steepness: Weight = 0.44
     soft_core: Share = 0.7  # a photograph that is merely soft
     soft_steepness: Weight = 0.4  # a blur of 1 px is less steep
 
-    def __call__(self, scene: Scene, kernel: Tensor, streaks: bool) -> Tensor:
+    def __call__(self, scene: Scene, kernel: Tensor, reading: Reading, streaks: bool) -> Tensor:
         """`streaks` says whether the kernel may hold any; one taken from stars does not."""
         core = 9 * ops.smooth(kernel.detach()).amax((2, 3)).amin(1)
-        steepness = _steepness(scene)
-        streaked = (steepness > self.steepness) & (
+        steepness, idle = _steepness(scene), reading.misfit > self.unexplained * reading.unblurred
+        compact = (core > self.idle_core) & (reading.samples > self.least_samples)
+        steep = (steepness > self.steepness) & (
             core + steepness - self.steepness > self.streaked_core
         )
         soft = (steepness > self.soft_steepness) & (core > self.soft_core)
-        return (core > self.core) | ((streaked | soft) & streaks)
+        return (core > self.core) | ((idle & (compact | steep) | soft) & streaks)

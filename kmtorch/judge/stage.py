@@ -23,13 +23,14 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Caution:
-    """Below a confidence of `level` an image is uncertain, and gets only a share of its restoration."""
+    """Below a confidence of `level` an image is uncertain, and gets a share of its restoration."""
 
     level: Share = 0.5
-    least: Share = 0.15  # that share at a confidence of 0; it rises linearly to 1 at `level`
+    least: Share = 0.15  # up to this confidence the share is 0; it rises linearly to 1 at `level`
 
     def strength(self, confidence: Tensor) -> Tensor:
-        return (self.least + (1 - self.least) * confidence / max(self.level, 1e-9)).clamp_max(1)
+        share = (confidence - self.least) / max(self.level - self.least, 1e-9)
+        return share.clamp(0, 1).masked_fill(confidence >= self.level, 1)
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,9 @@ class Judge:
         kernel = found.kernel
         core, whole = (k.unflatten(0, (-1, kernel.frames)) for k in (kernel.pixels, kernel.whole))
         bare, truncated = flat | self.structure.lacking(scene), self.rim.reached(scene, whole)
-        sharp = self.sharpness(scene, core, streaks) if self.keep_sharp else torch.zeros_like(bare)
+        sharp = torch.zeros_like(bare)
+        if self.keep_sharp:
+            sharp = self.sharpness(scene, core, reading, streaks)
         failed = kernel.failed.view(-1, kernel.frames).any(1)
         confidence = self.confidence(reading, truncated, found.agreement)
         confidence = confidence.masked_fill(sharp, 1).masked_fill(bare | failed, 0)

@@ -59,7 +59,8 @@ class Misfit:
                 fourier.parseval(through * halo, shape),
                 fourier.parseval(cross.real * halo, shape),
             )
-            terms = HaloTerms(*(rows(part).flatten(1) / scale for part in parts))
+            coupling, power, shared = (rows(part).flatten(1) / scale for part in parts)
+            terms = HaloTerms(coupling, power.clamp_min(1e-12), shared)  # a blank image has none
         b = rows(fourier.lags(cross, shape, size // 2)).flatten(1)
         return cls(hartley, scale, spectrum / (scale * hartley.length**2), b / scale, terms)
 

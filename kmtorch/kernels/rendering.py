@@ -7,6 +7,9 @@ from kmtorch import registry
 from kmtorch.checks import odd
 from kmtorch.kernels.gaussians import to_kernel
 
+# Built once, since torch.compile cannot trace the registry's import.
+_BUILT_IN = {name: registry.build(registry.FAMILIES, "family", name) for name in registry.FAMILIES}
+
 
 def render(parameters: Tensor, kernel_size: int = 31, family: str = "full") -> Tensor:
     """Render mixtures (..., N, P) to unit-sum kernels (..., h, h), differentiably.
@@ -19,7 +22,8 @@ def render(parameters: Tensor, kernel_size: int = 31, family: str = "full") -> T
     >>> render(torch.tensor([[2.0, 1.0]]), 15, "scale").shape
     torch.Size([15, 15])
     """
-    kind = registry.build(registry.FAMILIES, "family", family)
+    built = isinstance(family, str) and isinstance(registry.FAMILIES.get(family), str)
+    kind = _BUILT_IN[family] if built else registry.build(registry.FAMILIES, "family", family)
     names = list(kind.roles)
     if not isinstance(parameters, Tensor) or not parameters.is_floating_point():
         raise TypeError("parameters must be a floating-point tensor")

@@ -45,7 +45,8 @@ class Preparation:
             if self.highlights and covered is not None:
                 found = self.highlights(values, facts.ceiling)
                 covered[..., to_y, to_x] = found[..., keep_y, keep_x]
-        hot, covered = (
-            mask if mask is not None and mask.any() else None for mask in (hot, covered)
-        )
+        masks = hot, covered
+        nothing = frames.new_zeros((), dtype=torch.bool)
+        wanted = torch.stack([nothing if mask is None else mask.any() for mask in masks]).tolist()
+        hot, covered = (mask if on else None for mask, on in zip(masks, wanted, strict=True))
         return Observed(frames, facts, hot, covered)

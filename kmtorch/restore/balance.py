@@ -48,7 +48,7 @@ class MeasuredBalance(Balance):
 
     N is the floor of the image's spectrum under this kernel. It is the noise where the kernel is
     right, and rises where the image has power at the kernel's zeros, which is what would ring.
-    p is 1 for an image whose noise shows a camera's or a codec's processing: no kernel fits that exactly.
+    p is 1 where the noise shows a camera's or a codec's processing, which no kernel fits exactly.
     """
 
     gain: Positive = 1.7

@@ -68,7 +68,7 @@ def configure(
             hint = f"; did you mean {near[0]!r}?" if near else ""
             ignored[name] = f"{name} is ignored: in this release {label} has no such constant{hint}"
     for name, reason in _idle(chosen, given, blind, single_start):
-        if given.get(name) is not None:
+        if given.get(name) is not None and (name != "search" or given[name]):
             ignored.setdefault(name, f"{name} is ignored: {reason}")
     return Configured(chosen, given.get("noise"), ignored)
 
@@ -110,7 +110,7 @@ def _idle(
     if given.get("exact"):
         yield "inner_steps", "exact sets the count of steps"
     if single_start:
-        yield "starts", single_start
+        yield from ((name, single_start) for name in ("starts", "search"))
 
 
 def warn(ignored: Mapping[str, str]) -> None:

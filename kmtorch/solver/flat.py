@@ -61,12 +61,15 @@ def _switch(part: Any, *paths: str) -> Link:
 def _name(table: registry.Table, part: Any, absent: str | None = None) -> Any:
     """The name that `part` is registered under, whatever its own constants are."""
 
-    def kinds(part: Any) -> list[type]:
+    def kinds(part: Any) -> set[type]:
         inner = (value for _, value in constants.listed(part) if not constants.is_constant(value))
-        return [type(part), *map(type, inner)]
+        return {type(part), *map(type, inner)} - {type(None)}
 
-    names = (n for n in table if kinds(registry.build(table, "part", n)) == kinds(part))
-    return next(names, absent if part is None else type(part).__name__)
+    # Optional inner parts may be switched off, so the nearest entry that has all of its own.
+    entries = {name: kinds(registry.build(table, "part", name)) for name in table}
+    names = [name for name, has in entries.items() if part is not None and kinds(part) <= has]
+    fallback = absent if part is None else type(part).__name__
+    return min(names, key=lambda name: len(entries[name]), default=fallback)
 
 
 def _named(path: str, table: registry.Table, absent: str) -> Link:

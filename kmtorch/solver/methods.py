@@ -8,6 +8,7 @@ from kmtorch.estimate.schedule import Pyramid, SingleScale
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.starts import Starts
 from kmtorch.estimate.support import MeasuredSupport, Support
+from kmtorch.evidence.reading import Reader
 from kmtorch.judge.stage import Caution, Judge
 from kmtorch.kernels import cleanup
 from kmtorch.kernels.families import Centred
@@ -49,6 +50,7 @@ class Method(Loop):
 
 
 _UNMENDED = Preparation(bars=None, stamps=None, hot_pixels=None, highlights=None)
+_GLANCE = Reader(side=160)  # enough where only the reported confidence depends on it
 
 PAPER = Method(
     schedule=SingleScale(rounds=5, tolerance=1e-3),
@@ -57,7 +59,7 @@ PAPER = Method(
     latent=Quadratic(weight=1e-2, decay=1.1),
     last_pass=ClosedForm(weight=1e-2, decays=True),
     prepare=_UNMENDED,
-    judge=Judge(keep_sharp=False),
+    judge=Judge(keep_sharp=False, reader=_GLANCE),
 )
 
 MIXTURE = Method(
@@ -79,7 +81,7 @@ FAST = replace(
     latent=Sparse(steps=6),
     last_pass=HYPER_LAPLACIAN(steps=3, margins=None),
     search=None,
-    judge=Judge(),
+    judge=Judge(reader=_GLANCE),
     restore=Restoration(smoothing=0.3),
 )
 
@@ -93,7 +95,7 @@ DIFFERENTIABLE = replace(
     prepare=_UNMENDED,
     star_fields=None,
     search=None,
-    judge=Judge(),
+    judge=Judge(reader=_GLANCE),
     restore=Restoration(),
 )
 
@@ -126,7 +128,7 @@ def _comparator(
         energy=Gradients({"ridge": Ridge(ridge)}, whitening=None),
         latent=latent,
         last_pass=last_pass,
-        judge=Judge(keep_sharp=False),
+        judge=Judge(keep_sharp=False, reader=_GLANCE),
         restore=Restoration(smoothing=smoothing),
     )
 

@@ -11,6 +11,7 @@ from kmtorch import constants
 from kmtorch.estimate.course import Step, Watch
 from kmtorch.estimate.search import Hints, estimate
 from kmtorch.evidence.reading import Reading
+from kmtorch.judge.status import Status
 from kmtorch.kernels.mixture import Mixture, with_impulses
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
@@ -160,7 +161,7 @@ def _solve(
 
     image = _restore(prepared.observed, Blur(core, halo, found.relaxation), whole, reading, method)
     strength = verdict.strength[:, None, None, None]
-    if (strength < 1).any():
+    if any(status != Status.OK for status in verdict.status):
         seen = frames[:, 0] if kernel.frames == 1 else frames.nanmedian(1).values
         partly = torch.lerp(seen, image, strength).where((strength > 0) & seen.isfinite(), seen)
         image = image.where(strength == 1, partly)

@@ -30,6 +30,7 @@ SCORES = (
     *("psnr", "rmse", "ssim", "input_psnr", "gain"),
     *("psnr_plain", "rmse_plain", "ssim_plain", "paper_psnr"),
     *("kernel_similarity", "error_ratio", "active_components", "iterations", "seconds"),
+    "confidence",
 )
 
 
@@ -70,6 +71,7 @@ def _score(case: _Loaded, result: Result, error_ratio: bool) -> Record:
         "ssim_plain": metrics.ssim(restored, sharp),
         "paper_psnr": metrics.paper_psnr(255 * restored, 255 * sharp),
         "iterations": result.iterations,
+        "confidence": result.confidence,
     }
     scores["gain"] = scores["psnr"] - scores["input_psnr"]
     if result.mixture:

@@ -1,0 +1,110 @@
+"""Confidence, and what lies on top of the blur."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+import kmtorch
+from kmtorch import simulate
+from kmtorch.prepare.overlays import Bars, Stamps
+from kmtorch.solver.methods import METHODS
+from tests.helpers import QUICK, agreement, gain, observed, photograph, rand, shaken
+
+KERNEL = simulate.shake_kernels(1, 11, seed=4)[0]
+
+
+def compressed(image, quality):
+    buffer = io.BytesIO()
+    Image.fromarray((image[0].clamp(0, 1) * 255).round().byte().numpy()).save(
+        buffer, "JPEG", quality=quality
+    )
+    return torch.tensor(np.array(Image.open(buffer)))[None] / 255
+
+
+def lettering(text="2031-07-19 23:41:08", place=(24, 214), size=16):
+    mask = Image.new("L", (256, 256))
+    ImageDraw.Draw(mask).text(place, text, 255, ImageFont.load_default(size))
+    return torch.tensor(np.array(mask))[None] / 255
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_states_a_confidence(method):
+    batch = torch.stack([shaken()[0], torch.zeros(1, 128, 128)])
+    result = kmtorch.deblur(batch, method, rounds=2, **QUICK)
+    assert 0 < result.confidence[0] <= 1
+    assert result[1].confidence == 0
+
+
+def test_a_wrong_kernel_is_uncertain_and_does_no_harm():
+    blurred, sharp = observed("coffee", KERNEL)
+    right = kmtorch.deblur(blurred)
+    assert (right.status, right.confidence > 0.8) == ("ok", True)
+    # No steps to speak of, so the kernel stays the wrong one.
+    stuck = {"initial": simulate.shake_kernels(1, 15, seed=9)[0], "rounds": 1, "inner_steps": 1}
+    gentle, full = (kmtorch.deblur(blurred, keep_sharp=on, **stuck) for on in (True, False))
+    assert gentle.status == full.status == "uncertain"
+    assert gentle.confidence < 0.5
+    assert gain(gentle.image, blurred, sharp) > -0.1
+    assert gain(full.image, blurred, sharp) < -0.5
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
+def test_noise_is_not_overestimated_on_texture(name):
+    blurred, _ = observed(name, simulate.shake_kernels(1, 9, seed=1)[0], noise=0.005)
+    assert kmtorch.deblur(blurred, "paper").noise == pytest.approx(0.005, rel=0.6)
+
+
+@pytest.mark.parametrize(
+    ("box", "value"), [((3, 3, 3, 3), 0), ((30, 31, 0, 0), 0), ((0, 0, 1, 9), 1)]
+)
+def test_bars_are_left_as_they_were_and_cost_nothing(box, value):
+    blurred, _ = observed("camera", KERNEL)
+    top, bottom, left, right = box
+    framed = torch.nn.functional.pad(blurred, (left, right, top, bottom), value=value)
+    assert Bars()(framed[None]) == [box]
+    plain = kmtorch.deblur(blurred).image
+    expected = torch.nn.functional.pad(plain, (left, right, top, bottom), value=value)
+    assert agreement(kmtorch.deblur(framed).image, expected) > 60
+
+
+def test_compressed_bars_do_not_pass_for_a_sharp_scene():
+    blurred, sharp = observed("camera", KERNEL)
+    framed = compressed(torch.nn.functional.pad(blurred, (0, 0, 21, 21)), 80)
+    assert gain(kmtorch.deblur(framed).image[:, 21:-21], blurred, sharp) > 3
+
+
+@pytest.mark.parametrize(
+    ("mask", "value"), [(lettering(), 1.0), (lettering("DRAFT", (60, 20), 28), 0.0)]
+)
+def test_lettering_is_left_as_it_was_and_costs_little(mask, value):
+    blurred, sharp = observed("camera", KERNEL)
+
+    def stamped(image):
+        return image + mask * (value - image)
+
+    result = kmtorch.deblur(stamped(blurred))
+    assert result.status == "ok"
+    assert (result.image == stamped(blurred))[mask > 0.5].float().mean() > 0.95
+    assert gain(result.image, stamped(kmtorch.deblur(blurred).image), stamped(sharp)) > -1.5
+
+
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coins", "hubble_deep_field", "text"])
+def test_a_plain_image_has_no_overlays(name):
+    sharp = photograph(name, 300, 0, 60).mean(0, keepdim=True)
+    on_sky = simulate.spacecraft(200).mean(0, keepdim=True)
+    for image in (sharp, kmtorch.blur(sharp, KERNEL), kmtorch.blur(on_sky, KERNEL)):
+        noisy = image + 0.005 * rand(*image.shape).float()
+        assert Bars()(noisy[None]) == [(0, 0, 0, 0)]
+        assert Stamps()(noisy[None]) is None
+
+
+@pytest.mark.parametrize("quality", [12, 30, 60])
+def test_blocks_do_not_pass_for_a_sharp_scene(quality):
+    blurred, sharp = observed("camera", KERNEL)
+    blocky = compressed(blurred, quality)
+    result = kmtorch.deblur(blocky)
+    assert result.status != "sharp"
+    assert gain(result.image, blocky, sharp) > 1
