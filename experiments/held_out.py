@@ -44,7 +44,11 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     device = parser.parse_args().device
     inside, rows = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN)), []
-    print("| scene | blur | noise | input | blind | true kernel | status |\n" + "| --- " * 7 + "|")
+    print(
+        "| scene | blur | noise | input | blind | true kernel | status | confidence |\n"
+        + "| --- " * 8
+        + "|"
+    )
     for index, (name, scene) in enumerate(scenes().items()):
         for kind, (make, strengths) in BLURS.items():
             seed, strength, noise = 500 + len(rows), strengths[index % 3], NOISE[len(rows) % 5]
@@ -59,7 +63,8 @@ def main() -> None:
                 [metrics.psnr(x.clamp(0, 1), scene[inside], aligned=True).item() for x in images]
             )
             scores = " | ".join(f"{score:.2f}" for score in rows[-1])
-            print(f"| {name} | {kind} {strength} | {noise:.1%} | {scores} | {result.status} |")
+            verdict = f"{result.status} | {result.confidence:.2f}"
+            print(f"| {name} | {kind} {strength} | {noise:.1%} | {scores} | {verdict} |")
     before, blind, known = torch.tensor(rows).T
     print(
         f"\nMean PSNR: input {before.mean():.2f}, blind {blind.mean():.2f}, true kernel "

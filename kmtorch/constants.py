@@ -118,4 +118,5 @@ def checked(part: Any, path: str, value: Any) -> Any:
     hint = _annotations(type(owner)).get(name, type(_members(owner)[name]))  # type: ignore[arg-type]
     if value is True and not is_constant(current := _members(owner)[name]):
         return current  # so that a sweep can take a part on and off by [true, false]
-    return _conform(path, value, hint)
+    # Any entry of a dict of parts is optional.
+    return _conform(path, value, hint | None if isinstance(owner, dict) else hint)

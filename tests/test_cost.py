@@ -15,6 +15,7 @@ def counted(method, batch=1, **settings):
 
 @pytest.mark.parametrize("method", ["mixture", "fast", "paper", "pan2016", "xu2010", "bai2018"])
 def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
+    counted(method)  # fills the caches
     small, large = counted(method, 2), counted(method, 7)
     assert large == small
     assert 0 < small.synchronisations < 12

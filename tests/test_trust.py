@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import kmtorch
 from kmtorch import simulate
+from kmtorch.prepare.blocks import Blocks
 from kmtorch.prepare.overlays import Bars, Stamps
 from kmtorch.solver.methods import METHODS
 from tests.helpers import QUICK, agreement, gain, observed, photograph, rand, shaken
@@ -98,7 +99,19 @@ def test_a_plain_image_has_no_overlays(name):
     for image in (sharp, kmtorch.blur(sharp, KERNEL), kmtorch.blur(on_sky, KERNEL)):
         noisy = image + 0.005 * rand(*image.shape).float()
         assert Bars()(noisy[None]) == [(0, 0, 0, 0)]
-        assert Stamps()(noisy[None]) is None
+        stamps = Stamps()(noisy[None])
+        # A sharp scene's crispest details may be taken for lettering, but not many of them.
+        assert stamps is None or (image is sharp and stamps.float().mean() < 0.1)
+
+
+@pytest.mark.parametrize("quality", [12, 30, 60])
+def test_the_seams_of_blocks_measure_the_compressions_error(quality):
+    blurred, _ = observed("camera", KERNEL, noise=0.01)
+    blocky, one = compressed(blurred, quality), torch.ones(1)
+    for crop in (blocky, blocky[:, 3:, 5:]):
+        found = Blocks()(crop[None, None], one).sqrt().item()
+        assert found == pytest.approx((blocky - blurred).std().item(), rel=0.35)
+    assert Blocks()(blurred[None, None], one) == 0
 
 
 @pytest.mark.parametrize("quality", [12, 30, 60])

@@ -11,6 +11,8 @@ from kmtorch.evidence.criterion import rim_light
 from kmtorch.evidence.reading import Reading
 from kmtorch.prepare.scene import Scene
 
+RAMP = 1 / 3  # the steepness of a smooth image; noise can hide even that
+
 
 def _steepness(scene: Scene) -> Tensor:
     """Strong one-pixel differences over three-pixel ones, in the worst direction: 1/3 for a ramp."""
@@ -89,6 +91,7 @@ class Sharpness:
         core = 9 * ops.smooth(kernel.detach()).amax((2, 3)).amin(1)
         steepness, idle = _steepness(scene), reading.misfit > self.unexplained * reading.unblurred
         compact = (core > self.idle_core) & (reading.samples > self.least_samples)
+        compact &= steepness > RAMP
         steep = (steepness > self.steepness) & (
             core + steepness - self.steepness > self.streaked_core
         )

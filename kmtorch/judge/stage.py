@@ -23,14 +23,16 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Caution:
-    """Below a confidence of `level` an image is uncertain, and gets a share of its restoration."""
+    """What is done in doubt."""
 
-    level: Share = 0.5
-    least: Share = 0.15  # up to this confidence the share is 0; it rises linearly to 1 at `level`
+    level: Share = 0.5  # below this confidence an image is uncertain
+    # The share of its restoration that it gets rises from 0 to 1 between these two.
+    least: Share = 0.1
+    full: Share = 0.3
 
     def strength(self, confidence: Tensor) -> Tensor:
-        share = (confidence - self.least) / max(self.level - self.least, 1e-9)
-        return share.clamp(0, 1).masked_fill(confidence >= self.level, 1)
+        share = (confidence - self.least) / max(self.full - self.least, 1e-9)
+        return share.clamp(0, 1).masked_fill(confidence >= min(self.full, self.level), 1)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from kmtorch import ops
 from kmtorch.constants import Count, Positive, Weight
 from kmtorch.ops import fourier
 from kmtorch.prepare.bands import in_bands, pooled
+from kmtorch.prepare.blocks import Blocks
 
 PATCH, PATCHES = 32, 16  # px; at most about this many along each side
 LOWEST = 16  # frequencies that make up a floor
@@ -25,12 +26,11 @@ class Noise(NamedTuple):
 class NoiseMeter:
     block: Count = 8  # px
     least_blocks: Count = 8  # fewer are a lone source in a noiseless image
-    coarse_share: Weight = (
-        0.5  # of the estimate on binned pixels, which also holds some of the scene
-    )
+    coarse_share: Weight = 0.5  # of the estimate on binned pixels, which holds some of the scene
     most_excess: Positive = 30.0  # of that over the finest scale's
     white_tilt: Positive = 1.45  # up to this `_tilt`, the noise counts as white
     excess_per_tilt: Weight = 10.0  # beyond it; fitted on JPEG files of quality 70 to 90
+    blocks: Blocks | None = Blocks()
 
     def __call__(self, frames: Tensor, low: Tensor, scale: Tensor, middle: Tensor) -> Noise:
         """That of `(frames - low) / scale`, whose mean is `middle`."""
@@ -44,7 +44,11 @@ class NoiseMeter:
         # Texture raises the coarser estimate too, but it leaves the floor of the spectrum level.
         tilt = (self._tilt(frames, low, scale) - self.white_tilt).clamp_min(0)
         excess = excess.minimum(1 + self.excess_per_tilt * tilt)
-        return Noise(read * excess, photon * excess, (excess - 1).clamp_max(1))
+        read, photon, processed = read * excess, photon * excess, (excess - 1).clamp_max(1)
+        if self.blocks:
+            lacking = (self.blocks(frames, scale) - fine * excess).clamp_min(0)
+            read, processed = read + lacking, processed.masked_fill(lacking > 0, 1)
+        return Noise(read, photon, processed)
 
     def _tilt(self, frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
         """The lowest power at middle frequencies over the lowest at any, in the quieter patches."""

@@ -63,13 +63,11 @@ def _cell_maximum(values: Tensor) -> Tensor:
 class Stamps:
     """Small areas that are sharp to the pixel in every direction, where the rest is far from it."""
 
-    contrast: Weight = 2.5  # times the bend that nine tenths of the image stay under
-    steepness: Weight = 0.7  # the bend over the local range; a lens and a sensor leave less
-    least_cells: Count = 16  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
+    contrast: Weight = 1.8  # times the bend that nine tenths of the image stay under
+    steepness: Weight = 0.5  # the bend over the local range; a lens and a sensor leave less
+    least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
     largest: Share = 0.15  # of the image
-    scene_left: Share = (
-        0.25  # of the coarse edges' energy; with less, the sharp thing is the subject
-    )
+    scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
 
     def __call__(self, grey: Tensor) -> Tensor | None:
         """True on and around them; None if the batch has none."""
