@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Odd, Positive, Share
+from kmtorch.constants import Count, Odd, Positive, Share, Weight
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.search import Hints, Search, estimate
+from kmtorch.evidence.reading import Reader
+from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.prepare.observed import rows_of
 from kmtorch.prepare.scene import Scene
 from kmtorch.priors.problem import Prior
 
@@ -37,6 +40,37 @@ class Support:
         return [self.size] * len(scene.frames), hints
 
 
+@dataclass(frozen=True)
+class Retry:
+    """A probe that explains little may have missed a long trail, which a smaller copy shows."""
+
+    poor: Weight = 0.7  # of the spectrum's misfit is left by the first probe
+    good: Weight = 0.6  # and at most this by the second, for it to count
+    zoom: Share = 0.6
+    size: Odd = 31
+    least_side: Count = 96  # px, of that copy
+    reader: Reader = Reader()
+
+    def __call__(self, scene: Scene, kernel: Tensor, loop: Loop, search: Search | None) -> Tensor:
+        """`kernel` (B, h, h), or a better one on its grid."""
+        if scene.frames.shape[1] > 1 or min(scene.frames.shape[-2:]) * self.zoom < self.least_side:
+            return kernel
+        poor = (self._left(scene, kernel) > self.poor).tolist()
+        if not (rows := [row for row, flag in enumerate(poor) if flag]):
+            return kernel
+        small = rows_of(scene, rows).zoomed(self.zoom)
+        second = estimate(small, loop, self.size, search).kernel.pixels
+        side, good = round(self.size / self.zoom) | 1, self._left(small, second) < self.good
+        second = on_grid(ops.resize(second, (side, side), "bilinear"), kernel.shape[-1])
+        kernel = kernel.clone()
+        kernel[rows] = (second / ops.total(second)).where(good[:, None, None], kernel[rows])
+        return kernel
+
+    def _left(self, scene: Scene, kernel: Tensor) -> Tensor:
+        reading = self.reader(scene, kernel[:, None])
+        return reading.misfit / reading.unblurred
+
+
 @dataclass(frozen=True, kw_only=True)
 class MeasuredSupport(Support):
     """The smallest of `choices` that holds the light of a probe's kernel, whose grid is `size`."""
@@ -49,6 +83,7 @@ class MeasuredSupport(Support):
     light: Share = 0.96
     light_on_sky: Share = 0.8  # there, the halo takes up the wings
     margin: Positive = 1.2
+    retry: Retry | None = Retry()
 
     @property
     def smallest(self) -> int:
@@ -71,6 +106,8 @@ class MeasuredSupport(Support):
             small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
             probe = replace(self.probe, latent=prior) if prior.points else self.probe
             kernel = estimate(small, probe, self.size, search).kernel.pixels
+            if self.retry and search:
+                kernel = self.retry(small, kernel, probe, search)
             hints = hints._replace(probe=kernel, probe_zoom=zoom)
         else:
             kernel, zoom = guess.render() if isinstance(guess, Mixture) else guess, 1.0
@@ -89,7 +126,6 @@ class MeasuredSupport(Support):
         inside = distance.maximum(distance[:, None]) <= radii[:, None, None]
         held = (kernel[:, None] * inside).sum((2, 3))
         # A night scene has a sky too, but its lights are no halo.
-        wanted = self.light + (self.light_on_sky - self.light) * (scene.sky * ~scene.glare).flatten(
-            1
-        )
+        sky = (scene.sky * ~scene.glare).flatten(1)
+        wanted = self.light + (self.light_on_sky - self.light) * sky
         return (2 * (held < wanted).sum(1) + 1) * self.margin

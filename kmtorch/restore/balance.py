@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Weight
+from kmtorch.constants import Positive, Share, Weight
 from kmtorch.evidence.reading import Reading
 from kmtorch.prepare.survey import Survey
 
@@ -56,6 +56,7 @@ class MeasuredBalance(Balance):
     floor_power: Weight = 0.49
     width_power: Weight = 0.12
     camera: Weight = 1.1
+    shared_noise: Share = 0.6  # p, if the colour channels have the same noise, as after demosaicing
 
     def __call__(self, facts: Survey, kernel: Tensor, reading: Reading) -> Weights:
         floor, own = (part[:, None, None, None] for part in (reading.floor, reading.noise))
@@ -68,5 +69,9 @@ class MeasuredBalance(Balance):
             weight = weight * ops.raised(
                 (variance + self.least**2) / (USUAL_VARIANCE * frames), power
             )
-        camera = self.camera * USUAL_VARIANCE / frames * facts.processed[:, 0]
+        processed, channels = facts.processed[:, 0], facts.offset.shape[2]
+        if channels > 1:
+            correlation = (channels * own / (noise + 1e-12) - 1) / (channels - 1)
+            processed = processed.maximum(self.shared_noise * correlation.clamp(0, 1))
+        camera = self.camera * USUAL_VARIANCE / frames * processed
         return Weights(self._error(kernel), weight + camera)
