@@ -1,5 +1,6 @@
 """The public functions."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +12,17 @@ from kmtorch import arrays, checks, operators, ops, runtime
 from kmtorch.estimate.course import Watch
 from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.prepare.culling import Choice
+from kmtorch.settings import best_count
 from kmtorch.solver import pipeline
+from kmtorch.solver.bursts import for_all_frames
 from kmtorch.solver.configure import Configured, configure, warn
 from kmtorch.solver.methods import KNOWN, Method
 from kmtorch.solver.result import Result, join
 from kmtorch.solver.watching import watching
 
 Device = str | torch.device | None
+Keep = Callable[[int], int]
 BURST = "a burst gets one start"
 HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
 
@@ -102,30 +107,87 @@ def deblur_frames(
     frames: Any,
     method: str = "mixture",
     *,
+    best: int | str | None = None,
     device: Device = None,
     initial: Any = None,
     callback: Watch | None = None,
     progress: bool = False,
     **settings: Any,
 ) -> Result:
-    """Restore one image from several frames of a scene, each with its own kernel and shift.
+    """Restore one image from several frames of a scene, each with its own kernel, shift and warp.
 
-    `frames` is a float tensor (T, C, H, W) or a numpy array (T, H, W, C). The result has one
-    image, at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
+    `frames` is a float tensor (T, C, H, W), a numpy array (T, H, W, C), or an `io.Recording`,
+    which is read as a stream. `best` keeps only the sharpest: a count, or a share such as "25%".
+    Bad frames are always left out, and named in the result's `left_out`. The result has one image,
+    at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
     """
-    chosen = configure(method, settings, single_start=BURST)
-    if getattr(frames, "ndim", None) != 4:
-        found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
-        raise ValueError(
-            f"frames must be a tensor (T, C, H, W) or a numpy array (T, H, W, C), got {found}"
-        )
-    batch, _ = arrays.as_batch(frames, "frames")
+    chosen, keep = configure(method, settings, single_start=BURST), best_count("best", best)
     with watching(callback, progress, 1, (0,)) as watch:
-        result = _blind(batch[None], chosen, _device(frames, device), initial, watch)
+        solve = _from_arrays if hasattr(frames, "ndim") else _from_recording
+        result, choice = solve(frames, chosen, keep, _device(frames, device), initial, watch)
+    return replace(result, used=tuple(choice.used), left_out=choice.left_out)
+
+
+def _not_frames(frames: Any) -> ValueError:
+    found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
+    return ValueError(
+        "frames must be a tensor (T, C, H, W), a numpy array (T, H, W, C) or a "
+        f"kmtorch.io.Recording, got {found}"
+    )
+
+
+def _from_arrays(
+    frames: Any,
+    chosen: Configured,
+    keep: Keep,
+    device: torch.device,
+    initial: Any,
+    watch: Watch | None,
+) -> tuple[Result, Choice]:
+    if frames.ndim != 4:
+        raise _not_frames(frames)
+    (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
+    operators.check_fits(batch, method.support.smallest, method.support.smallest)
+    with runtime.solving(device):
+        choice = method.prepare.culling(
+            lambda: (runtime.widened(f).to(device) for f in batch), keep
+        )
+    rows: Any = sorted(choice.used)
+    if initial is not None:
+        like = runtime.widened(batch.new_zeros(())).to(device)
+        initial = first_guess(initial, len(batch), method.support.largest, like)[rows]
+    own = batch if len(rows) == len(batch) else batch[rows]
+    result = _blind(own[None], chosen, device, initial, watch)
     _, back = arrays.as_batch(
         np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
     )
-    return replace(result[0], image=back(result.image))
+    return replace(for_all_frames(result[0], rows, len(batch)), image=back(result.image)), choice
+
+
+def _from_recording(
+    frames: Any,
+    chosen: Configured,
+    keep: Keep,
+    device: torch.device,
+    initial: Any,
+    watch: Watch | None,
+) -> tuple[Result, Choice]:
+    from kmtorch.io import Recording  # the image libraries are slow to import
+
+    if not isinstance(frames, Recording):
+        raise _not_frames(frames)
+    stage, smallest = chosen.method.prepare, chosen.method.support.smallest
+    operators.check_fits(next(iter(frames)), smallest, smallest)
+
+    def stream() -> Iterator[Tensor]:
+        return (frame.to(device) for frame in frames)
+
+    with runtime.solving(device):
+        choice = stage.culling(stream, keep)
+        stacks = stage.stacking(stream, choice, stage.unwarp.flow if stage.unwarp else None)
+    if (noise := chosen.deviations(1, stacks)) is not None:
+        chosen = chosen._replace(noise=float(noise) * (len(stacks) / len(choice.used)) ** 0.5)
+    return _blind(stacks[None].cpu(), chosen, device, initial, watch)[0], choice
 
 
 def _kernel_tensor(kernel: Any, images: Tensor) -> Any:

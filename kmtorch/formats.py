@@ -14,6 +14,7 @@ SUFFIXES = {
     ".tiff": "TIFF",
     **{stem + zipped: "FITS" for stem in (".fits", ".fit", ".fts") for zipped in ("", ".gz")},
 }
+RECORDINGS = {".ser": "SER", ".avi": "AVI", ".mp4": "MP4", ".mov": "MOV"}  # read, never written
 
 
 def split_name(path: PurePath) -> tuple[str, str]:
@@ -25,3 +26,7 @@ def split_name(path: PurePath) -> tuple[str, str]:
 
 def format_of(path: PurePath) -> str | None:
     return SUFFIXES.get(split_name(path)[1].lower())
+
+
+def recording_format(path: PurePath) -> str | None:
+    return RECORDINGS.get(path.suffix.lower())

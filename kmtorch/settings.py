@@ -139,3 +139,17 @@ def checked(given: Mapping[str, Any], *, blind: bool = True) -> dict[str, Any]:
         if not dot and name not in names:
             raise TypeError(f"unknown setting {name!r}; {checks.suggest(name, names)}")
     return {k: value if "." in k else SETTINGS[k].check(k, value) for k, value in given.items()}
+
+
+def best_count(name: str, value: Any) -> Callable[[int], int]:
+    """From N, "P%" or None to how many of so many frames to keep."""
+    if value is None:
+        return lambda frames: frames
+    if not isinstance(value, str):
+        return partial(min, checks.whole(name, value, 1))
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value)
+    if not match or not 0 < float(match[1]) <= 100:
+        raise ValueError(
+            f"{name} must be a count, or a share up to 100% such as 25%, got {value!r}"
+        )
+    return lambda frames: max(1, round(frames * float(match[1]) / 100))

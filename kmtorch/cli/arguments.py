@@ -10,7 +10,7 @@ from typing import Any
 
 from kmtorch import __version__, checks
 from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES
-from kmtorch.settings import METHOD_NAMES, SETTINGS, check_device, checked, is_non_blind
+from kmtorch.settings import METHOD_NAMES, SETTINGS, best_count, check_device, checked, is_non_blind
 
 Parser = argparse.ArgumentParser
 
@@ -81,7 +81,10 @@ def _deblur(parser: Parser) -> None:
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, or a folder of them")
     _add_output(parser, "a folder, or a file name for one result")
     add("--method", default="mixture", help=", ".join(METHOD_NAMES))
-    add("--frames", action="store_true", help="the inputs, or a file's pages, show one scene")
+    add(
+        "--frames", action="store_true", help="the inputs, a file's pages or a video show one scene"
+    )
+    add("--best", type=_literal, metavar="N|P%", help="with --frames, use only the sharpest")
     add("--kernel", type=Path, help="a known kernel: .npy, an image, FITS, or a mixture's .json")
     add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
     add("--compare", action="store_true", help="also write a before / after picture")
@@ -173,6 +176,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         for name in ("batch_size", "max_pixels"):
             if given.get(name) is not None:
                 checks.whole("--" + name.replace("_", "-"), given[name], 1)
+        if given.get("best") is not None:
+            best_count("--best", arguments.best)
+            if not arguments.frames:
+                raise ValueError("--best chooses among frames, so it needs --frames")
         if given.get("kernel"):
             blind = [name for name in settings if not is_non_blind(name)]
             blind += [name for name in ("frames", "save_kernel") if given[name]]

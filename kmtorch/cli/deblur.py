@@ -16,8 +16,9 @@ from kmtorch.api import BURST, deblur, deblur_frames, deconvolve
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import Job, find_jobs, identity, names_one_file
-from kmtorch.cli.outputs import Restored, save
-from kmtorch.io.files import cause
+from kmtorch.cli.outputs import Restored, left_out, save
+from kmtorch.formats import recording_format
+from kmtorch.io.picture import cause
 from kmtorch.runtime import pick_device
 
 # Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
@@ -29,7 +30,9 @@ T = TypeVar("T")
 
 class Item(NamedTuple):
     job: Job
-    picture: io.Picture
+    picture: io.Picture  # of a recording, only the first frame
+    recording: io.Recording | None = None
+    names: Sequence[object] = ()  # of a burst's frames, if each is a file
 
 
 def _ahead(source: Iterator[T], reader: ThreadPoolExecutor) -> Iterator[T]:
@@ -51,7 +54,9 @@ class Command:
         self.budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
         self.threads = torch.get_num_threads()
         self.advance: Callable[[int], None] = lambda count: None
-        jobs = find_jobs(arguments.inputs, arguments.output, arguments.format, self.fail)
+        jobs = find_jobs(
+            arguments.inputs, arguments.output, arguments.format, self.fail, arguments.frames
+        )
         if names_one_file(arguments.output, len(jobs), arguments.frames, arguments.format):
             jobs = [job._replace(target=arguments.output, named=True) for job in jobs]
         self.jobs = jobs
@@ -78,7 +83,15 @@ class Command:
     def read(self, jobs: Iterable[Job]) -> Iterator[Item]:
         for job in jobs:
             try:
-                yield Item(job, io.read(job.source, max_pixels=self.arguments.max_pixels))
+                if not recording_format(job.source):
+                    yield Item(job, io.read(job.source, max_pixels=self.arguments.max_pixels))
+                elif self.arguments.frames:
+                    recording = io.Recording(job.source, max_pixels=self.arguments.max_pixels)
+                    yield Item(job, recording._picture(1), recording)
+                else:
+                    self.fail(
+                        f"{job.source}: it is a recording; --frames makes one picture of it", 1
+                    )
             except io.FileError as error:
                 self.fail(error, 1)
 
@@ -108,11 +121,12 @@ class Command:
         singles: list[Item] = []
         for item in self.read(self.jobs):
             shape = item.picture.pixels.shape
-            if shape[0] > 1 and item.job.target == self.arguments.output and len(self.jobs) > 1:
+            own = shape[0] > 1 or item.recording is not None
+            if own and item.job.target == self.arguments.output and len(self.jobs) > 1:
                 self.fail(
                     f"{item.job.source}: its pages are a burst of their own; give -o a folder", 1
                 )
-            elif shape[0] > 1:
+            elif own:
                 yield from [[item]] if self.wanted(item.job) else []
             elif singles and shape != singles[0].picture.pixels.shape:
                 self.fail(f"{item.job.source}: its size differs from {singles[0].job.source}'s", 1)
@@ -121,14 +135,20 @@ class Command:
         if singles and self.wanted(singles[0].job):
             self.advance(len(singles) - 1)
             pixels = torch.cat([item.picture.pixels for item in singles])
-            yield [Item(singles[0].job, replace(singles[0].picture, pixels=pixels))]
+            names = [item.job.source for item in singles]
+            yield [Item(singles[0].job, replace(singles[0].picture, pixels=pixels), names=names)]
 
     def restore(self, items: Sequence[Item]) -> list[Restored]:
         pages = [item.picture.pixels for item in items]
         pixels, method = torch.cat(pages) if len(pages) > 1 else pages[0], self.arguments.method
         options = {"device": self.device, **self.arguments.settings}
         if self.arguments.frames:
-            joint = deblur_frames(pixels, method, **options)
+            job, _, recording, names = items[0]
+            joint = deblur_frames(recording or pixels, method, best=self.arguments.best, **options)
+            if recording and recording.remark:
+                console.say(f"{job.source}: {recording.remark}")
+            for message in left_out(job.source, names, joint.left_out or {}):
+                console.say(message)
             return [Restored(joint.image[None], [joint])]
         chunks, results = pixels.split(self.capacity(pixels)), []
         if self.kernel is not None:
@@ -151,7 +171,8 @@ class Command:
             return list(zip(items, self.restore(items), strict=True))
         except (ValueError, RuntimeError, MemoryError) as error:
             if len(items) == 1:
-                self.fail(f"{items[0].job.source}: {cause(error)}", 1)
+                named = isinstance(error, io.FileError)
+                self.fail(error if named else f"{items[0].job.source}: {cause(error)}", 1)
                 return []
         return [done for item in items for done in self.attempt([item])]
 
@@ -160,6 +181,7 @@ class Command:
         held: tuple[list[Item], ...] = ()
         for items in batches:
             small = sum(item.picture.pixels.numel() for item in items) <= self.budget
+            small = small and not items[0].recording
             if not (small and self.device.type == "cpu" and self.threads > 1):
                 yield (items,)
             elif held:

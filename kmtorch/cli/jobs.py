@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch.cli.arguments import UsageError
-from kmtorch.formats import format_of, split_name
+from kmtorch.formats import format_of, recording_format, split_name
 
 SIDE_PICTURES = (".kernel.png", ".compare.png")
 
@@ -30,7 +30,9 @@ def _is_side_picture(name: str) -> bool:
     return any(name.endswith(s) and format_of(Path(name[: -len(s)])) for s in SIDE_PICTURES)
 
 
-def _walk(folder: Path, output: Path, fail: Callable[[str], None]) -> Iterator[Path]:
+def _walk(
+    folder: Path, output: Path, fail: Callable[[str], None], kind: Callable[[Path], str | None]
+) -> Iterator[Path]:
     seen = {identity(output), identity(folder)}  # earlier results are no inputs; links may loop
 
     def unreadable(error: OSError) -> None:
@@ -43,22 +45,30 @@ def _walk(folder: Path, output: Path, fail: Callable[[str], None]) -> Iterator[P
                 seen.add(key)
                 folders.append(name)
         for name in sorted(names):
-            if not name.startswith(".") and format_of(Path(name)) and not _is_side_picture(name):
+            if not name.startswith(".") and kind(Path(name)) and not _is_side_picture(name):
                 yield Path(root, name)
 
 
 def find_jobs(
-    inputs: Sequence[Path], output: Path, suffix: str | None, fail: Callable[[str], None]
+    inputs: Sequence[Path],
+    output: Path,
+    suffix: str | None,
+    fail: Callable[[str], None],
+    frames: bool = False,
 ) -> list[Job]:
     """A result takes its input's name; where two would clash, the later gets _2, _3, …"""
     jobs: dict[Path, Job] = {}
     for given in inputs:
         inside = given.is_dir()
-        sources = list(_walk(given, output, fail)) if inside else [given]
+        sources = list(_walk(given, output, fail, format_of)) if inside else [given]
+        if frames and not sources:
+            sources = list(_walk(given, output, fail, recording_format))
         if not sources:
             fail(f"{given}: it holds no image files")
         for source in sources:
             target = output / (source.relative_to(given) if inside else source.name)
+            if recording_format(source):
+                target = target.with_suffix(".png")
             if suffix:
                 target = target.with_name(f"{split_name(target)[0]}.{suffix}")
             jobs.setdefault(source.absolute(), Job(source, target, not inside))

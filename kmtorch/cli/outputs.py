@@ -1,7 +1,8 @@
 """One input's result, side files and remarks."""
 
+import itertools
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from kmtorch.atomic import replacing
 from kmtorch.cli import console
 from kmtorch.cli.jobs import Job, identity
 from kmtorch.formats import format_of
-from kmtorch.io.files import blaming, stored_dtype
+from kmtorch.io.files import stored_dtype
+from kmtorch.io.picture import blaming
 from kmtorch.io.previews import kernel_picture, strip
 from kmtorch.judge.status import Status
 from kmtorch.solver.result import Result
@@ -26,6 +28,18 @@ SHOWN_KERNELS = 10
 class Restored(NamedTuple):
     pixels: Tensor  # (pages, C, H, W)
     results: list[Result]  # one per page; none with a known kernel
+
+
+def left_out(source: Path, names: Sequence[object], causes: Mapping[int, str]) -> Iterator[str]:
+    """A line for each bad file of a burst, or for each run of bad frames in one file."""
+    if names:
+        yield from (f"{names[index]}: left out: {cause}" for index, cause in causes.items())
+        return
+    runs = itertools.groupby(enumerate(causes.items()), lambda e: (e[1][0] - e[0], e[1][1]))
+    for (_, cause), run in runs:
+        first, *rest = (index for _, (index, _) in run)
+        which = f"frames {first} to {rest[-1]}" if rest else f"frame {first}"
+        yield f"{source}, {which}: left out: {cause}"
 
 
 def _side_files(

@@ -1,8 +1,7 @@
 """Reading and writing by name: the choice of format, and faults as one-line errors."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +11,10 @@ from torch import Tensor
 
 from kmtorch import arrays, checks
 from kmtorch.atomic import replacing
-from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES, format_of
+from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES, format_of, recording_format
 from kmtorch.io import fits, raster, tiff
-from kmtorch.io.picture import FileError, Metadata, Picture, to_stored
+from kmtorch.io.picture import FileError, Metadata, Picture, blaming, to_stored
+from kmtorch.io.recording import Recording
 from kmtorch.kernels.mixture import Mixture
 
 PathLike = str | os.PathLike[str]
@@ -28,23 +28,6 @@ _SIGNATURES = {
 }
 
 
-def cause(error: BaseException) -> str:
-    """An error as one line."""
-    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-    return " ".join(text.split()) or type(error).__name__
-
-
-@contextmanager
-def blaming(path: Path, action: str) -> Iterator[None]:
-    """Decoders raise errors of every kind on a damaged file, so all are caught."""
-    try:
-        yield
-    except FileError:
-        raise
-    except Exception as error:
-        raise FileError(f"{path}: cannot {action}: {cause(error)}") from error
-
-
 def _named_format(path: Path) -> str:
     kind = format_of(path)
     if kind is None:
@@ -56,6 +39,12 @@ def read(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Picture:
     """Read an image file. One with more than `max_pixels` is refused from its header."""
     path = Path(path)
     checks.whole("max_pixels", max_pixels, 1)
+    if recording_format(path):
+        recording = Recording(path, max_pixels=max_pixels)
+        picture = recording._picture()
+        if recording.remark:
+            warnings.warn(f"{path}: {recording.remark}", stacklevel=2)
+        return picture
     with blaming(path, "read it"):
         with path.open("rb") as file:
             head = file.read(8)

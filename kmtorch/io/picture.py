@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,23 @@ Array = NDArray[Any]
 
 class FileError(ValueError):
     """A file that cannot be read or written; the message names it and the cause."""
+
+
+def cause(error: BaseException) -> str:
+    """An error as one line."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return " ".join(text.split()) or type(error).__name__
+
+
+@contextmanager
+def blaming(path: Path, action: str) -> Iterator[None]:
+    """Decoders raise errors of every kind on a damaged file, so all are caught."""
+    try:
+        yield
+    except FileError:
+        raise
+    except Exception as error:
+        raise FileError(f"{path}: cannot {action}: {cause(error)}") from error
 
 
 @dataclass(frozen=True)
@@ -38,7 +58,7 @@ class Picture:
     """
 
     pixels: Tensor
-    format: str  # PNG, JPEG, WEBP, BMP, TIFF or FITS
+    format: str  # PNG, JPEG, WEBP, BMP, TIFF, FITS, SER, AVI, MP4 or MOV
     dtype: np.dtype[Any]  # as stored
     _metadata: Metadata = field(repr=False)
 

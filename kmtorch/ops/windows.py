@@ -1,5 +1,7 @@
 """Means and maxima over windows, channels and frames; resizing."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -64,3 +66,16 @@ def resize(images: Tensor, shape: Shape, mode: str = "bicubic") -> Tensor:
     planes = images.reshape(-1, 1, *images.shape[-2:])
     planes = functional.interpolate(planes, shape, mode=mode, antialias=shape < images.shape[-2:])
     return planes.reshape(*images.shape[:-2], *shape)
+
+
+def gaussian(images: Tensor, sigma: float) -> Tensor:
+    """Smoothed by a Gaussian, with the border repeated."""
+    radius = math.ceil(2.5 * sigma)
+    bell = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-radius, radius + 1)]
+    for dim in (-1, -2):
+        length = images.shape[dim]
+        index = torch.arange(-radius, length + radius, device=images.device).clamp(0, length - 1)
+        padded, images = images.index_select(dim, index), torch.zeros_like(images)
+        for start, tap in enumerate(bell):
+            images.add_(padded.narrow(dim, start, length), alpha=tap / sum(bell))
+    return images

@@ -31,9 +31,14 @@ class Observed(NamedTuple):
     covered: Tensor | None  # by highlights
 
     def window(self, down: slice, across: slice) -> "Observed":
+        return self._cut((..., down, across))
+
+    def frame(self, index: int) -> "Observed":
+        return self._cut((slice(None), slice(index, index + 1)))
+
+    def _cut(self, index: tuple[Any, ...]) -> "Observed":
         frames, hot, covered = (
-            None if part is None else part[..., down, across]
-            for part in (self.frames, self.hot, self.covered)
+            None if part is None else part[index] for part in (self.frames, self.hot, self.covered)
         )
         assert frames is not None
         return Observed(frames, self.facts, hot, covered)

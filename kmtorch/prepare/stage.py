@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.prepare.culling import Culling
 from kmtorch.prepare.highlights import Highlights
 from kmtorch.prepare.observed import Observed
 from kmtorch.prepare.overlays import Bars, Stamps
 from kmtorch.prepare.register import Registration
 from kmtorch.prepare.repair import HotPixels, mended, scaled
 from kmtorch.prepare.scene import Region
+from kmtorch.prepare.stacking import Stacking
 from kmtorch.prepare.survey import Surveyor
+from kmtorch.prepare.warp import Unwarping
 
 TILE, MARGIN = 1024, 96  # px: large images are searched in tiles, to bound memory
 
@@ -22,7 +25,10 @@ TILE, MARGIN = 1024, 96  # px: large images are searched in tiles, to bound memo
 class Preparation:
     bars: Bars | None = Bars()
     stamps: Stamps | None = Stamps()
+    culling: Culling = Culling()
+    stacking: Stacking = Stacking()
     register: Registration = Registration()
+    unwarp: Unwarping | None = Unwarping()
     survey: Surveyor = Surveyor()
     hot_pixels: HotPixels | None = HotPixels()
     highlights: Highlights | None = Highlights()

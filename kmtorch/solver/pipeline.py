@@ -98,6 +98,7 @@ def _prepare(frames: Tensor, method: Method, noise: Tensor | None) -> _Prepared:
     stage = method.prepare
     frames, shifts = stage.register(frames)
     observed = stage.observe(frames, noise)
+    observed = stage.unwarp(observed) if stage.unwarp else observed
     size, colour = method.support.largest, method.latent.colour
     excerpt = stage.region.excerpt(
         observed, size, stage.survey, colour=colour, measure=noise is None

@@ -27,6 +27,8 @@ class Result:
     noise: Tensor  # its standard deviation where the scene is bright
     shifts: Tensor  # whole pixels (down, right) by which each frame lay off the result
     confidence: Any = None  # a tensor from 0 to 1: how far the kernel can be trusted
+    used: tuple[int, ...] | None = None  # of a burst: the frames that count, sharpest first
+    left_out: dict[int, str] | None = None  # of a burst: each bad frame, with the cause
 
     def __getitem__(self, index: int) -> Result:
         if isinstance(self.status, Status):

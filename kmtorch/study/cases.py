@@ -13,7 +13,7 @@ from torch import Tensor
 
 from kmtorch import __version__, arrays, io, metrics
 from kmtorch.api import deblur
-from kmtorch.io.files import cause
+from kmtorch.io.picture import cause
 from kmtorch.io.previews import strip
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.runtime import pick_device

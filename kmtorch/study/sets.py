@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from kmtorch.io.files import blaming
+from kmtorch.io.picture import blaming
 
 COLUMNS = ("name", "blurred", "sharp", "kernel")
 _MARKS = {
