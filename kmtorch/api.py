@@ -17,7 +17,7 @@ from kmtorch.settings import best_count
 from kmtorch.solver import pipeline
 from kmtorch.solver.bursts import for_all_frames
 from kmtorch.solver.configure import Configured, configure, warn
-from kmtorch.solver.methods import KNOWN, Method
+from kmtorch.solver.methods import KNOWN, Method, with_wings
 from kmtorch.solver.result import Result, join
 from kmtorch.solver.watching import watching
 
@@ -185,6 +185,8 @@ def _from_recording(
     with runtime.solving(device):
         choice = stage.culling(stream, keep)
         stacks = stage.stacking(stream, choice, stage.unwarp.flow if stage.unwarp else None)
+    if len(stacks) < len(choice.used):
+        chosen = chosen._replace(method=with_wings(chosen.method))
     if (noise := chosen.deviations(1, stacks)) is not None:
         chosen = chosen._replace(noise=float(noise) * (len(stacks) / len(choice.used)) ** 0.5)
     return _blind(stacks[None].cpu(), chosen, device, initial, watch)[0], choice

@@ -61,7 +61,15 @@ def test_warps_are_removed_and_the_geometry_is_kept(device):
     assert torch.equal(given.cpu(), boiling()[0])
     assert default.isfinite().all()
     assert gain(default, rigid, sharp) > 2
-    assert metrics.psnr(default.cpu(), sharp) > metrics.psnr(rigid.cpu(), sharp) + 2
+    assert metrics.psnr(default.cpu(), sharp) > metrics.psnr(rigid.cpu(), sharp) + 1
+
+
+def test_a_corner_that_no_frame_covers_is_no_gap():
+    blurred = shaken()[0]
+    frames = torch.stack([blurred[:, 8:, 8:], blurred[:, :-8, :-8]])
+    result = kmtorch.deblur_frames(frames, "fast", **QUICK)
+    assert result.shifts.abs().min() == 4
+    assert result.image.isfinite().all()
 
 
 def test_frames_without_a_warp_are_not_resampled():

@@ -15,13 +15,13 @@ from kmtorch.constants import Count, Positive, Weight
 REDUCTION = 2  # the flow is found on binned images, which a blurred scene loses nothing by
 
 
-def displaced(images: Tensor, flow: Tensor, unit: float = 1.0) -> Tensor:
+def displaced(images: Tensor, flow: Tensor, unit: float = 1.0, beyond: str = "border") -> Tensor:
     """images(p + flow(p)) for images (T, C, H, W) whose pixels are `unit` wide."""
     rows, columns = images.shape[-2:]
     steps = ops.resize(flow / unit, (rows, columns), "bilinear").unbind(1)
     x, y = (torch.arange(n, device=flow.device, dtype=flow.dtype) + 0.5 for n in (columns, rows))
     grid = torch.stack([(x + steps[0]) / columns, (y[:, None] + steps[1]) / rows], -1) * 2 - 1
-    return functional.grid_sample(images, grid, "bicubic", "border", align_corners=False)
+    return functional.grid_sample(images, grid, "bicubic", beyond, align_corners=False)
 
 
 def reduced(images: Tensor) -> Tensor:

@@ -41,10 +41,12 @@ class Registration:
             reference = (slopes * torch.complex(angle.cos(), angle.sin())).mean(2, keepdim=True)
         shifts = shifts - shifts.float().mean(1, keepdim=True).round().long()
 
+        outside = torch.zeros((), dtype=torch.bool, device=frames.device)
         for dim, shift in zip((-2, -1), shifts.unbind(2), strict=True):
             length = frames.shape[dim]
             index = torch.arange(length, device=frames.device) + shift[..., None]
             index = index[:, :, None, :, None] if dim == -2 else index[:, :, None, None, :]
             frames = frames.gather(dim, index.clamp(0, length - 1).expand_as(frames))
-            frames = frames.masked_fill_((index < 0) | (index >= length), torch.nan)
-        return frames, shifts
+            outside = outside | (index < 0) | (index >= length)
+        # A corner that no frame covers keeps their nearest pixels.
+        return frames.masked_fill_(outside & ~outside.all(1, keepdim=True), torch.nan), shifts

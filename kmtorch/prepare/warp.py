@@ -18,9 +18,7 @@ LEAST_SIDE = 48  # px; a smaller frame holds a single patch of the flow
 
 def unwarped(values: Tensor, known: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     """Frames (T, C, H, W) without gaps, and 1 or 0 for which of their pixels count."""
-    inside = torch.zeros_like(known)
-    inside[..., 1:-1, 1:-1] = known[..., 1:-1, 1:-1]
-    return displaced(values, flow), (displaced(inside, flow) > 0.7).to(known.dtype)
+    return displaced(values, flow), (displaced(known, flow, beyond="zeros") > 0.6).to(known.dtype)
 
 
 @dataclass(frozen=True)
@@ -36,11 +34,11 @@ class Unwarping:
     benefit: Share = 0.25
     filter_size: Odd = 9  # binned pixels, of that convolution
 
-    def __call__(self, observed: Observed) -> Observed:
-        """For a single burst. Its frames are overwritten."""
+    def __call__(self, observed: Observed) -> Observed | None:
+        """For a single burst, whose frames are overwritten. None if it has no warp."""
         frames, facts, _, covered = observed
         if frames.shape[1] == 1 or min(frames.shape[-2:]) < LEAST_SIDE:
-            return observed
+            return None
         each = [observed.frame(index) for index in range(frames.shape[1])]
         small = [reduced(torch.stack(frame.values())[:, 0, 0].mean(1)) for frame in each]
         grey, known = torch.stack(small).split(1, 1)
@@ -49,7 +47,7 @@ class Unwarping:
         if not self._unexplained(moved, known) < (1 - self.benefit) * self._unexplained(
             grey, known
         ):
-            return observed
+            return None
 
         before = frames.nanmean(1)
         for index, frame in enumerate(each):

@@ -56,6 +56,7 @@ class MeasuredBalance(Balance):
     floor_power: Weight = 0.49
     width_power: Weight = 0.12
     camera: Weight = 1.1
+    camera_frames: Weight = 0.25  # divides that by frames^this: its errors are much the same in all
     shared_noise: Share = 0.6  # p, if the colour channels have the same noise, as after demosaicing
 
     def __call__(self, facts: Survey, kernel: Tensor, reading: Reading) -> Weights:
@@ -73,5 +74,5 @@ class MeasuredBalance(Balance):
         if channels > 1:
             correlation = (channels * own / (noise + 1e-12) - 1) / (channels - 1)
             processed = processed.maximum(self.shared_noise * correlation.clamp(0, 1))
-        camera = self.camera * USUAL_VARIANCE / frames * processed
+        camera = self.camera * USUAL_VARIANCE / frames**self.camera_frames * processed
         return Weights(self._error(kernel), weight + camera)

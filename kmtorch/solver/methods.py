@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from kmtorch import constants
 from kmtorch.estimate.energies import Gradients, Intensities
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
@@ -112,6 +113,22 @@ KNOWN = replace(
 AUTO_SUPPORT = MeasuredSupport(
     probe=Loop(MIXTURE.schedule, MIXTURE.kernel, MIXTURE.energy, MIXTURE.latent)
 )
+
+
+def with_wings(method: Method) -> Method:
+    """For frames that the air has bent. Their kernels' faint wings are real, so what the default
+    does against those goes, unless the user has set it."""
+    changes = {
+        "kernel.family.haze": None,
+        "kernel.family.softness": 0,
+        "energy.penalties.leash": None,
+    }
+    for path, value in changes.items():
+        if constants.has(method, path) and constants.lookup(method, path) == constants.lookup(
+            MIXTURE, path
+        ):
+            method = constants.replaced(method, path, value)
+    return method
 
 
 def _comparator(

@@ -16,7 +16,7 @@ from kmtorch.kernels.mixture import Mixture, with_impulses
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
 from kmtorch.restore.problem import Blur
-from kmtorch.solver.methods import Method
+from kmtorch.solver.methods import Method, with_wings
 from kmtorch.solver.result import Result, join
 from kmtorch.solver.uncovering import groups, uncovered
 
@@ -49,6 +49,7 @@ class _Prepared(NamedTuple):
     observed: Observed
     shifts: Tensor
     excerpt: Excerpt
+    warped: bool
 
     def rows(self, rows: list[int]) -> "_Prepared":
         return self if len(rows) == len(self.shifts) else rows_of(self, rows)
@@ -98,18 +99,20 @@ def _prepare(frames: Tensor, method: Method, noise: Tensor | None) -> _Prepared:
     stage = method.prepare
     frames, shifts = stage.register(frames)
     observed = stage.observe(frames, noise)
-    observed = stage.unwarp(observed) if stage.unwarp else observed
+    unwarped = stage.unwarp(observed) if stage.unwarp else None
+    observed = unwarped or observed
     size, colour = method.support.largest, method.latent.colour
     excerpt = stage.region.excerpt(
         observed, size, stage.survey, colour=colour, measure=noise is None
     )
-    return _Prepared(observed, shifts, excerpt)
+    return _Prepared(observed, shifts, excerpt, unwarped is not None)
 
 
 def _batches(
     prepared: _Prepared, method: Method, given: Given
 ) -> Iterator[tuple[list[int], Result]]:
     frames = prepared.observed.frames.shape[1]
+    method = with_wings(method) if prepared.warped else method
     for variant, images in groups(_variants(prepared.excerpt, method)):
         part, hints, region = prepared.rows(images), Hints(), variant.prepare.region
         guess, support = given.rows(images, frames).initial, variant.support
