@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from kmtorch.estimate.course import Step
     from kmtorch.fitting import estimate_kernel, fit_mixture
     from kmtorch.judge.status import Status
+    from kmtorch.kernels.field import Field
     from kmtorch.kernels.mixture import Mixture
     from kmtorch.kernels.rendering import render
     from kmtorch.priors.problem import Latent, LatentProblem, Prior
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Field",
     "IgnoredSettingWarning",
     "Latent",
     "LatentProblem",
@@ -49,6 +51,7 @@ _HOMES = {
     "judge.status": ("Status",),
     "kernels.rendering": ("render",),
     "settings": ("IgnoredSettingWarning",),
+    "kernels.field": ("Field",),
     "kernels.mixture": ("Mixture",),
     "priors.problem": ("Latent", "LatentProblem", "Prior"),
     "solver.result": ("Result",),

@@ -10,20 +10,21 @@ from torch import Tensor
 
 from kmtorch import arrays, checks, operators, ops, runtime
 from kmtorch.estimate.course import Watch
-from kmtorch.kernels.given import first_guess
+from kmtorch.kernels.field import Field
+from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.culling import Choice
 from kmtorch.settings import best_count
 from kmtorch.solver import pipeline
 from kmtorch.solver.bursts import for_all_frames
-from kmtorch.solver.configure import Configured, configure, warn
+from kmtorch.solver.configure import BURST, Configured, configure, warn
+from kmtorch.solver.known import solve_known
 from kmtorch.solver.methods import KNOWN, Method, with_wings
 from kmtorch.solver.result import Result, join
 from kmtorch.solver.watching import watching
 
 Device = str | torch.device | None
 Keep = Callable[[int], int]
-BURST = "a burst gets one start"
 HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
 
 
@@ -206,6 +207,7 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
     """Convolve with `kernel`, keeping the size. Differentiable in tensors.
 
     `kernel` is (h, w), (B, h, w) or a `Mixture`, centred at (h // 2, w // 2) and used as it is.
+    For blur that varies it is a `Field`, one for each image, or a grid (rows, columns, h, w).
     `boundary` is "reflect" (about the image's edge), "replicate", "zeros" or "circular".
 
     >>> blur(torch.ones(4, 4), torch.full((3, 3), 1 / 9)).round().sum().item()
@@ -213,7 +215,21 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
     """
     checks.choice("boundary", boundary, operators.BOUNDARIES)
     batch, back = arrays.as_batch(images)
+    if fields := operators.fields_for(batch, kernel):
+        return back(operators.convolve_fields(batch, fields, boundary))
     return back(operators.convolve(batch, _kernel_tensor(kernel, batch), boundary))
+
+
+def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Field] | None, Any]:
+    """With the kernels at their centres. A single field that is the same everywhere is a kernel."""
+    if len(set(fields)) == 1 and fields[0]._like.shape[:2] == (1, 1):
+        return None, fields[0].nodes[0, 0]
+    for nodes in (field.nodes for field in fields if isinstance(field.nodes, Tensor)):
+        if not (ops.total(nodes).isfinite() & (ops.total(nodes) > 0)).all():
+            raise ValueError("every kernel of the field must be finite, with a positive sum")
+    centres = [field.grid(1, 1)[0, 0] for field in fields]
+    size = max(side for centre in centres for side in centre.shape) | 1
+    return [field._to(device) for field in fields], torch.stack([on_grid(c, size) for c in centres])
 
 
 def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: Any) -> Any:
@@ -227,6 +243,8 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     batch, back = arrays.as_batch(images)
     target = _device(images, device)
     like = runtime.widened(batch[..., :1, :1])
+    if fields := operators.fields_for(batch, kernel):
+        fields, kernel = _checked_fields(fields, target)
     kernels = operators.kernels_for(like, _kernel_tensor(kernel, batch)).detach()
     operators.check_fits(batch, *kernels.shape[-2:])
     sums = ops.total(kernels)
@@ -239,7 +257,9 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     def work(rows: slice) -> Tensor:
         frames = _working_copy(batch[rows, None], target, chosen.method)
         known = None if noise is None else noise[rows].to(target)
-        image = pipeline.solve_known(frames, kernels[rows].to(target), chosen.method, known)
+        image = solve_known(
+            frames, kernels[rows].to(target), fields and fields[rows], chosen.method, known
+        )
         return _finished(image, chosen.method).to(batch.device)
 
     with runtime.solving(target):

@@ -1,12 +1,17 @@
 """The linear operators: the blur, and the paper's closed-form inverse. Both are differentiable."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.kernels.field import Field
 from kmtorch.ops import fourier
 from kmtorch.restore.closed_form import closed_form
 from kmtorch.runtime import widened
+from kmtorch.varying import operator
 
 BOUNDARIES = ("reflect", "replicate", "zeros", "circular")
 
@@ -46,17 +51,53 @@ def _indices(length: int, reach: int, boundary: str, device: torch.device) -> Te
     return index.clamp(0, length - 1)
 
 
-def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
-    """Same-size convolution of (B, C, H, W)."""
-    padded = widened(images)
-    kernel = kernels_for(padded, kernel)
-    (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
+def _padded(images: Tensor, rows: int, columns: int, *, boundary: str) -> Tensor:
     if boundary == "zeros":
         sides = (columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2
-        padded = torch.nn.functional.pad(padded, sides)
-    else:
-        padded = padded.index_select(-2, _indices(height, rows, boundary, images.device))
-        padded = padded.index_select(-1, _indices(width, columns, boundary, images.device))
+        return torch.nn.functional.pad(images, sides)
+    height, width = images.shape[-2:]
+    images = images.index_select(-2, _indices(height, rows, boundary, images.device))
+    return images.index_select(-1, _indices(width, columns, boundary, images.device))
+
+
+def fields_for(images: Tensor, kernel: Any) -> list[Field] | None:
+    """One for each of `images` (B, C, H, W), or None if `kernel` is the same everywhere."""
+    shape = images.shape[-2], images.shape[-1]
+    if getattr(kernel, "ndim", 0) == 4 and kernel.shape[1] > 1:
+        kernel = Field.from_kernels(kernel, shape)
+    fields = [kernel] * len(images) if isinstance(kernel, Field) else kernel
+    if (
+        not isinstance(fields, list | tuple)
+        or not fields
+        or not all(isinstance(f, Field) for f in fields)
+    ):
+        return None
+    if len(fields) != len(images):
+        raise ValueError(
+            f"kernel must be one field, or {len(images)} for one per image; got {len(fields)}"
+        )
+    for field in fields:
+        if field.shape != shape:
+            raise ValueError(
+                f"the field is for {field.shape[0]}×{field.shape[1]} pixels, "
+                f"and the image has {shape[0]}×{shape[1]}"
+            )
+    return list(fields)
+
+
+def convolve_fields(images: Tensor, fields: list[Field], boundary: str) -> Tensor:
+    wide, padded = widened(images), partial(_padded, boundary=boundary)
+    parts = [wide] if len(set(fields)) == 1 else wide.split(1)
+    blurred = [operator.convolve(x, field, padded) for x, field in zip(parts, fields, strict=False)]
+    return torch.cat(blurred).to(images.dtype)
+
+
+def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
+    """Same-size convolution of (B, C, H, W)."""
+    wide = widened(images)
+    kernel = kernels_for(wide, kernel)
+    (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
+    padded = _padded(wide, rows, columns, boundary=boundary)
     shape = ops.canvas(padded, 0, 0)
     spectrum = fourier.forward(ops.pad(padded, shape)) * fourier.forward(ops.pad(kernel, shape))
     full = fourier.inverse(spectrum, shape)

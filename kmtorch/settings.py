@@ -14,7 +14,7 @@ METHOD_NAMES = ("mixture", "fast", "paper", "xu2010", "ren2016", "pan2016", "bai
 # The first word of a dotted name.
 PARTS = (
     *("prepare", "support", "star_fields", "schedule", "kernel", "energy", "latent"),
-    *("search", "judge", "last_pass", "restore"),
+    *("search", "varying", "judge", "last_pass", "restore"),
 )
 Check = Callable[[str, Any], Any]
 
@@ -99,6 +99,7 @@ SETTINGS = {
     "skip_finest": Setting(checks.flag, "stop fitting one level early, and enlarge that kernel"),
     "starts": Setting(_count, "kernels tried on the coarse levels; the best one goes on"),
     "search": Setting(checks.flag, "where a kernel is in doubt, make others and keep the best"),
+    "varying": Setting(checks.flag, "let the blur change across the image"),
     "rounds": Setting(_count, "latent and kernel steps per level"),
     "tolerance": Setting(_weight, "stop a level once both changes are below this (ε)"),
     "exact": Setting(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import io
-from kmtorch.api import BURST, deblur, deblur_frames, deconvolve
+from kmtorch.api import deblur, deblur_frames, deconvolve
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import Job, find_jobs, identity, names_one_file
@@ -20,6 +20,7 @@ from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.formats import recording_format
 from kmtorch.io.picture import cause
 from kmtorch.runtime import pick_device
+from kmtorch.solver.configure import BURST
 
 # Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
 BATCH_VALUES = {"cpu": 1_400_000, "gpu": 16_000_000}

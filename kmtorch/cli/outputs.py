@@ -95,6 +95,7 @@ def save(
         if result.status != Status.OK:
             where = f", page {page}" if len(restored.results) > 1 else ""
             advice = result.status.advice.replace("turn keep_sharp off", "use --no-keep-sharp")
+            advice = advice.replace("turn varying on", "use --varying")
             console.say(f"{job.source}{where}: {advice}")
     kind = format_of(job.target) or ""
     dtype = stored_dtype(kind, picture, arguments.depth)

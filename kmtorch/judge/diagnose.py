@@ -81,17 +81,20 @@ class Sharpness:
     unexplained: Weight = 0.45  # of the misfit that the spectrum has without any blur
     idle_core: Share = 0.47
     least_samples: Weight = 3.0  # a smaller image's spectrum is too noisy to tell that alone
+    least_confidence: Share = 0.5  # a search that failed ends in such a kernel too
     streaked_core: Share = 0.5
     steepness: Weight = 0.44
     soft_core: Share = 0.7  # a photograph that is merely soft
     soft_steepness: Weight = 0.4  # a blur of 1 px is less steep
 
-    def __call__(self, scene: Scene, kernel: Tensor, reading: Reading, streaks: bool) -> Tensor:
+    def __call__(
+        self, scene: Scene, kernel: Tensor, reading: Reading, confidence: Tensor, streaks: bool
+    ) -> Tensor:
         """`streaks` says whether the kernel may hold any; one taken from stars does not."""
         core = 9 * ops.smooth(kernel.detach()).amax((2, 3)).amin(1)
         steepness, idle = _steepness(scene), reading.misfit > self.unexplained * reading.unblurred
         compact = (core > self.idle_core) & (reading.samples > self.least_samples)
-        compact &= steepness > RAMP
+        compact &= (steepness > RAMP) & (confidence > self.least_confidence)
         steep = (steepness > self.steepness) & (
             core + steepness - self.steepness > self.streaked_core
         )

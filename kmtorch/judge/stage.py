@@ -13,6 +13,7 @@ from kmtorch.judge.confidence import Confidence
 from kmtorch.judge.diagnose import Rim, Sharpness, Structure
 from kmtorch.judge.status import Status
 from kmtorch.prepare.scene import Scene
+from kmtorch.varying.stage import Suspicion
 
 
 class Verdict(NamedTuple):
@@ -44,22 +45,35 @@ class Judge:
     structure: Structure = Structure()
     sharpness: Sharpness = Sharpness()
     rim: Rim = Rim()
+    suspicion: Suspicion | None = None  # that the blur varies
 
     def __call__(
-        self, scene: Scene, found: Estimate, reading: Reading, flat: Tensor, streaks: bool
+        self,
+        scene: Scene,
+        found: Estimate,
+        reading: Reading,
+        flat: Tensor,
+        streaks: bool,
+        varies: Tensor,
     ) -> Verdict:
-        """`flat` (B,) marks constant images; `streaks` says whether a kernel may hold false ones."""
+        """`flat` (B,) marks constant images, and `varies` those whose one kernel is not enough.
+
+        `streaks` says whether a kernel may hold false ones.
+        """
         kernel = found.kernel
         core, whole = (k.unflatten(0, (-1, kernel.frames)) for k in (kernel.pixels, kernel.whole))
         bare, truncated = flat | self.structure.lacking(scene), self.rim.reached(scene, whole)
-        sharp = torch.zeros_like(bare)
+        confidence, sharp = (
+            self.confidence(reading, truncated, found.agreement),
+            torch.zeros_like(bare),
+        )
         if self.keep_sharp:
-            sharp = self.sharpness(scene, core, reading, streaks)
+            sharp = self.sharpness(scene, core, reading, confidence, streaks)
         failed = kernel.failed.view(-1, kernel.frames).any(1)
-        confidence = self.confidence(reading, truncated, found.agreement)
-        confidence = confidence.masked_fill(sharp, 1).masked_fill(bare | failed, 0)
+        confidence = confidence.masked_fill(sharp & ~varies, 1).masked_fill(bare | failed, 0)
         flags = {
             Status.LOW_STRUCTURE: bare,
+            Status.VARYING: varies,
             Status.SHARP: sharp,
             Status.NON_FINITE: failed,
             Status.KERNEL_TRUNCATED: truncated,

@@ -12,6 +12,7 @@ class Status(StrEnum):
     KERNEL_TRUNCATED = "kernel_truncated"
     NON_FINITE = "non_finite"
     UNCERTAIN = "uncertain"
+    VARYING = "varying"
 
     @property
     def advice(self) -> str:
@@ -31,6 +32,7 @@ _ADVICE = {
         "the kernel is in doubt, so check the result; try another kernel size or region, "
         "several frames, or turn keep_sharp off for the full restoration"
     ),
+    Status.VARYING: "the blur changes across the image, which one kernel cannot undo; turn varying on",
     Status.NON_FINITE: (
         "the kernel fit met non-finite values and kept its best finite step; "
         "check the weights and any prior of your own"

@@ -7,7 +7,7 @@ import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -85,29 +85,37 @@ class Mixture:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON."""
-        content = {"format": FORMAT, "version": VERSION, "family": self.family}
-        content["dtype"] = "float64" if self.weights.dtype == torch.float64 else "float32"
-        content |= {name: getattr(self, name).tolist() for name in ("kernel_size", *_TENSORS)}
         with replacing(path) as temporary:
-            temporary.write_text(json.dumps(content) + "\n", encoding="utf-8")
+            temporary.write_text(json.dumps(self._content()) + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Mixture:
         """Read what `save` wrote, onto the CPU."""
         try:
-            content = json.loads(Path(path).read_bytes())
-            if content["format"] != FORMAT:
-                raise ValueError(f"its format is {content['format']!r}")
-            if content["version"] != VERSION:
-                raise ValueError(f"version {content['version']} needs a newer kmtorch")
-            dtype = {"float32": torch.float32, "float64": torch.float64}[content["dtype"]]
-            parts = {n: torch.tensor(content[n], dtype=dtype, device="cpu") for n in _TENSORS}
-            sizes = torch.tensor(content["kernel_size"], device="cpu")
-            mixture = cls(**parts, kernel_size=sizes, family=content["family"])
-            mixture._check()
+            return cls._of(json.loads(Path(path).read_bytes()))
         except (KeyError, TypeError, ValueError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(f"{path}: not a readable kmtorch mixture: {cause}") from error
+
+    def _to(self, device: torch.device) -> Mixture:
+        return replace(self, **{n: getattr(self, n).to(device) for n in (*_TENSORS, "kernel_size")})
+
+    def _content(self) -> dict[str, Any]:
+        content = {"format": FORMAT, "version": VERSION, "family": self.family}
+        content["dtype"] = "float64" if self.weights.dtype == torch.float64 else "float32"
+        return content | {name: getattr(self, name).tolist() for name in ("kernel_size", *_TENSORS)}
+
+    @classmethod
+    def _of(cls, content: Any) -> Mixture:
+        if content["format"] != FORMAT:
+            raise ValueError(f"its format is {content['format']!r}")
+        if content["version"] != VERSION:
+            raise ValueError(f"version {content['version']} needs a newer kmtorch")
+        dtype = {"float32": torch.float32, "float64": torch.float64}[content["dtype"]]
+        parts = {n: torch.tensor(content[n], dtype=dtype, device="cpu") for n in _TENSORS}
+        sizes = torch.tensor(content["kernel_size"], device="cpu")
+        mixture = cls(**parts, kernel_size=sizes, family=content["family"])
+        mixture._check()
         return mixture
 
     def _check(self) -> None:

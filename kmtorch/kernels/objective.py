@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels.family import Family
+from kmtorch.kernels.gaussians import Gaussians
 from kmtorch.kernels.model import Energy
 from kmtorch.kernels.penalties import Outset, Term
 from kmtorch.ops import dot
@@ -53,8 +54,11 @@ class Objective:
 
     def __call__(self, step: Tensor) -> Tensor:
         """(R, N·P) -> (R,)."""
-        data, gaussians = self.energy.data, self.family.gaussians(self.moved(step))
-        kernel = self.family.pixels(gaussians, self.grid)
+        return self.at(self.family.gaussians(self.moved(step)))
+
+    def at(self, gaussians: Gaussians) -> Tensor:
+        """The same for any Gaussians (R, N)."""
+        data, kernel = self.energy.data, self.family.pixels(gaussians, self.grid)
         change = kernel - self.first
         transform = data.hartley(change)
         value = dot(transform, torch.add(data.spectrum * transform, self.response, alpha=2))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from kmtorch.prepare.repair import mended, scaled
@@ -42,6 +43,14 @@ class Observed(NamedTuple):
         )
         assert frames is not None
         return Observed(frames, self.facts, hot, covered)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Observed"], dim: int, facts: Survey) -> "Observed":
+        """Windows of one `Observed`, along `dim`."""
+        columns: Any = zip(*((part.frames, part.hot, part.covered) for part in parts), strict=True)
+        frames, hot, covered = (None if c[0] is None else torch.cat(c, dim) for c in columns)
+        assert frames is not None
+        return cls(frames, facts, hot, covered)
 
     def values(self) -> tuple[Tensor, Tensor]:
         """The frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels count."""

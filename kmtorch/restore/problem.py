@@ -1,11 +1,13 @@
 """What a last pass is given."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import halo_transfer
 from kmtorch.ops import fourier
 from kmtorch.prepare.survey import Survey
@@ -17,6 +19,7 @@ class Blur(NamedTuple):
     kernel: Tensor  # (B, T, h, w), unit sum
     halo: Tensor | None = None  # (B, T, 1, 1)
     relaxation: Tensor | float = 1.0  # how far the loop lowered its prior's weight
+    fields: Sequence[Field] | None = None  # if the blur varies; then `kernel` is that at the centre
 
     def transfer(self, shape: ops.Shape) -> Tensor:
         """(B, T, 1, H, W')."""

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from kmtorch.prepare.observed import Observed
 from kmtorch.restore.balance import Balance, Weights
 from kmtorch.restore.cosine import BLOCK
 from kmtorch.restore.lights import Lights
+from kmtorch.restore.patchwise import Patchwise
 from kmtorch.restore.problem import Blur, Deconvolution, LastPass
 
 
@@ -25,6 +27,7 @@ class Restoration:
     least_overlap: Count = 96  # px
     spiky_kernel: Share = 0.2  # under a kernel with such a peak, a lone bright pixel may be a star
     lights: Lights | None = Lights()
+    patchwise: Patchwise = Patchwise()
 
     def __call__(
         self, observed: Observed, blur: Blur, weights: Weights, last_pass: LastPass
@@ -41,7 +44,17 @@ class Restoration:
         done = []
         missing_flux = bright = torch.zeros_like(facts.offset[:, 0])
         for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
-            both = self._tile(observed.window(read_y, read_x), blur, weights, last_pass)
+            window, solve = (
+                observed.window(read_y, read_x),
+                partial(self._tile, last_pass=last_pass),
+            )
+            if blur.fields:
+                own = [f._within(-read_y.start, -read_x.start, f.shape) for f in blur.fields]
+                size = max(blur.kernel.shape[-2:])
+                step = self.patchwise.step(own[0].shape, size)
+                both = self.patchwise(window, own, size, weights, solve, step)
+            else:
+                both = solve(window, blur, weights)
             given, tile = (part[..., keep_y, keep_x] for part in both)
             done.append((to_y, to_x, tile.contiguous()))
             seen = frames[..., to_y, to_x].isfinite().any(1)

@@ -20,6 +20,7 @@ from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.solver.flat import LINKS
 from kmtorch.solver.methods import METHODS, Method
 
+BURST = "a burst gets one start"
 PENALTIES = "energy.penalties"
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -68,7 +69,7 @@ def configure(
             hint = f"; did you mean {near[0]!r}?" if near else ""
             ignored[name] = f"{name} is ignored: in this release {label} has no such constant{hint}"
     for name, reason in _idle(chosen, given, blind, single_start):
-        if given.get(name) is not None and (name != "search" or given[name]):
+        if given.get(name) is not None and (name not in ("search", "varying") or given[name]):
             ignored.setdefault(name, f"{name} is ignored: {reason}")
     return Configured(chosen, given.get("noise"), ignored)
 
@@ -109,6 +110,10 @@ def _idle(
             yield name, "a free-form kernel takes no penalty but the ridge"
     if given.get("exact"):
         yield "inner_steps", "exact sets the count of steps"
+    if not method.can_vary:
+        yield "varying", "a field needs a mixture kernel and a pyramid"
+    if single_start == BURST:
+        yield "varying", "a burst's frames get one kernel each"
     if single_start:
         yield from ((name, single_start) for name in ("starts", "search"))
 

@@ -24,6 +24,7 @@ from kmtorch.priors.stars import StarFields
 from kmtorch.restore.problem import LastPass
 from kmtorch.restore.splitting import PluggedDenoiser, Splitting
 from kmtorch.solver.methods import AUTO_SUPPORT, Method
+from kmtorch.varying.stage import Variation
 
 EXACT_STEPS = 200
 Write = Callable[[Method, Any], Method | None]
@@ -165,6 +166,7 @@ LINKS = {
     "optimizer": _named("kernel.optimizer", registry.OPTIMIZERS, "lbfgs"),
     "cleanup": _named("kernel.cleanup", registry.CLEANUPS, "cut"),
     "search": _switch(Search(), "search"),
+    "varying": _switch(Variation(), "varying"),
     "halo": _switch(Halo(), "kernel.halo"),
     "whiten": _switch(Whitening(), "energy.whitening", "energy.on_edges.whitening"),
     "kernel_weight": _penalty("ridge", Ridge),

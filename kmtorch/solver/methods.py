@@ -34,6 +34,7 @@ from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.restore.problem import LastPass
 from kmtorch.restore.splitting import HYPER_LAPLACIAN, TV_L1, Splitting
 from kmtorch.restore.stage import Restoration
+from kmtorch.varying.stage import Suspicion, Variation
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,14 @@ class Method(Loop):
     support: Support = Support()
     star_fields: StarFields | None = None  # gives those a latent step of their own
     search: Search | None = None
+    varying: Variation | None = None
     judge: Judge = Judge()
     restore: Restoration = Restoration()
     linear: bool = False  # sRGB values are deblurred in linear light
+
+    @property
+    def can_vary(self) -> bool:
+        return isinstance(self.kernel, MixtureKernel) and isinstance(self.schedule, Pyramid)
 
 
 _UNMENDED = Preparation(bars=None, stamps=None, hot_pixels=None, highlights=None)
@@ -71,7 +77,7 @@ MIXTURE = Method(
     last_pass=Splitting(),
     star_fields=StarFields(),
     search=Search(),
-    judge=Judge(caution=Caution()),
+    judge=Judge(caution=Caution(), suspicion=Suspicion()),
     restore=Restoration(balance=MeasuredBalance()),
 )
 

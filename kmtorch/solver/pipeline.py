@@ -10,14 +10,13 @@ from torch import Tensor
 from kmtorch import constants
 from kmtorch.estimate.course import Step, Watch
 from kmtorch.estimate.search import Hints, estimate
-from kmtorch.evidence.reading import Reading
-from kmtorch.judge.status import Status
-from kmtorch.kernels.mixture import Mixture, with_impulses
+from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
-from kmtorch.restore.problem import Blur
+from kmtorch.solver import fields
+from kmtorch.solver.finishing import Case, finish
 from kmtorch.solver.methods import Method, with_wings
-from kmtorch.solver.result import Result, join
+from kmtorch.solver.result import Result, in_order
 from kmtorch.solver.uncovering import groups, uncovered
 
 
@@ -58,41 +57,15 @@ class _Prepared(NamedTuple):
 def solve(frames: Tensor, method: Method, given: Given) -> Result:
     """Images with the same bars, method and kernel size are solved together."""
     results, order = [], []
-    for images, bare, covered in uncovered(frames, method.prepare, method.support.smallest):
+    for images, bare, covered, corner in uncovered(frames, method.prepare, method.support.smallest):
         own = given.rows(images, frames.shape[1])
         found = list(_batches(_prepare(bare, method, own.noise), method, own))
-        result = _in_order([part for _, part in found], [row for rows, _ in found for row in rows])
-        results.append(replace(result, image=covered(result.image)))
+        result = in_order([part for _, part in found], [row for rows, _ in found for row in rows])
+        shape = frames.shape[-2], frames.shape[-1]
+        field = result.field and tuple(field._within(*corner, shape) for field in result.field)
+        results.append(replace(result, image=covered(result.image), field=field))
         order += images
-    return _in_order(results, order)
-
-
-def solve_known(frames: Tensor, kernel: Tensor, method: Method, noise: Tensor | None) -> Tensor:
-    """The first and the last stage alone, with unit-sum kernels (B, 1, h, w)."""
-    image = None
-    for rows, bare, covered in uncovered(frames, method.prepare, max(kernel.shape[-2:])):
-        part = covered(_known(bare, kernel[rows], method, None if noise is None else noise[rows]))
-        if len(rows) == len(frames):
-            return part
-        image = torch.empty_like(frames[:, 0]) if image is None else image
-        image[rows] = part
-    assert image is not None
-    return image
-
-
-def _known(frames: Tensor, kernel: Tensor, method: Method, noise: Tensor | None) -> Tensor:
-    stage, size = method.prepare, max(kernel.shape[-2:])
-    observed = stage.observe(frames, noise)
-    excerpt = stage.region.excerpt(
-        observed, size, stage.survey, colour=False, measure=noise is None
-    )
-    reading = method.judge.reader(stage.region.scene(excerpt, size), kernel)
-    image = _restore(observed, Blur(kernel), kernel, reading, method)
-    return frames[:, 0].where(observed.facts.flat[:, 0], image)
-
-
-def _in_order(results: list[Result], rows: list[int]) -> Result:
-    return join(results, sorted(range(len(rows)), key=rows.__getitem__))
+    return in_order(results, order)
 
 
 def _prepare(frames: Tensor, method: Method, noise: Tensor | None) -> _Prepared:
@@ -143,43 +116,15 @@ def _variants(excerpt: Excerpt, method: Method) -> list[Method]:
     ]
 
 
-def _restore(
-    observed: Observed, blur: Blur, whole: Tensor, reading: Reading, method: Method
-) -> Tensor:
-    weights = method.restore.balance(observed.facts, whole, reading)
-    return method.restore(observed, blur, weights, method.last_pass)
-
-
 def _solve(
     prepared: _Prepared, scene: Scene, method: Method, size: int, hints: Hints, given: Given
 ) -> Result:
-    frames, facts = prepared.observed.frames, prepared.observed.facts
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         found = estimate(scene, method, size, method.search, hints, given.initial, given.watch)
-        kernel, history = found.kernel, found.history
-        parts = kernel.pixels, kernel.halo[..., None], kernel.whole
-        core, halo, whole = (part.unflatten(0, (-1, kernel.frames)) for part in parts)
-
-    reading = method.judge.reader(scene, whole)
-    verdict = method.judge(scene, found, reading, facts.flat.flatten(), not method.latent.points)
-
-    image = _restore(prepared.observed, Blur(core, halo, found.relaxation), whole, reading, method)
-    strength = verdict.strength[:, None, None, None]
-    if any(status != Status.OK for status in verdict.status):
-        seen = frames[:, 0] if kernel.frames == 1 else frames.nanmedian(1).values
-        partly = torch.lerp(seen, image, strength).where((strength > 0) & seen.isfinite(), seen)
-        image = image.where(strength == 1, partly)
-
-    impulse, mixture = torch.zeros_like(core), method.kernel.mixture(kernel)
-    impulse[..., size // 2, size // 2] = 1
-    return Result(
-        image=image,
-        kernel=impulse.where(strength == 0, whole),
-        mixture=with_impulses(mixture, verdict.strength == 0) if mixture else None,
-        status=verdict.status,
-        iterations=(~history[..., 0].isnan()).sum(1),
-        history=history,
-        noise=(facts.variance.sqrt() * facts.scale).flatten(),
-        shifts=prepared.shifts,
-        confidence=verdict.confidence,
-    )
+        whole = found.kernel.whole.unflatten(0, (-1, found.kernel.frames))
+    case = Case(prepared.observed, prepared.shifts, scene, found, method.judge.reader(scene, whole))
+    if found.kernel.frames > 1 or not method.can_vary:
+        return finish(case, method)
+    if method.varying:
+        return fields.with_fields(case, method, method.varying)
+    return finish(case, method, varies=fields.suspected(case, method))

@@ -27,6 +27,7 @@ class Result:
     noise: Tensor  # its standard deviation where the scene is bright
     shifts: Tensor  # whole pixels (down, right) by which each frame lay off the result
     confidence: Any = None  # a tensor from 0 to 1: how far the kernel can be trusted
+    field: Any = None  # with `varying`: a Field, or a tuple of them
     used: tuple[int, ...] | None = None  # of a burst: the frames that count, sharpest first
     left_out: dict[int, str] | None = None  # of a burst: each bad frame, with the cause
 
@@ -37,13 +38,14 @@ class Result:
         return replace(self, **{k: part[index] for k, part in parts.items() if part is not None})
 
     def _to(self, device: torch.device) -> Result:
-        moved = _moved(self, device)
-        return replace(moved, mixture=_moved(self.mixture, device)) if self.mixture else moved
-
-
-def _moved(record: Any, device: torch.device) -> Any:
-    parts = {k: v.to(device) for k, v in vars(record).items() if isinstance(v, Tensor)}
-    return replace(record, **parts)
+        """For a batch."""
+        parts: dict[str, Any] = {
+            k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)
+        }
+        field = self.field and tuple(field._to(device) for field in self.field)
+        return replace(
+            self, mixture=self.mixture and self.mixture._to(device), field=field, **parts
+        )
 
 
 def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Result:
@@ -68,4 +70,12 @@ def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Resul
 
     mixture = merged([result.mixture for result in results]) if results[0].mixture else None
     status = tuple(statuses[row] for row in rows)
-    return replace(merged([padded(result) for result in results]), mixture=mixture, status=status)
+    each = [field for result in results for field in result.field or ()]
+    field = tuple(each[row] for row in rows) if each else None
+    joined = merged([padded(result) for result in results])
+    return replace(joined, mixture=mixture, status=status, field=field)
+
+
+def in_order(results: Sequence[Result], rows: Sequence[int]) -> Result:
+    """Batches that hold these `rows`, one after the other, as one."""
+    return join(results, sorted(range(len(rows)), key=rows.__getitem__))

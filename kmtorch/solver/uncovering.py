@@ -25,6 +25,7 @@ class Uncovered(NamedTuple):
     rows: list[int]
     frames: Tensor  # without bars, and NaN under stamps
     covered: Callable[[Tensor], Tensor]  # puts both back on a restoration (B, C, H, W)
+    corner: tuple[int, int]  # where the first pixel without bars lies
 
 
 def uncovered(frames: Tensor, stage: Preparation, least_side: int) -> Iterator[Uncovered]:
@@ -42,7 +43,7 @@ def uncovered(frames: Tensor, stage: Preparation, least_side: int) -> Iterator[U
         bare = (
             own[inside] if stamps is None else own[inside].masked_fill(stamps[:, None], torch.nan)
         )
-        yield Uncovered(rows, bare, partial(_covered, own[:, 0], inside, stamps))
+        yield Uncovered(rows, bare, partial(_covered, own[:, 0], inside, stamps), (top, left))
 
 
 def _stamps(grey: Tensor, stage: Preparation) -> Tensor | None:
