@@ -85,7 +85,11 @@ def _deblur(parser: Parser) -> None:
         "--frames", action="store_true", help="the inputs, a file's pages or a video show one scene"
     )
     add("--best", type=_literal, metavar="N|P%", help="with --frames, use only the sharpest")
-    add("--kernel", type=Path, help="a known kernel: .npy, an image, FITS, or a mixture's .json")
+    add(
+        "--kernel",
+        type=Path,
+        help="a known kernel: .npy, an image, FITS, or a mixture's or field's .json",
+    )
     add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
     add("--compare", action="store_true", help="also write a before / after picture")
     add("--format", choices=[s[1:] for s in SUFFIXES], metavar="SUFFIX", help="such as png or tif")
@@ -100,8 +104,12 @@ def _simulate(parser: Parser) -> None:
     add = parser.add_argument
     add("images", nargs="*", type=Path, metavar="IMAGE", help="sharp; by default a spacecraft")
     _add_output(parser, "the set's folder")
-    add("--kind", choices=("turbulence", "shake", "defocus"), help="by default turbulence")
-    add("--strengths", type=float, nargs="+", help="D/r0 (10 20), shake length (15) or radius (4)")
+    add(
+        "--kind",
+        choices=("turbulence", "shake", "defocus", "roll", "lens", "tilt"),
+        help="by default turbulence; the last three vary across the image",
+    )
+    add("--strengths", type=float, nargs="+", help="D/r0 (10 20), radius (4), or else length (15)")
     add("--frames", type=int, help="per image and strength (100)")
     add("--photons", type=float, help="at full scale (10000); 0 for no photon noise")
     add("--read-noise", type=float, help="of full scale (0.004)")

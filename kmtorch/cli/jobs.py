@@ -8,7 +8,7 @@ from typing import NamedTuple
 from kmtorch.cli.arguments import UsageError
 from kmtorch.formats import format_of, recording_format, split_name
 
-SIDE_PICTURES = (".kernel.png", ".compare.png")
+SIDE_PICTURES = (".kernel.png", ".field.png", ".compare.png")
 
 
 class Job(NamedTuple):

@@ -66,6 +66,10 @@ def _side_files(
         if result.mixture:
             with blaming(path := beside(f"{prefix}kernel.json"), "write it"):
                 result.mixture.save(path)
+        if result.field:
+            with blaming(path := beside(f"{prefix}field.json"), "write it"):
+                result.field.save(path)
+            io.write(beside(f"{prefix}field.png"), result.field.picture().sqrt(), overwrite=True)
     if arguments.compare:
         kernel = restored.results[0].kernel if restored.results else None
         kernel = kernel[0] if kernel is not None and kernel.ndim == 3 else kernel

@@ -108,9 +108,10 @@ class Criterion:
 
     def __call__(self, data: Evidence, kernels: Tensor) -> Tensor:
         """(R, n, h, h) -> (R, n)."""
-        misfit, plain = (m(data.periodogram, kernels).misfit for m in (self.spectrum, self.plain))
-        size, sparsity = kernels.shape[-1], self.sparsity(data.slopes, kernels)
-        cost = misfit.log() + self.sparsity_weight * sparsity - self.mimicry_weight * plain.log()
+        size, cost = kernels.shape[-1], self.spectrum(data.periodogram, kernels).misfit.log()
+        cost = cost + self.sparsity_weight * self.sparsity(data.slopes, kernels)
+        if self.mimicry_weight:
+            cost = cost - self.mimicry_weight * self.plain(data.periodogram, kernels).misfit.log()
         cost = cost + self.rim_weight * (rim_light(kernels) / self.rim_light).clamp_max(1)
         offset = (torch.arange(size, device=cost.device) - size // 2).square()
         spread = ops.total(kernels * (offset + offset[:, None]))[..., 0, 0]

@@ -1,5 +1,6 @@
 """Reading and writing by name: the choice of format, and faults as one-line errors."""
 
+import json
 import os
 import warnings
 from dataclasses import replace
@@ -15,6 +16,8 @@ from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES, format_of, recording_f
 from kmtorch.io import fits, raster, tiff
 from kmtorch.io.picture import FileError, Metadata, Picture, blaming, to_stored
 from kmtorch.io.recording import Recording
+from kmtorch.kernels import field
+from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import Mixture
 
 PathLike = str | os.PathLike[str]
@@ -123,24 +126,37 @@ def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype
     return like.dtype if held is None or like.dtype.name in held else np.dtype(held[-1])
 
 
-def read_kernel(path: PathLike) -> Tensor | Mixture:
-    """A kernel from `.npy`, an image file or FITS, as (h, w) with unit sum; or a saved mixture."""
+def _stored_blur(path: Path) -> Mixture | Field:
+    try:
+        is_field = json.loads(path.read_bytes())["format"] == field.FORMAT
+    except (KeyError, TypeError, ValueError):
+        is_field = False
+    try:
+        return Field.load(path) if is_field else Mixture.load(path)
+    except ValueError as error:
+        raise FileError(str(error)) from error
+
+
+def read_kernel(path: PathLike) -> Tensor | Mixture | Field:
+    """A kernel from `.npy`, an image file or FITS, as (h, w) with unit sum; a saved mixture or field;
+    or from `.npy` a grid of kernels (rows, columns, h, w)."""
     path = Path(path)
     with blaming(path, "use it as a kernel"):
         if path.suffix.lower() == ".json":
-            try:
-                return Mixture.load(path)
-            except ValueError as error:
-                raise FileError(str(error)) from error
+            return _stored_blur(path)
         if path.suffix.lower() == ".npy":
             with path.open("rb") as file:
                 kernel = torch.from_numpy(np.lib.format.read_array(file, False).astype(np.float64))
         else:
             kernel = read(path).pixels.double().mean(1)
-        while kernel.ndim > 2 and len(kernel) == 1:
+        grid = kernel.ndim == 4 and kernel.shape[1] > 1
+        while not grid and kernel.ndim > 2 and len(kernel) == 1:
             kernel = kernel[0]
-        if kernel.ndim != 2:
-            raise ValueError(f"its shape is {tuple(kernel.shape)}, not (h, w)")
-        if not 0 < kernel.sum() < torch.inf:
+        if kernel.ndim != 2 and not grid:
+            raise ValueError(
+                f"its shape is {tuple(kernel.shape)}, not (h, w) or (rows, columns, h, w)"
+            )
+        sums = kernel.sum((-2, -1), keepdim=True)
+        if not ((sums > 0) & sums.isfinite()).all():
             raise ValueError("its values must be finite, with a positive sum")
-        return (kernel / kernel.sum()).float()
+        return (kernel / sums).float()

@@ -2,6 +2,7 @@
 
 from kmtorch.simulate.atmosphere import turbulence_kernels
 from kmtorch.simulate.camera import add_noise, defocus_kernels, shake_kernels
+from kmtorch.simulate.fields import varying_field
 from kmtorch.simulate.scenes import spacecraft
 from kmtorch.simulate.sets import write_set
 
@@ -11,5 +12,6 @@ __all__ = [
     "shake_kernels",
     "spacecraft",
     "turbulence_kernels",
+    "varying_field",
     "write_set",
 ]

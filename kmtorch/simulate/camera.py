@@ -19,22 +19,31 @@ def _grid(size: int | None, extent: float) -> Tensor:
     return torch.arange(size, device="cpu") - size // 2
 
 
+def tremor(count: int, axes: int, rng: torch.Generator) -> Tensor:
+    """Smooth random paths about 0, (count, axes, points)."""
+    order = torch.arange(1, HARMONICS + 1, device="cpu")[:, None]
+    draws = torch.randn(count, 2, axes, HARMONICS, 1, generator=rng, device="cpu")
+    phase = math.pi * order * torch.linspace(0, 1, PATH_POINTS, device="cpu")
+    path = ((draws[:, 0] * phase.cos() + draws[:, 1] * phase.sin()) / order**1.7).sum(2)
+    return path - path.mean(2, keepdim=True)
+
+
+def splat(points: Tensor, axis: Tensor) -> Tensor:
+    """Unit-sum kernels from points (count, 2, n), down and right, each shared among four pixels."""
+    rows, columns = (1 - (points[..., None] - axis).abs()).clamp_min(0).unbind(1)
+    kernels = rows.mT @ columns
+    return kernels / kernels.sum((1, 2), keepdim=True)
+
+
 def shake_kernels(
     count: int, length: float = 15.0, *, size: int | None = None, seed: int = 0
 ) -> Tensor:
     """Smooth random camera paths that span `length` pixels, (count, size, size)."""
     whole("count", count, 1)
     axis = _grid(size, 0.75 * number("length", length, 0))
-    order = torch.arange(1, HARMONICS + 1, device="cpu")[:, None]
-    draws = torch.randn(count, 2, 2, HARMONICS, 1, generator=generator(seed), device="cpu")
-    phase = math.pi * order * torch.linspace(0, 1, PATH_POINTS, device="cpu")
-    path = ((draws[:, 0] * phase.cos() + draws[:, 1] * phase.sin()) / order**1.7).sum(2)
-    path = path - path.mean(2, keepdim=True)
+    path = tremor(count, 2, generator(seed))
     span = (path.amax(2) - path.amin(2)).amax(1).maximum(path.abs().amax((1, 2)) / 0.75)
-    path = path * (length / span)[:, None, None]
-    rows, columns = (1 - (path[..., None] - axis).abs()).clamp_min(0).unbind(1)
-    kernels = rows.mT @ columns
-    return kernels / kernels.sum((1, 2), keepdim=True)
+    return splat(path * (length / span)[:, None, None], axis)
 
 
 def defocus_kernels(

@@ -14,6 +14,8 @@ KINDS = {
     "shake": ("shake", (15.0,)),
     "defocus": ("defocus", (4.0,)),
 }
+VARYING = ("roll", "lens", "tilt")
+KINDS |= {kind: (kind, (15.0,)) for kind in VARYING}
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +13,22 @@ from kmtorch.api import blur
 from kmtorch.atomic import replacing
 from kmtorch.simulate.atmosphere import turbulence_kernels
 from kmtorch.simulate.camera import add_noise, defocus_kernels, shake_kernels
-from kmtorch.simulate.recipe import KINDS, Recipe
+from kmtorch.simulate.fields import varying_field
+from kmtorch.simulate.recipe import KINDS, VARYING, Recipe
 from kmtorch.simulate.scenes import spacecraft
 
 BATCH_VALUES = 2**22  # blurred at once
 
 
-def _kernels(recipe: Recipe, strength: float, image: Tensor, seed: int) -> Tensor:
+def _kernels(recipe: Recipe, strength: float, image: Tensor, seed: int) -> Iterable[Tensor]:
+    """In batches (B, h, w), or as one grid (rows, columns, h, w) for each frame."""
+    if recipe.kind in VARYING:
+        shape, seeds = (image.shape[-2], image.shape[-1]), range(seed, seed + recipe.frames)
+        return (varying_field(recipe.kind, shape, strength, seed=own)._like for own in seeds)
+    return _uniform(recipe, strength, image, seed).split(max(1, BATCH_VALUES // image.numel()))
+
+
+def _uniform(recipe: Recipe, strength: float, image: Tensor, seed: int) -> Tensor:
     if recipe.kind == "turbulence":
         size = min(max(127, int(6 * strength) | 1), (min(image.shape[-2:]) - 1) | 1)
         return turbulence_kernels(recipe.frames, strength, size=size, seed=seed)
@@ -36,8 +45,9 @@ def write_set(
 ) -> Path:
     """Blur sharp `images` (name -> (C, H, W) in [0, 1]), by default a spacecraft; return the folder.
 
-    `options` are `kind` ("turbulence", "shake" or "defocus"), `strengths` (D/r0, length or
-    radius), `frames` per image and strength, `photons`, `read_noise`, `size`, `grey` and `seed`.
+    `options` are `kind` ("turbulence", "shake", "defocus", "roll", "lens" or "tilt"), `strengths`
+    (D/r0, length, radius or extent), `frames` per image and strength, `photons`, `read_noise`,
+    `size`, `grey` and `seed`.
     """
     recipe, folder = Recipe.checked(options), Path(folder)
     if images is None:
@@ -56,14 +66,15 @@ def write_set(
         io.write(folder / sharp, image, depth="uint16", overwrite=True)
         for strength in recipe.strengths:
             kernels, index = _kernels(recipe, strength, image, int(rng.integers(2**62))), 0
-            for batch in kernels.split(max(1, BATCH_VALUES // image.numel())):
+            for batch in kernels:
+                each = batch[None] if batch.ndim == 4 else batch
                 blurred = add_noise(
-                    blur(image.expand(len(batch), -1, -1, -1), batch),
+                    blur(image.expand(len(each), -1, -1, -1), batch),
                     photons=recipe.photons or None,
                     read_noise=recipe.read_noise,
                     seed=int(rng.integers(2**62)),
                 )
-                for frame, kernel in zip(blurred, batch, strict=True):
+                for frame, kernel in zip(blurred, each, strict=True):
                     stem = f"{name}_{label}{strength:g}_{index:03}"
                     row = [stem, f"blurred/{stem}.png", sharp, f"kernels/{stem}.npy"]
                     io.write(folder / row[1], frame, depth="uint16", overwrite=True)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from kmtorch.kernels.field import Field
@@ -27,10 +28,12 @@ def suspected(case: Case, method: Method) -> Tensor | None:
     if test is None or method.latent.points or not _has_room(case, test.cutting):
         return None
     doubtful = (reading.misfit > test.doubt * reading.unblurred) & (case.scene.sky.flatten() == 0)
-    if rows := [row for row, flag in enumerate(doubtful.tolist()) if flag]:
-        part = case.rows(rows)
-        patches = test.cutting(part.observed, method.prepare, size, part.scene)
-        doubtful[rows] = test(patches, method, size) > test.lead
+    kinds = torch.where(doubtful, test.is_fine(case.found.kernel).long(), -1).tolist()
+    for kind, rows in groups(kinds):
+        if kind >= 0:
+            part = case.rows(rows)
+            patches = test.cutting(part.observed, method.prepare, size, part.scene)
+            doubtful[rows] = test(patches, method, part.found.kernel, fine=bool(kind))
     return doubtful
 
 

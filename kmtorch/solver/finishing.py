@@ -59,7 +59,10 @@ def finish(
         parts = kernel.pixels, kernel.halo[..., None], kernel.whole
         core, halo, whole = (part.unflatten(0, (-1, kernel.frames)) for part in parts)
         mixture, blur = method.kernel.mixture(kernel), Blur(core, halo, found.relaxation)
-    image = restored(case.observed, blur, whole, case.reading, method)
+    if set(verdict.status) == {Status.SHARP} and not torch.is_grad_enabled():
+        image = frames[:, 0]  # nothing of a restoration would be used
+    else:
+        image = restored(case.observed, blur, whole, case.reading, method)
     strength = verdict.strength[:, None, None, None]
     if any(status != Status.OK for status in verdict.status):
         seen = frames[:, 0] if frames.shape[1] == 1 else frames.nanmedian(1).values

@@ -15,6 +15,7 @@ from kmtorch import __version__, arrays, io, metrics
 from kmtorch.api import deblur
 from kmtorch.io.picture import cause
 from kmtorch.io.previews import strip
+from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.runtime import pick_device
 from kmtorch.solver.result import Result
@@ -24,6 +25,7 @@ Record = dict[str, Any]
 FAILED = "failed"
 BATCH = 10  # images per task: what a kill can cost
 BATCH_VALUES = 2**22
+FIELD_CELLS = 12
 THUMBNAIL = 192  # px
 # Without a suffix, a score is taken at the best shift. RMSE is on the 0-255 scale.
 SCORES = (
@@ -37,7 +39,7 @@ SCORES = (
 class _Loaded(NamedTuple):
     blurred: io.Picture
     sharp: Tensor
-    kernel: Tensor | None
+    kernel: Tensor | None  # (h, w), or a grid of them
 
 
 def _load(pair: Pair) -> _Loaded:
@@ -48,6 +50,8 @@ def _load(pair: Pair) -> _Loaded:
             f"{tuple(sharp.shape)}; they must be single images of one shape"
         )
     kernel = io.read_kernel(pair.kernel) if pair.kernel else None
+    if isinstance(kernel, Field):
+        kernel = kernel.grid(FIELD_CELLS, FIELD_CELLS)
     return _Loaded(blurred, sharp[0], kernel.render() if isinstance(kernel, Mixture) else kernel)
 
 
@@ -77,9 +81,13 @@ def _score(case: _Loaded, result: Result, error_ratio: bool) -> Record:
     if result.mixture:
         scores["active_components"] = result.mixture.active
     if case.kernel is not None:
-        scores["kernel_similarity"] = metrics.kernel_similarity(result.kernel, case.kernel)
+        on_grid = result.field and case.kernel.ndim == 4
+        found = result.field.grid(*case.kernel.shape[:2]) if on_grid else result.kernel
+        scores["kernel_similarity"] = metrics.kernel_similarity(found, case.kernel).mean()
         if error_ratio:
-            scores["error_ratio"] = metrics.error_ratio(blurred, sharp, result.kernel, case.kernel)
+            scores["error_ratio"] = metrics.error_ratio(
+                blurred, sharp, result.field or result.kernel, case.kernel
+            )
     picture = strip([blurred, restored, sharp], result.kernel, THUMBNAIL).movedim(0, -1)
     encoded = imagecodecs.jpeg8_encode(arrays.from_floats(picture, np.dtype("uint8")), level=88)
     record: Record = {name: value.item() for name, value in scores.items()}

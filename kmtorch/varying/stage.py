@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch import constants
+from kmtorch import constants, ops
 from kmtorch.constants import Count, Share, Weight
 from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.level import Rung
@@ -25,6 +25,8 @@ from kmtorch.varying.model import FieldKernel, Freedom
 from kmtorch.varying.patches import Cutting, Patches, places
 
 NODES = 9  # along each side of a stored field, whose covariances are quadratic in between
+# The search's other terms favour a small kernel, which is what a blur that varies averages to.
+PLAIN = Criterion(mimicry_weight=0, spread_weight=0, rim_weight=0)
 
 
 class Fitted(NamedTuple):
@@ -53,8 +55,8 @@ class Variation:
 
     cutting: Cutting = Cutting()
     freedom: Freedom = Freedom()
-    criterion: Criterion = Criterion()
-    lead: Weight = 0.05
+    criterion: Criterion = PLAIN
+    lead: float = 0.12
     # A uniform kernel that leaves less of the spectrum's misfit is nearly right, and the field
     # starts from it, on the last `levels`. Otherwise it starts afresh.
     doubt: Weight = 0.2
@@ -84,26 +86,41 @@ class Variation:
 
 @dataclass(frozen=True)
 class Suspicion:
-    """A quick field on the coarse levels. The blur varies if that beats its own central kernel."""
+    """A quick field. The blur varies if that beats both its own central kernel and the uniform one.
+
+    Leads are multiplied by the root of the number of patches, since a few can be fitted by chance.
+    """
 
     cutting: Cutting = Cutting()
     freedom: Freedom = Freedom()
-    criterion: Criterion = Criterion()
+    criterion: Criterion = PLAIN
     doubt: Weight = 0.2  # only where the uniform kernel leaves this share of the spectrum's misfit
-    zoom: Share = 0.55  # of the last level
     rounds: Count = 3
-    lead: Weight = 0.15
+    zoom: Share = 0.55  # of the last level
+    # With this much of the uniform kernel's light in 3×3 pixels, only the finest level can tell.
+    core: Share = 0.45
+    over_centre: Weight = 0.45
+    over_uniform: Weight = 0.15
 
-    def __call__(self, patches: Patches, loop: Loop, size: int) -> Tensor:
-        """That advantage, (B,)."""
+    def is_fine(self, uniform: Kernel) -> Tensor:
+        return 9 * ops.smooth(uniform.pixels).amax((1, 2)) > self.core
+
+    def __call__(self, patches: Patches, loop: Loop, uniform: Kernel, fine: bool) -> Tensor:
+        """(B,)."""
         loop = constants.replaced(loop, "schedule.rounds", self.rounds)
-        (climb, model), rungs = _climb(patches, loop, self.freedom), loop.schedule.rungs(size)
-        rungs = [rung for rung in rungs if rung.zoom <= self.zoom] or rungs[:1]
+        (climb, model), rungs = (
+            _climb(patches, loop, self.freedom),
+            loop.schedule.rungs(uniform.size),
+        )
+        rungs = [rung for rung in rungs if fine or rung.zoom <= self.zoom] or rungs[:1]
         kernel = climb.through(rungs, climb.first(rungs[0]))
-        centre = poses.at(model.own(kernel.state), patches.places[:, :1] * 0)
-        kernels = [to_kernel(centre, kernel.size)[:, 0], kernel.pixels]
-        cost = _costs(patches, rungs[-1], self.criterion, kernels)
-        return cost[:, 0] - cost[:, 1]
+        centre = to_kernel(
+            poses.at(model.own(kernel.state), 0 * patches.places[:, :1]), kernel.size
+        )
+        plain = climb.imitation(rungs[-1], uniform.pixels, 1.0).pixels
+        cost = _costs(patches, rungs[-1], self.criterion, [centre[:, 0], plain, kernel.pixels])
+        leads = (cost[:, :2] - cost[:, 2:]) * len(patches.middles) ** 0.5
+        return (leads[:, 0] > self.over_centre) & (leads[:, 1] > self.over_uniform)
 
 
 def fields(parameters: Tensor, shape: tuple[int, int], size: int) -> list[Field]:
