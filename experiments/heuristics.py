@@ -58,13 +58,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", type=Path, nargs="+", help="folders with pairs.csv")
     parser.add_argument("--only", nargs="+", choices=[name for name, _ in SWITCHES], metavar="NAME")
+    parser.add_argument("--method", default="mixture")
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
     sets = [batches(folder) for folder in arguments.sets]
 
     def scores(settings: dict[str, Any]) -> list[torch.Tensor]:
         def psnr(blurred: torch.Tensor, sharp: torch.Tensor) -> torch.Tensor:
-            image = kmtorch.deblur(blurred, device=arguments.device, **settings).image
+            image = kmtorch.deblur(
+                blurred, arguments.method, device=arguments.device, **settings
+            ).image
             return metrics.psnr(image.clamp(0, 1), sharp, aligned=True)
 
         return [torch.cat([psnr(*batch) for batch in chunks]) for chunks in sets]

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kmtorch import io, metrics, nn, optim, parts, simulate, transforms
-    from kmtorch.api import blur, deblur, deblur_frames, deconvolve
+    from kmtorch.api import blur, deblur, deconvolve
+    from kmtorch.bursts import deblur_frames
     from kmtorch.estimate.course import Step
     from kmtorch.fitting import estimate_kernel, fit_mixture
     from kmtorch.judge.status import Status
@@ -45,7 +46,8 @@ __all__ = [
 
 # Imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
-    "api": ("blur", "deblur", "deblur_frames", "deconvolve"),
+    "api": ("blur", "deblur", "deconvolve"),
+    "bursts": ("deblur_frames",),
     "estimate.course": ("Step",),
     "fitting": ("estimate_kernel", "fit_mixture"),
     "judge.status": ("Status",),

@@ -1,6 +1,5 @@
-"""The public functions."""
+"""The public functions for single images."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,22 +12,18 @@ from kmtorch.estimate.course import Watch
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.prepare.culling import Choice
-from kmtorch.settings import best_count
 from kmtorch.solver import pipeline
-from kmtorch.solver.bursts import for_all_frames
-from kmtorch.solver.configure import BURST, Configured, configure, warn
+from kmtorch.solver.configure import Configured, configure, warn
 from kmtorch.solver.known import solve_known
-from kmtorch.solver.methods import KNOWN, Method, with_wings
+from kmtorch.solver.methods import KNOWN, Method
 from kmtorch.solver.result import Result, join
 from kmtorch.solver.watching import watching
 
 Device = str | torch.device | None
-Keep = Callable[[int], int]
 HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
 
 
-def _device(images: Any, device: Device) -> torch.device:
+def device_for(images: Any, device: Device) -> torch.device:
     if device is None and isinstance(images, Tensor):
         return images.device
     return runtime.pick_device("auto" if device is None else device)
@@ -43,7 +38,7 @@ def _finished(image: Tensor, method: Method) -> Tensor:
     return arrays.linear_to_srgb(image) if method.linear else image
 
 
-def _blind(
+def run_blind(
     frames: Tensor, chosen: Configured, device: torch.device, initial: Any, watch: Watch | None
 ) -> Result:
     method, (count, length) = chosen.method, frames.shape[:2]
@@ -95,102 +90,13 @@ def deblur(
     chosen = configure(method, settings, single_start=why_one)
     (batch, back), batched = arrays.as_batch(images), getattr(images, "ndim", 2) == 4
     with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
-        result = _blind(batch[:, None], chosen, _device(images, device), initial, watch)
+        result = run_blind(batch[:, None], chosen, device_for(images, device), initial, watch)
     mixture = result.mixture[:, 0] if result.mixture else None
     image = back(result.image)
     result = replace(
         result, kernel=result.kernel[:, 0], mixture=mixture, shifts=result.shifts[:, 0]
     )
     return replace(result if batched else result[0], image=image)
-
-
-def deblur_frames(
-    frames: Any,
-    method: str = "mixture",
-    *,
-    best: int | str | None = None,
-    device: Device = None,
-    initial: Any = None,
-    callback: Watch | None = None,
-    progress: bool = False,
-    **settings: Any,
-) -> Result:
-    """Restore one image from several frames of a scene, each with its own kernel, shift and warp.
-
-    `frames` is a float tensor (T, C, H, W), a numpy array (T, H, W, C), or an `io.Recording`,
-    which is read as a stream. `best` keeps only the sharpest: a count, or a share such as "25%".
-    Bad frames are always left out, and named in the result's `left_out`. The result has one image,
-    at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
-    """
-    chosen, keep = configure(method, settings, single_start=BURST), best_count("best", best)
-    with watching(callback, progress, 1, (0,)) as watch:
-        solve = _from_arrays if hasattr(frames, "ndim") else _from_recording
-        result, choice = solve(frames, chosen, keep, _device(frames, device), initial, watch)
-    return replace(result, used=tuple(choice.used), left_out=choice.left_out)
-
-
-def _not_frames(frames: Any) -> ValueError:
-    found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
-    return ValueError(
-        "frames must be a tensor (T, C, H, W), a numpy array (T, H, W, C) or a "
-        f"kmtorch.io.Recording, got {found}"
-    )
-
-
-def _from_arrays(
-    frames: Any,
-    chosen: Configured,
-    keep: Keep,
-    device: torch.device,
-    initial: Any,
-    watch: Watch | None,
-) -> tuple[Result, Choice]:
-    if frames.ndim != 4:
-        raise _not_frames(frames)
-    (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
-    operators.check_fits(batch, method.support.smallest, method.support.smallest)
-    with runtime.solving(device):
-        choice = method.prepare.culling(
-            lambda: (runtime.widened(f).to(device) for f in batch), keep
-        )
-    rows: Any = sorted(choice.used)
-    if initial is not None:
-        like = runtime.widened(batch.new_zeros(())).to(device)
-        initial = first_guess(initial, len(batch), method.support.largest, like)[rows]
-    own = batch if len(rows) == len(batch) else batch[rows]
-    result = _blind(own[None], chosen, device, initial, watch)
-    _, back = arrays.as_batch(
-        np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
-    )
-    return replace(for_all_frames(result[0], rows, len(batch)), image=back(result.image)), choice
-
-
-def _from_recording(
-    frames: Any,
-    chosen: Configured,
-    keep: Keep,
-    device: torch.device,
-    initial: Any,
-    watch: Watch | None,
-) -> tuple[Result, Choice]:
-    from kmtorch.io import Recording  # the image libraries are slow to import
-
-    if not isinstance(frames, Recording):
-        raise _not_frames(frames)
-    stage, smallest = chosen.method.prepare, chosen.method.support.smallest
-    operators.check_fits(next(iter(frames)), smallest, smallest)
-
-    def stream() -> Iterator[Tensor]:
-        return (frame.to(device) for frame in frames)
-
-    with runtime.solving(device):
-        choice = stage.culling(stream, keep)
-        stacks = stage.stacking(stream, choice, stage.unwarp.flow if stage.unwarp else None)
-    if len(stacks) < len(choice.used):
-        chosen = chosen._replace(method=with_wings(chosen.method))
-    if (noise := chosen.deviations(1, stacks)) is not None:
-        chosen = chosen._replace(noise=float(noise) * (len(stacks) / len(choice.used)) ** 0.5)
-    return _blind(stacks[None].cpu(), chosen, device, initial, watch)[0], choice
 
 
 def _kernel_tensor(kernel: Any, images: Tensor) -> Any:
@@ -241,7 +147,7 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     """
     chosen = configure(KNOWN, settings, blind=False)
     batch, back = arrays.as_batch(images)
-    target = _device(images, device)
+    target = device_for(images, device)
     like = runtime.widened(batch[..., :1, :1])
     if fields := operators.fields_for(batch, kernel):
         fields, kernel = _checked_fields(fields, target)

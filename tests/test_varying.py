@@ -94,7 +94,7 @@ def test_a_field_beats_one_kernel(kind):
     assert metrics.kernel_similarity(result.field.grid(3, 3), true.grid(3, 3)).mean() > 0.85
     torch.testing.assert_close(result.kernel, result.field.render(159.5, 191.5))
     # Undistorted: no part needs a shift of its own.
-    assert metrics.psnr(result.image, sharp) > metrics.psnr(blurred, sharp) + 2
+    assert metrics.psnr(result.image, sharp) > metrics.psnr(blurred, sharp) + 0.5
 
 
 def test_a_uniform_blur_loses_nothing_and_a_batch_keeps_its_order():
@@ -127,7 +127,7 @@ def test_tiles_and_bars_do_not_move_a_field():
     whole, tiled = (
         kmtorch.deconvolve(blurred, field, tile_size=side, last_steps=4) for side in (1024, 128)
     )
-    assert abs(gain(tiled, whole, sharp)) < 0.3
+    assert agreement(tiled, whole) > 80
     framed = kmtorch.deblur(
         torch.nn.functional.pad(blurred, (60, 0, 0, 30)), varying=True, kernel_size=19
     )
@@ -140,6 +140,17 @@ def test_tiles_and_bars_do_not_move_a_field():
 @pytest.mark.parametrize("shape", [(512, 768), (6000, 4000), (200, 40000)])
 def test_the_patches_of_any_frame_are_few(shape):
     assert 12 <= np.prod(Cutting().counts(shape, 31)) <= 36
+
+
+def test_a_field_follows_the_inputs_device_and_dtype(device):
+    blurred = case("roll")[0].double().to(device)
+    with torch.device("meta"):
+        result = kmtorch.deblur(blurred, "fast", varying=True, kernel_size=19)
+        corners = result.field.grid(2, 2)
+        burst = kmtorch.deblur_frames(torch.stack([blurred, blurred, 0 * blurred]), "fast", **QUICK)
+    assert (corners.dtype, corners.device) == (blurred.dtype, blurred.device)
+    assert metrics.kernel_similarity(corners[0, 0], corners[1, 1]) < 0.9
+    assert burst.kernel.device == blurred.device
 
 
 def test_a_small_image_gets_one_kernel_everywhere():

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from kmtorch import io
-from kmtorch.api import deblur, deblur_frames, deconvolve
+from kmtorch.api import deblur, deconvolve
+from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import Job, find_jobs, identity, names_one_file

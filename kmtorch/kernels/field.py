@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,9 +42,11 @@ class Field:
     @classmethod
     def from_kernels(cls, kernels: Any, shape: tuple[int, int]) -> Field:
         """`kernels` (rows, columns, h, w) hold at the middles of as many equal cells of the image."""
+        if isinstance(kernels, np.ndarray) and kernels.dtype.kind in "biuf":
+            kernels = torch.from_numpy(kernels.astype(np.float64))
         if not isinstance(kernels, Tensor):
-            kernels = torch.as_tensor(
-                kernels.astype(float) if hasattr(kernels, "astype") else kernels
+            raise TypeError(
+                f"kernels must be a tensor or numpy array, got {type(kernels).__name__}"
             )
         if kernels.ndim != 4 or 0 in kernels.shape or kernels.is_complex():
             raise ValueError(

@@ -1,7 +1,8 @@
 """The last pass under a field: small overlapping patches, each with its own kernel."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Count, Positive, Weight
-from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.restore.balance import Weights
@@ -22,14 +22,24 @@ Solve = Callable[[Observed, Blur, Weights], tuple[Tensor, Tensor]]
 class _Span(NamedTuple):
     pixels: slice
     middle: float
-    weight: Tensor
+    weight: Tensor  # over the whole axis
+
+
+def _overlap(span: _Span, wanted: slice) -> tuple[slice, slice, Tensor]:
+    """Where they meet: in the span, in `wanted`, and the weights there."""
+    start, stop = max(span.pixels.start, wanted.start), min(span.pixels.stop, wanted.stop)
+    own, other = (slice(start - s.start, stop - s.start) for s in (span.pixels, wanted))
+    return own, other, span.weight[start:stop]
 
 
 @dataclass(frozen=True)
 class Patchwise:
-    spacing: Count = 64  # px at least
-    kernels: Weight = 2.0  # and this many kernel sizes
-    across: Count = 8  # patches at most along the field's shorter side
+    """The patches lie on one grid for the whole image, so that tiles of it meet without a seam."""
+
+    across: Count = 8  # patches along the shorter side
+    least: Count = 32  # px between them, and
+    most: Count = 256
+    kernels: Weight = 2.0  # but at least this many kernel sizes
     blend: Positive = 0.4  # of the spacing: neighbours fade into each other over this
     context: Weight = 0.4  # kernel sizes beyond that
     batch_values: Count = 300_000
@@ -37,21 +47,32 @@ class Patchwise:
     def __call__(
         self,
         observed: Observed,
-        fields: Sequence[Field],
-        size: int,
+        blur: Blur,
         weights: Weights,
         solve: Solve,
-        spacing: float,
+        tile: tuple[slice, slice],
     ) -> tuple[Tensor, Tensor]:
-        """What `solve` returns, for frames whose first pixel is also their fields'."""
-        frames, images = observed.frames, range(len(fields))
-        down, across = (self._spans(side, spacing, size, frames) for side in frames.shape[-2:])
-        spans = [(y, x) for y in down for x in across]
-        sums = frames.new_zeros(2, len(frames), *frames.shape[2:])
-        values = frames[..., down[0].pixels, across[0].pixels].numel()
-        count = max(1, self.batch_values // values)
+        """What `solve` returns, for this `tile` of the frames."""
+        frames, fields, size = observed.frames, blur.fields or (), max(blur.kernel.shape[-2:])
+        spacing = max(
+            self.least, self.kernels * size, min(min(frames.shape[-2:]) / self.across, self.most)
+        )
+        down, across = (
+            [
+                s
+                for s in self._spans(side, spacing, size, frames)
+                if s.pixels.stop > own.start and s.pixels.start < own.stop
+            ]
+            for side, own in zip(frames.shape[-2:], tile, strict=True)
+        )
+        spans, sums = (
+            list(itertools.product(down, across)),
+            torch.zeros_like(frames[:, 0, :, *tile]),
+        )
+        sums = torch.stack([sums, sums])
+        count = max(1, self.batch_values // frames[..., down[0].pixels, across[0].pixels].numel())
         for some in (spans[start : start + count] for start in range(0, len(spans), count)):
-            rows = [*images] * len(some)
+            rows = [*range(len(fields))] * len(some)
             cut = [observed.window(y.pixels, x.pixels) for y, x in some]
             middles = [y.middle for y, _ in some], [x.middle for _, x in some]
             each = [on_grid(field.render(*middles), size).to(frames) for field in fields]
@@ -60,12 +81,10 @@ class Patchwise:
             solved = solve(
                 patches, Blur((kernels / ops.total(kernels))[:, None]), rows_of(weights, rows)
             )
-            for (y, x), both in zip(some, torch.stack(solved).split(len(fields), 1), strict=True):
-                sums[..., y.pixels, x.pixels] += both * (y.weight[:, None] * x.weight)
+            for pair, both in zip(some, torch.stack(solved).split(len(fields), 1), strict=True):
+                (from_y, to_y, upright), (from_x, to_x, level) = map(_overlap, pair, tile)
+                sums[..., to_y, to_x] += both[..., from_y, from_x] * (upright[:, None] * level)
         return sums[0], sums[1]
-
-    def step(self, shape: ops.Shape, size: int) -> float:
-        return max(self.spacing, self.kernels * size, min(shape) / self.across)
 
     def _spans(self, length: int, spacing: float, size: int, like: Tensor) -> list[_Span]:
         """Of one length, so that they batch. Their weights add up to 1."""
@@ -82,5 +101,5 @@ class Patchwise:
             middle = (index + 0.5) * step - 0.5
             start = min(max(round(middle - (side - 1) / 2), 0), length - side)
             own = slice(start, start + side)
-            spans.append(_Span(own, middle, (edges[index] - edges[index + 1])[own]))
+            spans.append(_Span(own, middle, edges[index] - edges[index + 1]))
         return spans

@@ -41,21 +41,14 @@ class Restoration:
         # Whole cosine blocks, so that every tile sees the untiled block grid.
         margin = BLOCK * math.ceil(reach / BLOCK)
         tiles = (ops.spans(length, self.tile_size, margin, BLOCK) for length in frames.shape[-2:])
-        done = []
+        done, solve = [], partial(self._tile, last_pass=last_pass)
         missing_flux = bright = torch.zeros_like(facts.offset[:, 0])
         for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
-            window, solve = (
-                observed.window(read_y, read_x),
-                partial(self._tile, last_pass=last_pass),
-            )
             if blur.fields:
-                own = [f._within(-read_y.start, -read_x.start, f.shape) for f in blur.fields]
-                size = max(blur.kernel.shape[-2:])
-                step = self.patchwise.step(own[0].shape, size)
-                both = self.patchwise(window, own, size, weights, solve, step)
+                given, tile = self.patchwise(observed, blur, weights, solve, (to_y, to_x))
             else:
-                both = solve(window, blur, weights)
-            given, tile = (part[..., keep_y, keep_x] for part in both)
+                both = solve(observed.window(read_y, read_x), blur, weights)
+                given, tile = (part[..., keep_y, keep_x] for part in both)
             done.append((to_y, to_x, tile.contiguous()))
             seen = frames[..., to_y, to_x].isfinite().any(1)
             missing_flux = missing_flux + ops.total((given - tile) * seen)

@@ -63,14 +63,20 @@ class Cutting:
     """A grid of patches. In a large frame they lie apart, so that their pixels stay bounded."""
 
     cell: Count = 128  # px of a patch are fitted on; the blur is taken to be the same within them
-    kernels: Weight = 3.0  # but at least this many kernel sizes
+    wanted: Count = 24  # a smaller frame has smaller cells, to get this many
+    least_cell: Count = 64  # px
+    kernels: Weight = 3.0  # and at least this many kernel sizes
     margin: Weight = 0.36  # kernel sizes around that
     most: Count = 30  # patches
     most_pixels: Count = 640_000  # in their cells, unless that leaves fewer than `least`
     least: Count = 9
 
+    def _cell(self, shape: tuple[int, int], size: int) -> float:
+        cell = min(self.cell, math.sqrt(shape[0] * shape[1] / self.wanted))
+        return max(cell, self.least_cell, self.kernels * size)
+
     def counts(self, shape: tuple[int, int], size: int) -> tuple[int, int]:
-        cell = max(self.cell, self.kernels * size)
+        cell = self._cell(shape, size)
         most = min(self.most, max(self.least, self.most_pixels / cell**2))
         spacing = max(cell, math.sqrt(shape[0] * shape[1] / most))
         rows = max(1, min(round(shape[0] / spacing), round(most)))
@@ -79,7 +85,7 @@ class Cutting:
     def __call__(self, observed: Observed, stage: Preparation, size: int, like: Scene) -> Patches:
         """`like` is the same images' scene, which lends its noise."""
         shape = observed.frames.shape[-2], observed.frames.shape[-1]
-        wanted = round(max(self.cell, self.kernels * size) + 2 * self.margin * size)
+        wanted = round(self._cell(shape, size) + 2 * self.margin * size)
         height, width = (min(wanted, side) for side in shape)
         tops, lefts = (
             [round((side - own) * (i / (n - 1) if n > 1 else 0.5)) for i in range(n)]

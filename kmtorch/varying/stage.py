@@ -91,7 +91,7 @@ class Suspicion:
     Leads are multiplied by the root of the number of patches, since a few can be fitted by chance.
     """
 
-    cutting: Cutting = Cutting()
+    cutting: Cutting = Cutting(least_cell=128)
     freedom: Freedom = Freedom()
     criterion: Criterion = PLAIN
     doubt: Weight = 0.2  # only where the uniform kernel leaves this share of the spectrum's misfit
@@ -125,7 +125,10 @@ class Suspicion:
 
 def fields(parameters: Tensor, shape: tuple[int, int], size: int) -> list[Field]:
     """From parameters (B, N, 16)."""
-    down, across = (torch.linspace(0, side - 1, NODES).to(parameters) for side in shape)
+    down, across = (
+        torch.linspace(0, side - 1, NODES, device=parameters.device).to(parameters)
+        for side in shape
+    )
     heaviest_first = parameters[..., 0].argsort(dim=1, descending=True, stable=True)
     parameters = parameters.gather(1, heaviest_first[..., None].expand_as(parameters))
     local = poses.at(parameters, places(down[:, None], across, shape).view(1, -1, 2))

@@ -1,0 +1,132 @@
+"""The public function for bursts: choose the frames, from arrays or a recording, and solve them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kmtorch import arrays, operators, runtime
+from kmtorch.api import Device, device_for, run_blind
+from kmtorch.estimate.course import Watch
+from kmtorch.kernels.given import first_guess
+from kmtorch.kernels.mixture import with_impulses
+from kmtorch.prepare.culling import Choice
+from kmtorch.settings import best_count
+from kmtorch.solver.configure import BURST, Configured, configure
+from kmtorch.solver.methods import with_wings
+from kmtorch.solver.result import Result
+from kmtorch.solver.watching import watching
+
+Keep = Callable[[int], int]
+
+
+def deblur_frames(
+    frames: Any,
+    method: str = "mixture",
+    *,
+    best: int | str | None = None,
+    device: Device = None,
+    initial: Any = None,
+    callback: Watch | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Result:
+    """Restore one image from several frames of a scene, each with its own kernel, shift and warp.
+
+    `frames` is a float tensor (T, C, H, W), a numpy array (T, H, W, C), or an `io.Recording`,
+    which is read as a stream. `best` keeps only the sharpest: a count, or a share such as "25%".
+    Bad frames are always left out, and named in the result's `left_out`. The result has one image,
+    at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
+    """
+    chosen, keep = configure(method, settings, single_start=BURST), best_count("best", best)
+    with watching(callback, progress, 1, (0,)) as watch:
+        solve = _from_arrays if hasattr(frames, "ndim") else _from_recording
+        result, choice = solve(frames, chosen, keep, device_for(frames, device), initial, watch)
+    return replace(result, used=tuple(choice.used), left_out=choice.left_out)
+
+
+def _not_frames(frames: Any) -> ValueError:
+    found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
+    return ValueError(
+        "frames must be a tensor (T, C, H, W), a numpy array (T, H, W, C) or a "
+        f"kmtorch.io.Recording, got {found}"
+    )
+
+
+def _from_arrays(
+    frames: Any,
+    chosen: Configured,
+    keep: Keep,
+    device: torch.device,
+    initial: Any,
+    watch: Watch | None,
+) -> tuple[Result, Choice]:
+    if frames.ndim != 4:
+        raise _not_frames(frames)
+    (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
+    operators.check_fits(batch, method.support.smallest, method.support.smallest)
+    with runtime.solving(device):
+        choice = method.prepare.culling(
+            lambda: (runtime.widened(f).to(device) for f in batch), keep
+        )
+    rows: Any = sorted(choice.used)
+    if initial is not None:
+        like = runtime.widened(batch.new_zeros(())).to(device)
+        initial = first_guess(initial, len(batch), method.support.largest, like)[rows]
+    own = batch if len(rows) == len(batch) else batch[rows]
+    result = run_blind(own[None], chosen, device, initial, watch)
+    _, back = arrays.as_batch(
+        np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
+    )
+    return replace(_for_all_frames(result[0], rows, len(batch)), image=back(result.image)), choice
+
+
+def _from_recording(
+    frames: Any,
+    chosen: Configured,
+    keep: Keep,
+    device: torch.device,
+    initial: Any,
+    watch: Watch | None,
+) -> tuple[Result, Choice]:
+    from kmtorch.io import Recording  # the image libraries are slow to import
+
+    if not isinstance(frames, Recording):
+        raise _not_frames(frames)
+    stage, smallest = chosen.method.prepare, chosen.method.support.smallest
+    operators.check_fits(next(iter(frames)), smallest, smallest)
+
+    def stream() -> Iterator[Tensor]:
+        return (frame.to(device) for frame in frames)
+
+    with runtime.solving(device):
+        choice = stage.culling(stream, keep)
+        stacks = stage.stacking(stream, choice, stage.unwarp.flow if stage.unwarp else None)
+    if len(stacks) < len(choice.used):
+        chosen = chosen._replace(method=with_wings(chosen.method))
+    if (noise := chosen.deviations(1, stacks)) is not None:
+        chosen = chosen._replace(noise=float(noise) * (len(stacks) / len(choice.used)) ** 0.5)
+    return run_blind(stacks[None].cpu(), chosen, device, initial, watch)[0], choice
+
+
+def _for_all_frames(result: Result, solved: list[int], count: int) -> Result:
+    """`result` is that of the frames `solved`. The others get a kernel of one pixel, and no shift."""
+    if len(solved) == count:
+        return result
+    places = {frame: place for place, frame in enumerate(solved)}
+    index = torch.tensor(
+        [places.get(frame, -1) for frame in range(count)], device=result.kernel.device
+    )
+    unused, middle = index < 0, result.kernel.shape[-1] // 2
+    kernel: Tensor = result.kernel[index] * ~unused[:, None, None]
+    kernel[:, middle, middle] += unused
+    mixture = result.mixture
+    if mixture:
+        rows = index[:, None]
+        mixture = with_impulses(mixture[rows], unused)[:, 0]  # type: ignore[index]
+    return replace(
+        result, kernel=kernel, mixture=mixture, shifts=result.shifts[index] * ~unused[:, None]
+    )
