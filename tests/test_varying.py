@@ -188,7 +188,7 @@ def test_the_simulator_the_command_line_and_the_scores(tmp_path, capsys):
     io.write(tmp_path / "scene.png", case("roll")[1])
     options = "--kind", "roll", "--strengths", 13, "--frames", 1
     assert run("simulate", tmp_path / "scene.png", "-o", tmp_path / "set", *options) == 0
-    quick = "--method", "fast", "--kernel-size", 19, "--varying"
+    quick = "--kernel-size", 19, "--varying"
     assert run("evaluate", tmp_path / "set", *quick, "-o", tmp_path / "results.csv") == 0
     (row,) = results(tmp_path)
     assert float(row["gain"]) > 2

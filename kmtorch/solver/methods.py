@@ -84,7 +84,7 @@ MIXTURE = Method(
 FAST = replace(
     MIXTURE,
     schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True, starts=Starts(1)),
-    kernel=MixtureKernel(components=12),
+    kernel=MixtureKernel(Full(recycled=0), components=12),
     latent=Sparse(steps=6),
     last_pass=HYPER_LAPLACIAN(steps=3, margins=None),
     search=None,
