@@ -18,6 +18,7 @@ from kmtorch.evidence.spectrum import SpectrumModel
 from kmtorch.ops import fourier
 from kmtorch.prepare.scene import Scene
 from kmtorch.restore.margins import Margins
+from kmtorch.simulate.camera import splat
 from kmtorch.solver.methods import MIXTURE
 from kmtorch.solver.pipeline import Given, solve
 from tests.helpers import gain, observed, photograph, rand
@@ -157,3 +158,14 @@ def test_the_last_pass_converges_under_a_large_kernel():
         for settings in ({}, {"last_steps": 150}, {"last_pass.margins": None})
     )
     assert default > max(long - 0.5, ramp + 0.2)
+
+
+def test_a_lopsided_trail_is_kept_on_its_grid():
+    along = torch.linspace(0, 1, 400) ** 2.5
+    path = torch.stack([6 * (4 * along).sin() * along, 24 * along - 12])
+    blurred, sharp = observed("coins", splat(path[None], torch.arange(31) - 15)[0])
+    pulled, centred = (
+        kmtorch.deblur(blurred, **settings).image
+        for settings in ({}, {"schedule.centring.pull": 0})
+    )
+    assert gain(pulled, centred, sharp) > 1
