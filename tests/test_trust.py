@@ -55,7 +55,7 @@ def test_a_wrong_kernel_is_uncertain_and_does_no_harm():
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
 def test_noise_is_not_overestimated_on_texture(name):
     blurred, _ = observed(name, simulate.shake_kernels(1, 9, seed=1)[0], noise=0.005)
-    assert kmtorch.deblur(blurred, "paper").noise == pytest.approx(0.005, rel=0.6)
+    assert kmtorch.deblur(blurred, search=False, rounds=1).noise == pytest.approx(0.005, rel=0.6)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import kmtorch
 from kmtorch import Field, IgnoredSettingWarning, io, metrics, simulate
 from kmtorch.kernels.gaussians import to_kernel
+from kmtorch.priors.sparse import Sparse
 from kmtorch.varying import poses
 from kmtorch.varying.patches import Cutting
 from tests.helpers import QUICK, ROOT, agreement, gain, observed, photograph, rand, shaken
@@ -154,7 +155,7 @@ def test_a_field_follows_the_inputs_device_and_dtype(device):
 
 
 def test_a_small_image_gets_one_kernel_everywhere():
-    blurred = shaken()[0]
+    blurred = shaken()[0][:, :90]
     result = kmtorch.deblur(blurred, "fast", varying=True, **QUICK)
     assert torch.equal(result.image, kmtorch.deblur(blurred, "fast", **QUICK).image)
     torch.testing.assert_close(result.field.render(3, 100), result.kernel)
@@ -204,3 +205,18 @@ def test_the_simulator_the_command_line_and_the_scores(tmp_path, capsys):
     assert (
         gain(io.read(tmp_path / "b.png").pixels[0], io.read(blurred).pixels[0], case("roll")[1]) > 2
     )
+
+
+def test_a_colour_prior_gets_colour_patches():
+    class InColour(Sparse):
+        colour = True
+
+        def __call__(self, problem):
+            channels.add(problem.blurred.shape[1])
+            return super().__call__(problem)
+
+    channels = set()
+    blurred = shaken(colour=True)[0]
+    result = kmtorch.deblur(blurred, "fast", prior=InColour(), varying=True, **QUICK)
+    assert channels == {3}
+    assert result.field.shape == (128, 128)

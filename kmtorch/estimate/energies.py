@@ -96,9 +96,9 @@ class Intensities(KernelEnergy):
                 return on_edges[0](latent, posed, step)
             # The mean adds only a constant for unit-sum kernels, and would swamp float32.
             spectrum = fourier.forward(latent.image - ops.average(latent.image))
-            density = fourier.power(spectrum).sum(1, keepdim=True)
-            cross = ops.Factor(spectrum[:, None]).conjugate_times(level.spectrum).sum(2)
-            unit = self.peak**2
-            return LiteralMisfit.of(level.hartley, unit * density, unit * cross, level.shape, None)
+            density = ops.channel_mean(fourier.power(spectrum))
+            cross = ops.channel_mean(ops.Factor(spectrum[:, None]).conjugate_times(level.spectrum))
+            data = LiteralMisfit.of(level.hartley, density, cross[:, :, 0], level.shape, None)
+            return replace(data, scale=data.scale * (spectrum.shape[1] * self.peak**2))
 
         return compare

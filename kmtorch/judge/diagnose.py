@@ -22,16 +22,14 @@ def _steepness(scene: Scene) -> Tensor:
         return image.new_zeros(len(image))
     here, noise, ratios = image[..., :-3, 3:-3], 2 * scene.variance, []
     trust = scene.trust[..., :-3, 3:-3] + 1e-6
+    share = ops.average(trust)
     for y, x in ((0, 1), (1, 0), (1, 1), (1, -1)):
         moments = []
         for step in (1, 3):
             there = image.narrow(2, y * step, rows - 3).narrow(3, 3 + x * step, columns - 6)
             squares = (there - here).square_().sub_(noise).square_()
-            moments.append(
-                (ops.average(squares * trust) / ops.average(trust) - 2 * noise.square()).clamp_min(
-                    0
-                )
-            )
+            moment = ops.average(squares.mul_(trust)) / share - 2 * noise.square()
+            moments.append(moment.clamp_min(0))
         ratios.append(moments[0] / (moments[1] + 1e-20))
     return torch.cat(ratios, 1).amin(1).sqrt().sqrt().flatten()
 

@@ -12,7 +12,7 @@ from kmtorch.ops import fourier
 from kmtorch.prepare.bands import in_bands, pooled
 from kmtorch.prepare.blocks import Blocks
 
-PATCH, PATCHES = 32, 16  # px; at most about this many along each side
+PATCH = 32  # px
 LOWEST = 16  # frequencies that make up a floor
 
 
@@ -28,6 +28,7 @@ class NoiseMeter:
     least_blocks: Count = 8  # fewer are a lone source in a noiseless image
     coarse_share: Weight = 0.5  # of the estimate on binned pixels, which holds some of the scene
     most_excess: Positive = 30.0  # of that over the finest scale's
+    patches: Count = 16  # at most about this many along each side give the `_tilt`
     white_tilt: Positive = 1.45  # up to this `_tilt`, the noise counts as white
     excess_per_tilt: Weight = 10.0  # beyond it; fitted on JPEG files of quality 70 to 90
     blocks: Blocks | None = Blocks()
@@ -52,7 +53,7 @@ class NoiseMeter:
 
     def _tilt(self, frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
         """The lowest power at middle frequencies over the lowest at any, in the quieter patches."""
-        strides = [max(PATCH, length // PATCHES) for length in frames.shape[-2:]]
+        strides = [max(PATCH, length // self.patches) for length in frames.shape[-2:]]
         patches = frames[:, :1].unfold(3, PATCH, strides[0]).unfold(4, PATCH, strides[1])
         patches = ((patches - low[..., None, None]) / scale[..., None, None]).flatten(1, 4)
         patches = patches.where(patches.isfinite().all(-1, True).all(-2, True), 0)

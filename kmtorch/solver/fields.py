@@ -62,10 +62,7 @@ def with_fields(case: Case, method: Method, variation: Variation) -> Result:
 
 
 def _uniform(case: Case, method: Method) -> Result:
-    result, shape = (
-        finish(case, method),
-        (case.observed.frames.shape[-2], case.observed.frames.shape[-1]),
-    )
+    result, (*_, rows, columns) = finish(case, method), case.observed.frames.shape
     assert result.mixture is not None
     nodes = (result.mixture[row : row + 1] for row in range(len(result.kernel)))
-    return replace(result, field=tuple(Field(one, shape, (0, 0, 0, 0)) for one in nodes))
+    return replace(result, field=tuple(Field(one, (rows, columns), (0, 0, 0, 0)) for one in nodes))

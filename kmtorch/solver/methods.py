@@ -10,6 +10,7 @@ from kmtorch.estimate.search import Search
 from kmtorch.estimate.starts import Starts
 from kmtorch.estimate.support import MeasuredSupport, Support
 from kmtorch.evidence.reading import Reader
+from kmtorch.evidence.spectrum import SpectrumModel
 from kmtorch.judge.stage import Caution, Judge
 from kmtorch.kernels import cleanup
 from kmtorch.kernels.families import Centred
@@ -20,7 +21,9 @@ from kmtorch.kernels.penalties import Covariance, Leash, Ridge
 from kmtorch.ops.corners import RoundedCorners
 from kmtorch.optim.drivers import ConjugateSteps
 from kmtorch.optim.implicit import Implicit
+from kmtorch.prepare.noise import NoiseMeter
 from kmtorch.prepare.stage import Preparation
+from kmtorch.prepare.survey import Surveyor
 from kmtorch.priors.dark_channel import DarkChannel
 from kmtorch.priors.edges import Edges
 from kmtorch.priors.graph import Graph
@@ -57,7 +60,9 @@ class Method(Loop):
 
 
 _UNMENDED = Preparation(bars=None, stamps=None, hot_pixels=None, highlights=None)
-_GLANCE = Reader(side=160)  # enough where only the reported confidence depends on it
+# The quick methods take a smaller look at the noise and at the evidence.
+_QUICK_SURVEY = Surveyor(NoiseMeter(patches=4))
+_GLANCE = Reader(SpectrumModel(steps=3), side=128, kernels=4)
 
 PAPER = Method(
     schedule=SingleScale(rounds=5, tolerance=1e-3),
@@ -65,7 +70,7 @@ PAPER = Method(
     energy=Intensities({"ridge": Ridge(1e-4), "covariance": Covariance(1e-2)}),
     latent=Quadratic(weight=1e-2, decay=1.1),
     last_pass=ClosedForm(weight=1e-2, decays=True),
-    prepare=_UNMENDED,
+    prepare=replace(_UNMENDED, survey=_QUICK_SURVEY),
     judge=Judge(keep_sharp=False, reader=_GLANCE),
 )
 
@@ -87,6 +92,7 @@ FAST = replace(
     kernel=MixtureKernel(Full(recycled=0), components=12),
     latent=Sparse(steps=6),
     last_pass=HYPER_LAPLACIAN(steps=3, margins=None),
+    prepare=Preparation(survey=_QUICK_SURVEY),
     search=None,
     judge=Judge(reader=_GLANCE),
     restore=Restoration(smoothing=0.3),

@@ -75,11 +75,13 @@ class FieldKernel(KernelModel):
         sizes = self._step_sizes(start, weights)
 
         def joint(step: Tensor) -> Tensor:
-            rows = objective.at(self.gaussians(start + sizes * step.view_as(start)))
+            rows = objective.at(self.gaussians(start + sizes * step.reshape_as(start)))
             return (rows.view_as(weights) * weights).sum(1)
 
         step, outcome = self.plain.optimizer.descend(joint, torch.zeros_like(start).flatten(1))
-        fitted = self._tidied(start + sizes * step.view_as(start), grid, kernel.sky, energy.ascent)
+        fitted = self._tidied(
+            start + sizes * step.reshape_as(start), grid, kernel.sky, energy.ascent
+        )
         failed = (outcome == Outcome.NON_FINITE).repeat_interleave(weights.shape[1])
         return replace(kernel, state=self.spread(fitted), failed=failed)
 
@@ -94,24 +96,8 @@ class FieldKernel(KernelModel):
         shared = reach * both.square().reciprocal().sum(-1, True)
         shared = (shares.shape[-1] / shared).sqrt().expand_as(x)
         roll, lens, tilt = free.roll * both, free.lens * both, free.tilt * shared
-        return Poses(
-            base,
-            x,
-            y,
-            x,
-            y,
-            x,
-            y,
-            roll,
-            roll,
-            roll,
-            lens,
-            lens,
-            lens,
-            tilt,
-            tilt,
-            free.curvature * shared,
-        ).packed()
+        shape, variation = [base, *[x, y] * 3], [*[roll] * 3, *[lens] * 3, tilt, tilt]
+        return torch.stack([*shape, *variation, free.curvature * shared], -1)
 
     def _tidied(self, parameters: Tensor, grid: Tensor, sky: Tensor, ascent: float) -> Tensor:
         """As the family tidies each patch's mixture, with the weights averaged."""
@@ -138,6 +124,6 @@ class FieldKernel(KernelModel):
 
     def finished(self, kernel: Kernel) -> Tensor:
         state = kernel.state.clone()
-        for widths in (slice(3, 7), slice(8, 10), slice(11, 13)):
+        for widths in poses.WIDTHS:
             state[..., widths] *= 1 - self.family.softness * (1 - kernel.sky[..., None])
         return state

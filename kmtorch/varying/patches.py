@@ -96,7 +96,8 @@ class Cutting:
         # Side by side, so that they share one intensity scale.
         strip = Observed.joined(cut, -1, observed.facts)
         region = replace(stage.region, side=max(strip.frames.shape[-2:]))
-        excerpt = region.excerpt(strip, size, stage.survey, colour=False, measure=False)
+        colour = like.frames.shape[2] > 1  # as the prior wants it
+        excerpt = region.excerpt(strip, size, stage.survey, colour=colour, measure=False)
         frames, trust = (
             part.unflatten(-1, (len(cut), width)).movedim(-2, 1).flatten(0, 1)
             for part in region.scene(excerpt, size)[:2]

@@ -21,7 +21,9 @@ from kmtorch.kernels import components
 from kmtorch.kernels.gaussians import Gaussians
 
 MEAN_SQUARE = 1 / 3  # of |p| over any rectangle
+# Columns of `Poses`: those in pixels, those that all components share, and those of the covariance.
 LENGTHS, SHARED = slice(1, 13), slice(13, 16)
+WIDTHS = slice(3, 7), slice(8, 10), slice(11, 13)
 
 
 class Poses(NamedTuple):
@@ -56,9 +58,8 @@ def uniform(gaussians: Gaussians, seed: float) -> Tensor:
     """The same Gaussians everywhere, but for a `seed` of astigmatism, which has no slope at 0."""
     log_weight, x, y, a, b, c = components.pack(gaussians).unbind(-1)
     zero, bit = torch.zeros_like(x), torch.full_like(x, seed)
-    return Poses(
-        log_weight, x, y, a, b, zero, c, zero, zero, zero, zero, bit, bit, zero, zero, zero
-    ).packed()
+    shape, rolls = [log_weight, x, y, a, b, zero, c], [zero] * 3
+    return torch.stack([*shape, *rolls, zero, bit, bit, zero, zero, zero], -1)
 
 
 def at(parameters: Tensor, places: Tensor) -> Gaussians:
