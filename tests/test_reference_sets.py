@@ -25,7 +25,7 @@ def score(name, folder, *options):
     )
 
 
-@pytest.mark.parametrize(("name", "target"), [("dr10", 29.0), ("dr20", 24.5), ("levin", 32.5)])
+@pytest.mark.parametrize(("name", "target"), [("dr10", 29.4), ("dr20", 25.6), ("levin", 33.4)])
 def test_the_default(name, target, tmp_path):
     mean, least_gain = score(name, tmp_path)
     assert mean >= target
@@ -56,7 +56,7 @@ def test_the_quick_methods_and_that_evaluate_agrees(method, name, target, tmp_pa
     )
 
 
-@pytest.mark.parametrize(("name", "target"), [("dr10", 31.0), ("dr20", 27.0)])
+@pytest.mark.parametrize(("name", "target"), [("dr10", 32.7), ("dr20", 27.4)])
 def test_five_frames(name, target):
     pairs, scores = read_pairs(DATA / name), []
     for burst in (pairs[:5], pairs[5:]):
@@ -66,3 +66,17 @@ def test_five_frames(name, target):
             kmtorch.metrics.psnr(image, kmtorch.io.read(burst[0].sharp).pixels[0], aligned=True)
         )
     assert sum(scores) / 2 >= target
+
+
+def test_mixed_scenes(tmp_path):
+    assert score("mixed", tmp_path)[0] >= 27.4
+
+
+def test_warped_bursts():
+    scores = []
+    for pair in read_pairs(DATA / "bursts"):
+        paths = sorted((DATA / "bursts" / "frames" / pair.name).iterdir())
+        image = kmtorch.deblur_frames(torch.cat([kmtorch.io.read(p).pixels for p in paths])).image
+        sharp = kmtorch.io.read(pair.sharp).pixels[0]
+        scores.append(kmtorch.metrics.psnr(image.clamp(0, 1), sharp, aligned=True))
+    assert sum(scores) / len(scores) >= 28.0
