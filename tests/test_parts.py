@@ -143,7 +143,8 @@ def test_wrong_parts_are_named(registry_restored):
 def test_the_tables_agree():
     assert tuple(METHODS) == METHOD_NAMES
     assert LINKS.keys() == SETTINGS.keys()
-    assert {name.partition(".")[0] for name in parts.constants()} == set(PARTS)
+    assert {name.partition(".")[0] for name in parts.constants()} | {"varying"} == set(PARTS)
+    assert not configure("mixture", {"varying": True, "varying.lead": 0.2}).ignored
 
 
 @pytest.mark.parametrize("method", METHODS)
