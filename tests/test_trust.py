@@ -121,3 +121,11 @@ def test_blocks_do_not_pass_for_a_sharp_scene(quality):
     result = kmtorch.deblur(blocky)
     assert result.status != "sharp"
     assert gain(result.image, blocky, sharp) > 1
+
+
+def test_a_large_image_is_not_doubted_for_its_size():
+    sharp = simulate.spacecraft(900).mean(0, keepdim=True)
+    blurred = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(1)[0]))
+    result = kmtorch.deblur(blurred)
+    assert gain(result.image, blurred, sharp) > 10
+    assert result.status == "ok"

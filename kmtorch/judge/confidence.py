@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kmtorch.constants import Share, Weight
+from kmtorch.constants import Positive, Share, Weight
 from kmtorch.evidence.reading import Reading
 
 
@@ -19,6 +19,7 @@ class Confidence:
     misfit: Weight = 2.65  # on its logarithm
     unexplained: Weight = 0.66  # on the logarithm of the misfit over that of no blur
     samples: Weight = 1.43  # on their logarithm: with more of them, the same misfit says more
+    most_samples: Positive = 12.0  # beyond these, what is left of the misfit is the scene's
     sparsity: Weight = 3.5
     rim: Weight = 1.67  # if the kernel runs off its grid
     disagreement: Weight = 0.48  # on the logarithm of the distance to the nearest other candidate
@@ -29,7 +30,7 @@ class Confidence:
         doubt = (
             self.misfit * reading.misfit.log()
             + self.unexplained * (reading.misfit / reading.unblurred).log()
-            + self.samples * reading.samples.log()
+            + self.samples * reading.samples.clamp_max(self.most_samples).log()
             + self.sparsity * reading.sparsity
             + self.rim * truncated
             + self.disagreement * distance.log()
