@@ -22,10 +22,13 @@ class Confidence:
     most_samples: Positive = 12.0  # beyond these, what is left of the misfit is the scene's
     sparsity: Weight = 3.5
     rim: Weight = 1.67  # if the kernel runs off its grid
+    varying: Weight = 1.6  # if the blur varies, and this is one kernel
     disagreement: Weight = 0.48  # on the logarithm of the distance to the nearest other candidate
     usual_agreement: Share = 0.98  # stands in where the first kernel needed no rival
 
-    def __call__(self, reading: Reading, truncated: Tensor, agreement: Tensor) -> Tensor:
+    def __call__(
+        self, reading: Reading, truncated: Tensor, varies: Tensor, agreement: Tensor
+    ) -> Tensor:
         distance = 1.02 - agreement.nan_to_num(self.usual_agreement).clamp_max(1)
         doubt = (
             self.misfit * reading.misfit.log()
@@ -33,6 +36,7 @@ class Confidence:
             + self.samples * reading.samples.clamp_max(self.most_samples).log()
             + self.sparsity * reading.sparsity
             + self.rim * truncated
+            + self.varying * varies
             + self.disagreement * distance.log()
         )
         return (self.offset - doubt).sigmoid().nan_to_num(0)

@@ -64,7 +64,7 @@ class Judge:
         core, whole = (k.unflatten(0, (-1, kernel.frames)) for k in (kernel.pixels, kernel.whole))
         bare, truncated = flat | self.structure.lacking(scene), self.rim.reached(scene, whole)
         confidence, sharp = (
-            self.confidence(reading, truncated, found.agreement),
+            self.confidence(reading, truncated, varies, found.agreement),
             torch.zeros_like(bare),
         )
         if self.keep_sharp:
