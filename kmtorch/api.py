@@ -1,5 +1,6 @@
 """The public functions for single images."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, operators, ops, runtime
+from kmtorch import arrays, checks, limits, operators, ops, runtime
 from kmtorch.estimate.course import Watch
+from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
@@ -86,8 +88,7 @@ def deblur(
 
     The kernel model is that of Biyouki and Hwangbo, Blind Image Deblurring based on Kernel Mixture.
     """
-    why_one = None if initial is None else "initial is the only start"
-    chosen = configure(method, settings, single_start=why_one)
+    chosen = configure(method, settings, guessed=initial is not None)
     (batch, back), batched = arrays.as_batch(images), getattr(images, "ndim", 2) == 4
     with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
         result = run_blind(batch[:, None], chosen, device_for(images, device), initial, watch)
@@ -102,7 +103,7 @@ def deblur(
 def _kernel_tensor(kernel: Any, images: Tensor) -> Any:
     if isinstance(kernel, Mixture):
         size = int(kernel.kernel_size.max())
-        room = (min(images.shape[-2:]) - 1) | 1
+        room = min(min(images.shape[-2:]) - 1, limits.KERNEL_SIZE) | 1
         return kernel.render(max(size, min(HALO_REACH * size, room)) if kernel.halo.any() else size)
     if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
         return torch.from_numpy(kernel.astype(np.float64))
@@ -120,7 +121,7 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
     16.0
     """
     checks.choice("boundary", boundary, operators.BOUNDARIES)
-    batch, back = arrays.as_batch(images)
+    batch, back = arrays.as_batch(images, masked=False)
     if fields := operators.fields_for(batch, kernel):
         return back(operators.convolve_fields(batch, fields, boundary))
     return back(operators.convolve(batch, _kernel_tensor(kernel, batch), boundary))
@@ -138,6 +139,15 @@ def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Fie
     return [field._to(device) for field in fields], torch.stack([on_grid(c, size) for c in centres])
 
 
+def _questioned(kernels: Tensor, images: Tensor) -> Tensor:
+    """A user's pixels are taken as `blur` takes them, with a warning if they look like a mistake."""
+    for fault in dict.fromkeys(f for k in kernels[:, 0].cpu() for f in measured.tidied(k)[1]):
+        warnings.warn(f"kernel looks wrong: {fault}; io.read_kernel puts that right", stacklevel=3)
+    padded = 2 * max(kernels.shape[-2:]) > min(images.shape[-2:])
+    short = measured.trimmed(kernels) if padded else kernels
+    return short if 2 * short.shape[-1] < max(kernels.shape[-2:]) else kernels
+
+
 def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: Any) -> Any:
     """Remove a known blur, by the default method's last pass, and return the images.
 
@@ -152,11 +162,13 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     if fields := operators.fields_for(batch, kernel):
         fields, kernel = _checked_fields(fields, target)
     kernels = operators.kernels_for(like, _kernel_tensor(kernel, batch)).detach()
-    operators.check_fits(batch, *kernels.shape[-2:])
     sums = ops.total(kernels)
     if not (sums.isfinite() & (sums > 0)).all():
         raise ValueError("kernel must be finite, with a positive sum")
-    kernels = (kernels / sums).expand(len(batch), -1, -1, -1)
+    if not fields and not isinstance(kernel, Mixture):
+        kernels = _questioned(kernels, batch)
+    operators.check_fits(batch, *kernels.shape[-2:])
+    kernels = (kernels / ops.total(kernels)).expand(len(batch), -1, -1, -1)
     noise = chosen.deviations(len(batch), like)
     warn(chosen.ignored)
 

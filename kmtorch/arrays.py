@@ -55,16 +55,18 @@ def plain_mode(picture: Image.Image) -> Image.Image:
     )
 
 
-def _from_pillow(picture: Image.Image, name: str) -> tuple[Tensor, Restore]:
+def _from_pillow(picture: Image.Image, name: str, masked: bool) -> tuple[Tensor, Restore]:
     picture = plain_mode(picture)
     pixels = np.asarray(picture)
     alpha = picture.mode.endswith("A")
-    batch, restore = _from_numpy(pixels[..., :-1] if alpha else pixels, name)
+    colours = pixels[..., :-1] if alpha else pixels
+    if masked and alpha and pixels[..., -1].any():
+        colours = np.ma.array(colours, mask=np.broadcast_to(pixels[..., -1:] == 0, colours.shape))
+    batch, restore = _from_numpy(colours, name)
 
     def back(result: Tensor) -> Image.Image:
-        array = (
-            np.concatenate([restore(result), pixels[..., -1:]], -1) if alpha else restore(result)
-        )
+        array = np.asarray(restore(result))
+        array = np.concatenate([array, pixels[..., -1:]], -1) if alpha else array
         restored = Image.frombytes(picture.mode, picture.size, array.tobytes())
         restored.info.update(picture.info)
         return restored
@@ -112,10 +114,13 @@ def check_tensor(images: Any, name: str) -> None:
         )
 
 
-def as_batch(images: Any, name: str = "images") -> tuple[Tensor, Restore]:
-    """`images` as (B, C, H, W), and the function that turns such a batch back into their kind."""
+def as_batch(images: Any, name: str = "images", *, masked: bool = True) -> tuple[Tensor, Restore]:
+    """`images` as (B, C, H, W), and the function that turns such a batch back into their kind.
+
+    With `masked`, transparent pixels are NaN.
+    """
     if isinstance(images, Image.Image):
-        batch, back = _from_pillow(images, name)
+        batch, back = _from_pillow(images, name, masked)
     elif isinstance(images, np.ndarray):
         batch, back = _from_numpy(images, name)
     elif isinstance(images, Tensor):

@@ -15,7 +15,7 @@ from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import with_impulses
 from kmtorch.prepare.culling import Choice
 from kmtorch.settings import best_count
-from kmtorch.solver.configure import BURST, Configured, configure
+from kmtorch.solver.configure import Configured, configure
 from kmtorch.solver.methods import with_wings
 from kmtorch.solver.result import Result
 from kmtorch.solver.watching import watching
@@ -41,7 +41,7 @@ def deblur_frames(
     Bad frames are always left out, and named in the result's `left_out`. The result has one image,
     at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
     """
-    chosen, keep = configure(method, settings, single_start=BURST), best_count("best", best)
+    chosen, keep = configure(method, settings, burst=True), best_count("best", best)
     with watching(callback, progress, 1, (0,)) as watch:
         solve = _from_arrays if hasattr(frames, "ndim") else _from_recording
         result, choice = solve(frames, chosen, keep, device_for(frames, device), initial, watch)

@@ -8,25 +8,50 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from kmtorch import limits
+
 if TYPE_CHECKING:
     import torch
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def within(name: str, value: float, most: float) -> None:
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, over the limit of {most:,}")
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
+    within(name, int(value), most)
     return int(value)
 
 
 def odd(name: str, value: Any, least: int = 1) -> int:
-    if whole(name, value, least) % 2 == 0:
+    """The side of a kernel or a window."""
+    if whole(name, value, least, limits.KERNEL_SIZE) % 2 == 0:
         raise ValueError(f"{name} must be odd, got {value}")
     return int(value)
 
 
-def number(name: str, value: Any, least: float, *, strict: bool = False) -> float:
+def components(name: str, value: Any) -> int:
+    return whole(name, value, 1, limits.COMPONENTS)
+
+
+def drawable(count: int, size: int) -> None:
+    within("components × kernel_size²", count * size**2, limits.KERNEL_VALUES)
+
+
+def version(value: Any, newest: int) -> None:
+    """Of a stored file."""
+    if whole("its version", value, 1) > newest:
+        raise ValueError(f"version {value} needs a newer kmtorch")
+
+
+def number(
+    name: str, value: Any, least: float, most: float = math.inf, *, strict: bool = False
+) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     real = float(value)
@@ -34,6 +59,7 @@ def number(name: str, value: Any, least: float, *, strict: bool = False) -> floa
         bound = "above" if strict else "at least"
         limit = f" and {bound} {least}" if math.isfinite(least) else ""
         raise ValueError(f"{name} must be finite{limit}, got {value}")
+    within(name, real, most)
     return real
 
 

@@ -11,9 +11,10 @@ from functools import cache, partial
 from types import NoneType, UnionType
 from typing import Annotated, Any, ClassVar, Union, get_args, get_origin, get_type_hints
 
-from kmtorch import checks
+from kmtorch import checks, limits
 
-Count = Annotated[int, partial(checks.whole, least=1)]
+Count = Annotated[int, partial(checks.whole, least=1, most=limits.COUNT)]
+Steps = Annotated[int, partial(checks.whole, least=1, most=limits.STEPS)]
 Whole = Annotated[int, partial(checks.whole, least=0)]
 Odd = Annotated[int, checks.odd]
 Positive = Annotated[float, partial(checks.number, least=0, strict=True)]

@@ -33,10 +33,12 @@ def kernels_for(images: Tensor, kernel: Tensor) -> Tensor:
 def check_fits(images: Tensor, rows: int, columns: int) -> None:
     height, width = images.shape[-2], images.shape[-1]
     if height < max(rows, 3) or width < max(columns, 3):
+        swapped = images.ndim > 2 and images.shape[-3] > 4 >= min(height, width)
         raise ValueError(
             f"the image ({height}×{width} pixels) is smaller than the kernel "
-            f"({max(rows, 3)}×{max(columns, 3)}); use a smaller kernel_size. "
-            "Tensors have channels first, and numpy arrays have them last"
+            f"({max(rows, 3)}×{max(columns, 3)}); use a smaller kernel_size"
+            + ". Tensors have channels first, and numpy arrays have them last"
+            * swapped
         )
 
 
@@ -89,7 +91,21 @@ def convolve_fields(images: Tensor, fields: list[Field], boundary: str) -> Tenso
     wide, padded = widened(images), partial(_padded, boundary=boundary)
     parts = [wide] if len(set(fields)) == 1 else wide.split(1)
     blurred = [operator.convolve(x, field, padded) for x, field in zip(parts, fields, strict=False)]
-    return torch.cat(blurred).to(images.dtype)
+    signed = any(isinstance(f.nodes, Tensor) and bool((f.nodes < 0).any()) for f in fields)
+    result = torch.cat(blurred)
+    return (result if signed else _in_range(result, wide, wide.new_ones(1, 1, 1, 1), False)).to(
+        images.dtype
+    )
+
+
+def _in_range(blurred: Tensor, images: Tensor, kernel: Tensor, bounded: bool = True) -> Tensor:
+    """Without the FFT's rounding below 0, or above the brightest pixel, where a blur cannot go."""
+    images, kernel, dims = images.detach(), kernel.detach(), (-2, -1)
+    light = (images.amin(dims, True) >= 0) & (kernel.amin(dims, True) >= 0)
+    mean = light & (ops.total(kernel) <= 1 + 1e-5) & bounded
+    low, high = torch.where(light, 0, -torch.inf), images.amax(dims, True).where(mean, torch.inf)
+    inside = blurred.detach().clamp(low.to(high), high)
+    return inside + (blurred - blurred.detach()) if blurred.requires_grad else inside
 
 
 def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
@@ -101,7 +117,8 @@ def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
     shape = ops.canvas(padded, 0, 0)
     spectrum = fourier.forward(ops.pad(padded, shape)) * fourier.forward(ops.pad(kernel, shape))
     full = fourier.inverse(spectrum, shape)
-    return full.narrow(-2, rows - 1, height).narrow(-1, columns - 1, width).to(images.dtype)
+    same = full.narrow(-2, rows - 1, height).narrow(-1, columns - 1, width)
+    return _in_range(same, wide, kernel).to(images.dtype)
 
 
 def invert(images: Tensor, kernel: Tensor, weight: Tensor, periodic: bool) -> Tensor:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from kmtorch import checks, registry
+from kmtorch import checks, limits, registry
 
 METHOD_NAMES = ("mixture", "fast", "paper", "xu2010", "ren2016", "pan2016", "bai2018")
 # The first word of a dotted name.
@@ -26,6 +26,7 @@ class IgnoredSettingWarning(UserWarning):
 class Setting(NamedTuple):
     check: Check
     help: str
+    choices: tuple[str, ...] = ()
 
 
 def _kernel_size(name: str, value: Any) -> int | str:
@@ -48,7 +49,7 @@ def _part(table: registry.Table, *more: str, duck: str = "__call__") -> Setting:
             raise TypeError(f"{name} must be an instance, as in {value.__name__}(), not a class")
         return value if hasattr(value, duck) else checks.choice(name, value, [*more, *table])
 
-    return Setting(check, ", ".join([*more, *table]))
+    return Setting(check, ", ".join([*more, *table]), (*more, *table))
 
 
 def _optional(check: Check) -> Check:
@@ -69,15 +70,16 @@ def check_device(name: str, value: Any) -> str:
     return str(value)
 
 
-_count = partial(checks.whole, least=1)
+_count = partial(checks.whole, least=1, most=limits.STEPS)
+check_starts = partial(checks.whole, least=1, most=limits.STARTS)
 _weight = partial(checks.number, least=0)
 _positive = partial(checks.number, least=0, strict=True)
 
 SETTINGS = {
-    "kernel_size": Setting(_kernel_size, "side of the kernel (h): odd, or auto"),
-    "kernel_model": Setting(_one_of("mixture", "free"), "mixture or free"),
+    "kernel_size": Setting(_kernel_size, "side of the kernel (h): odd, or auto", ("auto",)),
+    "kernel_model": Setting(_one_of("mixture", "free"), "mixture or free", ("mixture", "free")),
     "family": _part(registry.FAMILIES, duck="gaussians"),
-    "components": Setting(_count, "the most Gaussians in the mixture (N)"),
+    "components": Setting(checks.components, "the most Gaussians in the mixture (N)"),
     "initial_sigma": Setting(_positive, "without a pyramid, the first width in pixels"),
     "halo": Setting(checks.flag, "fit a wide halo, for objects on a dark sky"),
     "cleanup": _part(registry.CLEANUPS)._replace(
@@ -97,7 +99,7 @@ SETTINGS = {
     "pyramid": Setting(checks.flag, "work coarse to fine"),
     "coarsening": Setting(partial(checks.number, least=1.05), "size ratio of successive levels"),
     "skip_finest": Setting(checks.flag, "stop fitting one level early, and enlarge that kernel"),
-    "starts": Setting(_count, "kernels tried on the coarse levels; the best one goes on"),
+    "starts": Setting(check_starts, "kernels tried on the coarse levels; the best one goes on"),
     "search": Setting(checks.flag, "where a kernel is in doubt, make others and keep the best"),
     "varying": Setting(checks.flag, "let the blur change across the image"),
     "rounds": Setting(_count, "latent and kernel steps per level"),

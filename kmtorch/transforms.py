@@ -54,7 +54,7 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
     ) -> None:
         super().__init__()
         self.kernel_size = checks.odd("kernel_size", kernel_size)
-        self.components = checks.whole("components", components, 1)
+        self.components = checks.components("components", components)
         self.family = checks.choice("family", family, registry.FAMILIES)
         if not isinstance(sigma, tuple | list) or len(sigma) != 2:
             raise TypeError(f"sigma must be a pair (least, most), got {sigma!r}")

@@ -1,12 +1,13 @@
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import skimage.data
 import torch
 
 import kmtorch
-from kmtorch import metrics, simulate
+from kmtorch import io, metrics, simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -59,3 +60,41 @@ def observed(name, kernel, side=256, noise=0.004):
     inside = ..., slice(reach, reach + side), slice(reach, reach + side)
     blurred = kmtorch.blur(wide, kernel)[inside]
     return simulate.add_noise(blurred, photons=None, read_noise=noise), wide[inside]
+
+
+def noise(*shape, dtype="u1"):
+    rng = np.random.default_rng(0)
+    if np.dtype(dtype).kind == "f":
+        return rng.normal(size=shape).astype(dtype)
+    return rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape).astype(dtype)
+
+
+def content(picture):
+    """(H, W, C) of the first page, in stored units."""
+    top = np.iinfo(picture.dtype).max if picture.dtype.kind in "iu" else 1
+    return picture.pixels[0].permute(1, 2, 0).double().numpy() * top
+
+
+def rewritten(path, name=None, change=lambda pixels: pixels, **options):
+    picture, target = io.read(path), path.parent / "out" / (name or path.name)
+    io.write(target, change(picture.pixels), like=picture, **options)
+    return picture, target
+
+
+def fits_units(path):
+    """Each image's header and physical values, by the standard and without astropy."""
+    data, at, units = path.read_bytes(), 0, []
+    while at < len(data):
+        header = {}
+        while (card := data[at : (at := at + 80)].decode()).strip() != "END":
+            if card[8] == "=":
+                text = card[10:].partition(" /")[0].strip()
+                header[card[:8].strip()] = text.strip("' ") if text[0] in "'TF" else float(text)
+        at += -at % 2880
+        shape = [int(header[f"NAXIS{n}"]) for n in range(int(header["NAXIS"]), 0, -1)] or [0]
+        bits = int(header["BITPIX"])
+        dtype = f">{'f' if bits < 0 else 'u' if bits == 8 else 'i'}{abs(bits) // 8}"
+        raw = np.frombuffer(data, dtype, np.prod(shape), at).reshape(shape)
+        units.append((header, raw.astype(float) * header.get("BSCALE", 1) + header.get("BZERO", 0)))
+        at += raw.nbytes + -raw.nbytes % 2880
+    return units

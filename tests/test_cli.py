@@ -1,4 +1,6 @@
+import csv
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -10,6 +12,7 @@ import pytest
 import tifffile
 import torch
 from astropy.io import fits
+from PIL import Image
 
 import kmtorch
 from kmtorch import io
@@ -211,7 +214,13 @@ def test_ctrl_c_exits_cleanly_and_the_run_continues(tmp_path):
     ("arguments", "status", "text"),
     [
         ("--help", 0, "deblur"),
-        ("deblur --help", 0, "--covariance-weight"),
+        ("deblur --help-all", 0, "--covariance-weight"),
+        ("deblur a.png --ouput b", 2, "did you mean --output?"),
+        ("deblur a.png -o b --kernel_size 9", 2, "did you mean --kernel-size?"),
+        ("debulr a.png", 2, "did you mean 'deblur'?"),
+        ("deblur a.png -o b --components 1000000", 2, "over the limit of 512"),
+        ("deblur a.png -o b --kernel-size 30001", 2, "--kernel-size is 30,001, over the limit"),
+        ("completion zsh", 0, "--save-kernel"),
         ("deblur a.png", 2, "-o"),
         ("deblur a.png -o b --method pan", 2, "pan2016"),
         ("deblur a.png -o b --kernel-size 8", 2, "odd"),
@@ -248,3 +257,85 @@ def test_constants_are_flags_and_idle_settings_are_named_once(tmp_path, capsys):
 
     assert run("constants", "--kernel.halo", "off", "--latent.memory", 0.25) == 0
     assert {"kernel.halo off", "latent.memory 0.25"} < set(capsys.readouterr().out.splitlines())
+
+
+@pytest.mark.parametrize("name", ["run.csv", "run.jsonl"])
+def test_the_summary_and_the_log_account_for_every_image(tmp_path, capsys, name):
+    folder, log = tmp_path / "in", tmp_path / name
+    put(folder / "good.jfif")
+    io.write(folder / "flat.png", torch.zeros(40, 40))
+    io.write(folder / "wide.tif", kmtorch.blur(shaken()[1], torch.eye(21) / 21))
+    for other in ("bad.png", "phone.HEIC", "camera.nef", "notes.txt", "psf.npy"):
+        (folder / other).write_bytes(b"hello")
+    arguments = "deblur", folder, "-o", tmp_path / "out", "--log", log, *FAST
+    assert run(*arguments) == 1
+    out, errors = capsys.readouterr()
+    assert out == "1 done, 1 unchanged, 1 uncertain, 3 skipped, 1 failed\n"
+    assert all(
+        text in errors for text in ("it is HEIC", "camera raw", "1 .txt", "psf.npy: skipped")
+    )
+
+    assert run(*arguments, "--quiet") == 1
+    out, errors = capsys.readouterr()
+    assert (out, errors.count("\n"), "bad.png" in errors) == ("", 1, True)
+    with log.open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file) if name == "run.csv" else map(json.loads, file))
+    assert len(rows) == 14
+    first = {os.path.basename(row["input"]): row for row in rows[:7]}
+    assert (first["bad.png"]["status"], first["flat.png"]["status"]) == ("failed", "low_structure")
+    assert "not an image" in first["bad.png"]["message"]
+    good, kernel = first["good.jfif"], shaken()[2].numpy()
+    spread = np.cov(np.mgrid[:15, :15].reshape(2, -1), aweights=kernel.ravel(), ddof=0).trace() / 2
+    assert float(good["blur_width"]) == pytest.approx(2.355 * spread**0.5, rel=0.3)
+    assert 0.5 < float(good["confidence"]) <= 1
+    assert 0.002 < float(good["noise"]) < 0.02 < 10 * float(good["seconds"])
+
+
+def test_a_log_replaces_no_other_file(tmp_path):
+    source = put(tmp_path / "a.png")
+    before = source.read_bytes()
+    assert run("deblur", source, "-o", tmp_path / "out", "--log", source, "--overwrite") == 2
+    assert source.read_bytes() == before
+
+
+def test_wildcards_are_expanded(tmp_path, capsys):
+    for name in ("a1.png", "a2.png", "b.png"):
+        put(tmp_path / name)
+    assert (
+        run("deblur", tmp_path / "a?.png", tmp_path / "*.jpg", "-o", tmp_path / "out", *FAST) == 1
+    )
+    assert names(tmp_path / "out") == ["a1.png", "a2.png"]
+    assert "*.jpg: no file matches it" in capsys.readouterr().err
+
+
+def test_messages_speak_of_flags_and_not_of_tensors(tmp_path, capsys):
+    io.write(tmp_path / "kernel_size.png", torch.rand(20, 20))
+    assert run("deblur", tmp_path / "kernel_size.png", "-o", tmp_path / "out") == 1
+    assert capsys.readouterr().err.endswith(
+        "kernel_size.png: the image (20×20 pixels) is smaller than the kernel (31×31); "
+        "use a smaller --kernel-size\n"
+    )
+
+
+def test_the_short_help_fits_two_screens(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pytest.raises(SystemExit):
+        run("deblur", "--help")
+    text = capsys.readouterr().out
+    assert len(text.splitlines()) < 60
+    assert all(word in text for word in ("examples:", "--mask", "default: 31", "bai2018"))
+    assert "--covariance-weight" not in text
+
+
+def test_a_large_comparison_has_a_crop_at_full_size(tmp_path):
+    large = torch.zeros(1, 200, 1600)
+    large[:, 40:168, 1300:1428] = shaken()[0].clamp(0, 1)
+    io.write(tmp_path / "a.png", large)
+    np.save(tmp_path / "k.npy", shaken()[2])
+    options = "--kernel", tmp_path / "k.npy", "--compare", "--last-steps", 2
+    assert run("deblur", tmp_path / "a.png", "-o", tmp_path / "b.png", *options) == 0
+    shown = np.array(Image.open(tmp_path / "b.png.compare.png"))[..., 0]
+    source = np.array(Image.open(tmp_path / "a.png"))
+    assert shown.shape == (2 * (96 + 28), 2 * 768 + 4)
+    assert source[100, 1300:1428].tobytes() in shown[124:].tobytes()
+    assert shown[:28].min() < 64 < shown[:28].mean()  # lettering

@@ -12,27 +12,10 @@ from astropy.wcs import WCS
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
 from kmtorch import io
+from tests.helpers import content, noise, rewritten
 
+pytestmark = pytest.mark.filterwarnings("ignore::kmtorch.io.FileWarning")
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-def noise(*shape, dtype="u1"):
-    rng = np.random.default_rng(0)
-    if np.dtype(dtype).kind == "f":
-        return rng.normal(size=shape).astype(dtype)
-    return rng.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape).astype(dtype)
-
-
-def content(picture):
-    """(H, W, C) of the first page, in stored units."""
-    top = np.iinfo(picture.dtype).max if picture.dtype.kind in "iu" else 1
-    return picture.pixels[0].permute(1, 2, 0).double().numpy() * top
-
-
-def rewritten(path, name=None, change=lambda pixels: pixels, **options):
-    picture, target = io.read(path), path.parent / "out" / (name or path.name)
-    io.write(target, change(picture.pixels), like=picture, **options)
-    return picture, target
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2"])
@@ -216,12 +199,28 @@ def test_fits_without_astropy_says_what_to_install(tmp_path, monkeypatch):
         io.read(tmp_path / "a.fits")
 
 
-@pytest.mark.parametrize("suffix", ["png", "jpg", "webp", "bmp", "tif", "fits", "fits.gz"])
+@pytest.mark.parametrize(
+    "suffix",
+    [
+        "png",
+        "jfif",
+        "webp",
+        "bmp",
+        "tif",
+        "fits",
+        "fits.gz",
+        "fits.fz",
+        "avif",
+        "jp2",
+        "pgm",
+        "npy",
+    ],
+)
 @pytest.mark.filterwarnings("ignore")
 def test_damaged_and_oversized_files_are_refused(tmp_path, suffix):
     io.write(path := tmp_path / f"a.{suffix}", torch.rand(4 if suffix == "tif" else 1, 1, 64, 64))
-    with pytest.raises(io.FileError, match="over the limit of 4,000"):
-        io.read(path, max_pixels=4000)
+    with pytest.raises(io.FileError, match="over the limit of [14],000"):
+        io.read(path, max_pixels=1000)
     data = path.read_bytes()
     for damaged, cause in (
         (data[: len(data) // 2], ""),

@@ -13,6 +13,10 @@ from kmtorch.settings import IgnoredSettingWarning
 INTERRUPTED = 130
 
 
+def _show_warning(message: Warning | str, *where: object, **more: object) -> None:
+    print(f"kmtorch: {message}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 all done, 1 some input failed, 2 wrong usage, 130 interrupted."""
     if isinstance(sys.stdout, TextIOWrapper):  # names and λ must not crash an ASCII terminal
@@ -25,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="PIL|astropy|matplotlib|kmtorch.study.report")
             warnings.simplefilter("ignore", IgnoredSettingWarning)  # each command says those once
+            warnings.showwarning = _show_warning
             return import_module(f"kmtorch.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         print("kmtorch: interrupted; run the same command again to continue", file=sys.stderr)

@@ -20,6 +20,6 @@ def run(arguments: Namespace) -> int:
         pair = metrics.align(image.clamp(0, 1), sharp)
         print(f"{name:>9}: PSNR {metrics.psnr(*pair):.2f} dB, SSIM {metrics.ssim(*pair):.3f}")
     path = arguments.output / "demo.png"
-    io.write(path, strip([blurred, result.image], result.kernel), overwrite=True)
+    io.write(path, strip([blurred, result.image], [result.kernel]), overwrite=True)
     print(f"Before, after and kernel: {path}")
     return 0

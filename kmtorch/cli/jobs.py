@@ -1,14 +1,16 @@
 """Which files to read, and what each result is called."""
 
+import glob
 import os
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch.cli.arguments import UsageError
-from kmtorch.formats import format_of, recording_format, split_name
+from kmtorch.formats import foreign_format, format_of, recording_format, split_name
 
-SIDE_PICTURES = (".kernel.png", ".field.png", ".compare.png")
+SIDE_FILE = re.compile(r"(.*?)(\.\d+)?\.(kernel|field|compare)\.(png|npy|json)")
 
 
 class Job(NamedTuple):
@@ -26,17 +28,33 @@ def identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def _is_side_picture(name: str) -> bool:
-    return any(name.endswith(s) and format_of(Path(name[: -len(s)])) for s in SIDE_PICTURES)
+class Found(NamedTuple):
+    jobs: list[Job]
+    faults: list[tuple[Path, str]]  # inputs that lead to no image, with the cause
+    unread: list[tuple[Path, str]]  # a folder's files that hold pictures and are not done, with why
+    others: list[Path]  # and those that are no images at all
 
 
-def _walk(
-    folder: Path, output: Path, fail: Callable[[str], None], kind: Callable[[Path], str | None]
-) -> Iterator[Path]:
+def _is_side_file(name: str) -> bool:
+    return bool((match := SIDE_FILE.fullmatch(name)) and format_of(Path(match[1])))
+
+
+def _expanded(inputs: Sequence[Path], faults: list[tuple[Path, str]]) -> Iterator[Path]:
+    """Wildcards, which Windows leaves to the program."""
+    for given in inputs:
+        if os.path.lexists(given) or not re.search(r"[*?[]", str(given)):
+            yield given
+        elif names := sorted(glob.glob(str(given), recursive=True)):
+            yield from map(Path, names)
+        else:
+            faults.append((given, "no file matches it"))
+
+
+def _walk(folder: Path, output: Path, faults: list[tuple[Path, str]]) -> Iterator[Path]:
     seen = {identity(output), identity(folder)}  # earlier results are no inputs; links may loop
 
     def unreadable(error: OSError) -> None:
-        fail(f"{error.filename}: cannot read it: {error.strerror}")
+        faults.append((Path(error.filename), f"cannot read it: {error.strerror}"))
 
     for root, folders, names in os.walk(folder, onerror=unreadable, followlinks=True):
         visible, folders[:] = sorted(name for name in folders if not name.startswith(".")), []
@@ -45,45 +63,62 @@ def _walk(
                 seen.add(key)
                 folders.append(name)
         for name in sorted(names):
-            if not name.startswith(".") and kind(Path(name)) and not _is_side_picture(name):
+            if not name.startswith(".") and not _is_side_file(name):
                 yield Path(root, name)
 
 
+def _sources(files: list[Path], frames: bool, found: Found) -> list[Path]:
+    """A folder's images. Beside those, arrays are more likely kernels, and videos previews."""
+    arrays = [path for path in files if format_of(path) == "NPY"]
+    images = [path for path in files if format_of(path) not in (None, "NPY")]
+    recordings = [path for path in files if recording_format(path)]
+    sources = images or (frames and recordings) or arrays
+    if sources is not arrays:
+        why = "beside images, an array is read only if it is given by name"
+        found.unread.extend((path, why) for path in arrays)
+    if sources is not recordings:
+        why = "a recording needs --frames, and beside images its own name"
+        found.unread.extend((path, why) for path in recordings)
+    for path in files:
+        if kind := foreign_format(path):
+            found.unread.append((path, f"it is {kind}"))
+        elif not (format_of(path) or recording_format(path)):
+            found.others.append(path)
+    return sources
+
+
 def find_jobs(
-    inputs: Sequence[Path],
-    output: Path,
-    suffix: str | None,
-    fail: Callable[[str], None],
-    frames: bool = False,
-) -> list[Job]:
+    inputs: Sequence[Path], output: Path, suffix: str | None, frames: bool = False
+) -> Found:
     """A result takes its input's name; where two would clash, the later gets _2, _3, …"""
     jobs: dict[Path, Job] = {}
-    for given in inputs:
-        inside = given.is_dir()
-        sources = list(_walk(given, output, fail, format_of)) if inside else [given]
-        if frames and not sources:
-            sources = list(_walk(given, output, fail, recording_format))
+    found = Found([], [], [], [])
+    for given in _expanded(inputs, found.faults):
+        sources = [given]
+        if inside := given.is_dir():
+            sources = _sources(list(_walk(given, output, found.faults)), frames, found)
         if not sources:
-            fail(f"{given}: it holds no image files")
+            found.faults.append((given, "it holds no image files"))
         for source in sources:
             target = output / (source.relative_to(given) if inside else source.name)
             if recording_format(source):
                 target = target.with_suffix(".png")
+            elif source.suffix.lower() == ".pbm":  # a restoration has greys
+                target = target.with_suffix(".pgm")
             if suffix:
                 target = target.with_name(f"{split_name(target)[0]}.{suffix}")
             jobs.setdefault(source.absolute(), Job(source, target, not inside))
 
     # Case is ignored, as some file systems do.
     natural, taken = {str(job.target).casefold() for job in jobs.values()}, set()
-    unique = []
     for job in jobs.values():
         (stem, ending), target, number = split_name(job.target), job.target, 1
         while (key := str(target).casefold()) in taken or (number > 1 and key in natural):
             number += 1
             target = job.target.with_name(f"{stem}_{number}{ending}")
         taken.add(key)
-        unique.append(job._replace(target=target))
-    return unique
+        found.jobs.append(job._replace(target=target))
+    return found
 
 
 def names_one_file(output: Path, count: int, frames: bool, suffix: str | None) -> bool:

@@ -1,4 +1,4 @@
-"""One input's result, side files and remarks."""
+"""One input's result, and its side files."""
 
 import itertools
 from argparse import Namespace
@@ -12,22 +12,20 @@ from torch import Tensor
 
 from kmtorch import io
 from kmtorch.atomic import replacing
-from kmtorch.cli import console
 from kmtorch.cli.jobs import Job, identity
-from kmtorch.formats import format_of
-from kmtorch.io.files import stored_dtype
+from kmtorch.io.files import store
 from kmtorch.io.picture import blaming
-from kmtorch.io.previews import kernel_picture, strip
-from kmtorch.judge.status import Status
+from kmtorch.io.previews import comparison, kernel_picture
 from kmtorch.solver.result import Result
 
-FLUX_WARNING = 0.005  # of the light, lost to an integer type's range
 SHOWN_KERNELS = 10
 
 
 class Restored(NamedTuple):
     pixels: Tensor  # (pages, C, H, W)
-    results: list[Result]  # one per page; none with a known kernel
+    results: Sequence[Result | None]  # one per page; None with a known kernel
+    remarks: Sequence[str] = ()
+    seconds: float = 0.0
 
 
 def left_out(source: Path, names: Sequence[object], causes: Mapping[int, str]) -> Iterator[str]:
@@ -55,13 +53,13 @@ def _side_files(
             raise io.FileError(f"{path}: it is an input, which is never overwritten")
         return path
 
-    for page, result in enumerate(restored.results if arguments.save_kernel else []):
+    for page, result in enumerate(filter(None, restored.results) if arguments.save_kernel else []):
         prefix = f"{page}." if len(restored.results) > 1 else ""
         path = beside(f"{prefix}kernel.npy")
         with blaming(path, "write it"), replacing(path) as temporary:
             np.save(temporary, result.kernel.numpy())
-        kernels = result.kernel.reshape(-1, *result.kernel.shape[-2:])[:SHOWN_KERNELS]
-        shown = torch.cat([kernel_picture(kernel) for kernel in kernels], -1)
+        each = result.kernel.reshape(-1, *result.kernel.shape[-2:])[:SHOWN_KERNELS]
+        shown = torch.cat([kernel_picture(kernel) for kernel in each], -1)
         io.write(beside(f"{prefix}kernel.png"), shown, overwrite=True)
         if result.mixture:
             with blaming(path := beside(f"{prefix}kernel.json"), "write it"):
@@ -71,9 +69,14 @@ def _side_files(
                 result.field.save(path)
             io.write(beside(f"{prefix}field.png"), result.field.picture().sqrt(), overwrite=True)
     if arguments.compare:
-        kernel = restored.results[0].kernel if restored.results else None
-        kernel = kernel[0] if kernel is not None and kernel.ndim == 3 else kernel
-        shown = strip([picture.pixels[0], restored.pixels[0]], kernel)
+        first, images = (
+            restored.results[0],
+            {"before": picture.pixels[0], "after": restored.pixels[0]},
+        )
+        kernels = {"kernel": first.kernel[(0,) * (first.kernel.ndim - 2)]} if first else {}
+        if picture._metadata.bottom_up:
+            images, kernels = ({k: v.flip(-2) for k, v in d.items()} for d in (images, kernels))
+        shown = comparison(images, kernels)
         io.write(beside("compare.png"), shown, overwrite=True)
 
 
@@ -83,32 +86,10 @@ def save(
     restored: Restored,
     arguments: Namespace,
     inputs: Collection[object],
-) -> None:
+) -> list[str]:
+    """Returns the writer's remarks."""
     # The result comes last: a continued run takes it as the sign that all is done.
     _side_files(job, picture, restored, arguments, inputs)
     how = "a known kernel" if arguments.kernel else f"method {arguments.method}"
-    io.write(
-        job.target,
-        restored.pixels,
-        like=picture,
-        depth=arguments.depth,
-        overwrite=arguments.overwrite,
-        history=f"deblurred with {how}",
-    )
-    for page, result in enumerate(restored.results):
-        if result.status != Status.OK:
-            where = f", page {page}" if len(restored.results) > 1 else ""
-            advice = result.status.advice.replace("turn keep_sharp off", "use --no-keep-sharp")
-            advice = advice.replace("turn varying on", "use --varying")
-            console.say(f"{job.source}{where}: {advice}")
-    kind = format_of(job.target) or ""
-    dtype = stored_dtype(kind, picture, arguments.depth)
-    measured = kind in ("FITS", "TIFF") and dtype.itemsize > 1 and dtype == picture.dtype
-    if dtype.kind in "iu" and (measured or picture.dtype.kind == "f"):
-        pixels = restored.pixels
-        lost = (pixels.clamp(0 if dtype.kind == "u" else -1, 1) - pixels).nansum().abs()
-        if lost > FLUX_WARNING * pixels.nansum().abs():
-            console.say(
-                f"{job.target}: values were clipped to fit {dtype.name}, which changes the flux; "
-                "a TIFF or FITS with --depth float32 keeps it"
-            )
+    options = arguments.depth, arguments.overwrite, f"deblurred with {how}"
+    return store(job.target, restored.pixels, picture, *options)

@@ -15,9 +15,11 @@ def run(arguments: Namespace) -> int:
     options = {item.name: getattr(arguments, item.name) for item in fields(Recipe)}
     with usage():
         Recipe.checked(options)
-    faults: list[str] = []
-    images = {}
-    for job in find_jobs(arguments.images, arguments.output, "png", faults.append):
+    found, images = find_jobs(arguments.images, arguments.output, "png"), {}
+    faults = [f"{path}: {cause}" for path, cause in found.faults]
+    for path, why in found.unread:
+        console.say(f"{path}: skipped: {why}")
+    for job in found.jobs:
         name = split_name(job.target.relative_to(arguments.output))[0]
         while name in images:
             name += "_"
@@ -26,7 +28,9 @@ def run(arguments: Namespace) -> int:
                 raise io.FileError(
                     f"{job.source}: the set would overwrite it; choose another folder"
                 )
-            pixels = io.read(job.source).pixels[0]
+            pixels, *rest = io.read(job.source).pixels
+            if rest:
+                console.say(f"{job.source}: only the first of its {len(rest) + 1} pages is used")
             if len(pixels) not in (1, 3) or not (pixels.min() >= 0 and pixels.max() <= 1):
                 raise io.FileError(f"{job.source}: it must be grey or RGB, with values from 0 to 1")
             images[name] = pixels

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import checks, ops
-from kmtorch.constants import Count, Share, Weight
+from kmtorch.constants import Count, Share, Steps, Weight
 from kmtorch.evidence.criterion import Evidence, Sparsity
 from kmtorch.evidence.periodogram import Periodogram
 from kmtorch.evidence.spectrum import SpectrumModel
@@ -50,8 +50,8 @@ class Retrieval:
     """
 
     trials: Count = 8
-    sweeps: Count = 4
-    steps: Count = 60  # in each sweep
+    sweeps: Steps = 4
+    steps: Steps = 60  # in each sweep
     relaxation: Share = 0.92
     threshold: Share = 0.05  # of the peak, taken off the kernel in every step
     insistence: Share = 0.9  # on the measured magnitudes, against the trial's own

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kmtorch.constants import Count, Positive, Ratio, Share, Weight, Whole
+from kmtorch.constants import Positive, Ratio, Share, Steps, Weight, Whole
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.starts import Starts
 from kmtorch.kernels.centring import Centring
@@ -16,7 +16,7 @@ from kmtorch.kernels.model import Kernel
 class Schedule:
     """What all schedules have, and how they behave on a single level."""
 
-    rounds: Count = 6  # on each level
+    rounds: Steps = 6  # on each level
     tolerance: Weight = 0.0  # ε: an image's level ends once K and I both change by less
     from_blurred: bool = False  # the first latent image is B itself, as the paper prints it
     weight: Positive | None = None  # the image prior's in the first round, if not its own

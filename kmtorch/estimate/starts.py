@@ -1,22 +1,24 @@
 """Several first kernels run on the coarse levels, and one of them goes on."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Share, Weight
+from kmtorch.constants import Share, Weight
 from kmtorch.estimate.level import Level
 from kmtorch.kernels.model import Kernel
 from kmtorch.priors.sparse import Sparse
+from kmtorch.settings import check_starts
 
 
 @dataclass(frozen=True)
 class Starts:
     """The winner has the least ‖I*K - B‖² + edge_price·‖∇I‖₀."""
 
-    count: Count = 3
+    count: Annotated[int, check_starts] = 3
     zoom: Share = 0.36  # they are compared on the last level below this
     edge_price: Weight = 3e-4
     latent: Sparse = Sparse()

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Positive, Weight, Whole
+from kmtorch.constants import Positive, Steps, Weight, Whole
 from kmtorch.evidence.periodogram import Periodogram
 from kmtorch.ops import Shape, fourier
 from kmtorch.ops.rounding import product
@@ -62,7 +62,7 @@ class SpectrumModel:
     coloured_noise: bool = True  # compression and demosaicing tilt N
     tail: Weight = 2.0  # Student's degrees of freedom, against periodic scenes' peaks; 0 for none
     band: Positive = 2.2  # radians per pixel; above it, little is left but noise and artefacts
-    steps: Count = 5
+    steps: Steps = 5
 
     def __call__(self, data: Periodogram, kernels: Tensor) -> SpectrumFit:
         """`kernels` is (R, n, h, w)."""

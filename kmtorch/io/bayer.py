@@ -4,9 +4,40 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from kmtorch.prepare.repair import fill
+
+PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")  # the first 2×2 pixels, row by row
+SITES = [(slice(place // 2, None, 2), slice(place % 2, None, 2)) for place in range(4)]
+
+
+def as_stored(pattern: str, shift: tuple[int, int], mosaic: Tensor) -> str:
+    """A header's `pattern`, offset by `shift` (down, right), for the rows as `mosaic` has them.
+
+    Writers disagree on whether it counts rows from the top. The greens tell: they agree.
+    """
+    if pattern not in PATTERNS:
+        raise ValueError(f"its Bayer pattern {pattern!r} is none of {', '.join(PATTERNS)}")
+    moved = "".join(pattern[place ^ (shift[0] % 2 * 2 + shift[1] % 2)] for place in range(4))
+    a, b, c, d = (mosaic[site].double().nanmean() for site in SITES)
+    greens, others = (a - d, b - c) if moved[0] == "G" else (b - c, a - d)
+    return moved[2:] + moved[:2] if greens.abs() > 4 * others.abs() else moved
+
+
+def sampled(images: Tensor, pattern: str) -> Tensor:
+    """(P, 3, H, W) -> the mosaics (P, 1, H, W)."""
+    mosaics = torch.empty_like(images[:, :1])
+    for site, colour in zip(SITES, pattern, strict=True):
+        mosaics[:, 0, *site] = images[:, "RGB".index(colour), *site]
+    return mosaics
+
 
 def demosaic(mosaic: Tensor, pattern: str) -> Tensor:
-    """(H, W) -> (3, H, W). `pattern` names the first 2×2 pixels row by row, as in "RGGB"."""
+    """(H, W) -> (3, H, W). A missing pixel stays missing, and does not spread."""
+    if not (known := mosaic.isfinite()).all():
+        filled = mosaic.where(known, 0)
+        for site in SITES:
+            filled[site] = fill(filled[site], known[site].to(mosaic.dtype))
+        return demosaic(filled.nan_to_num(0, 0, 0), pattern).where(known, mosaic)
     rows, columns = mosaic.shape
     if min(rows, columns) < 3:
         raise ValueError(f"a colour mosaic of {rows}×{columns} pixels is too small")
@@ -28,8 +59,7 @@ def demosaic(mosaic: Tensor, pattern: str) -> Tensor:
     above = pair(1, 0) / 2 + (4 * mosaic - corners + bend_y - bend_x / 2) / 8
 
     image = torch.empty(3, rows, columns, dtype=mosaic.dtype, device=mosaic.device)
-    for place, own in enumerate(pattern):
-        site = slice(place // 2, None, 2), slice(place % 2, None, 2)
+    for place, (site, own) in enumerate(zip(SITES, pattern, strict=True)):
         for channel, colour in enumerate("RGB"):
             if colour == own:
                 source = mosaic

@@ -1,68 +1,103 @@
 """Reading and writing by name: the choice of format, and faults as one-line errors."""
 
-import json
 import os
+import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks
+from kmtorch import arrays, checks, formats, limits
 from kmtorch.atomic import replacing
-from kmtorch.formats import DEPTHS, MAX_PIXELS, SUFFIXES, format_of, recording_format
-from kmtorch.io import fits, raster, tiff
-from kmtorch.io.picture import FileError, Metadata, Picture, blaming, to_stored
+from kmtorch.io import axes as names
+from kmtorch.io import fits, npy, pnm, raster, tiff, tiff_writing, values
+from kmtorch.io.picture import FileWarning, Metadata, Picture, blaming
 from kmtorch.io.recording import Recording
-from kmtorch.kernels import field
-from kmtorch.kernels.field import Field
-from kmtorch.kernels.mixture import Mixture
 
 PathLike = str | os.PathLike[str]
 _SIGNATURES = {
-    "PNG": (b"\x89PNG",),
-    "JPEG": (b"\xff\xd8",),
-    "WEBP": (b"RIFF",),
-    "BMP": (b"BM",),
-    "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "FITS": (b"SIMPLE", b"\x1f\x8b"),
+    "PNG": rb"\x89PNG",
+    "JPEG": rb"\xff\xd8",
+    "WEBP": rb"RIFF....WEBP",
+    "BMP": rb"BM",
+    "AVIF": rb"....ftyp.*avi[fs]",
+    "JPEG2000": rb"....jP  |\xff\x4f\xff\x51",
+    "PNM": rb"P[1-6fF][\s#]",
+    "TIFF": rb"II[*+]\0|MM\0[*+]",
+    "FITS": rb"SIMPLE|\x1f\x8b",
+    "NPY": rb"\x93NUMPY",
+}
+_HEIC = rb"....ftyp(he[iv][cxms]|m[is]f1)"
+_ANNOTATIONS = {
+    "icc": "its colour profile",
+    "exif": "its EXIF",
+    "xmp": "its XMP",
+    "iptc": "its IPTC",
+    "dpi": "its resolution",
+}
+_HOLDS = {
+    "PNG": "icc exif xmp dpi",
+    "JPEG": "icc exif xmp iptc dpi",
+    "WEBP": "icc exif xmp",
+    "AVIF": "icc exif xmp",
+    "BMP": "dpi",
+    "TIFF": "icc xmp iptc dpi",
 }
 
 
 def _named_format(path: Path) -> str:
-    kind = format_of(path)
-    if kind is None:
-        raise ValueError(f"its name ends in none of {', '.join(SUFFIXES)}")
+    if foreign := formats.foreign_format(path):
+        raise ValueError(f"it is {foreign}")
+    if (kind := formats.format_of(path)) is None:
+        raise ValueError(f"its name ends in none of {', '.join(formats.SUFFIXES)}")
     return kind
 
 
-def read(path: PathLike, *, max_pixels: int = MAX_PIXELS) -> Picture:
-    """Read an image file. One with more than `max_pixels` is refused from its header."""
-    path = Path(path)
+def _checked_format(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(40)
+    kind = _named_format(path)
+    found = next((name for name, mark in _SIGNATURES.items() if re.match(mark, head, re.S)), None)
+    if not head:
+        raise ValueError("the file is empty")
+    if found != kind:
+        other = formats.HEIC if re.match(_HEIC, head, re.S) else "not an image"
+        content = f"{found}; rename it" if found else other
+        raise ValueError(f"it is named as {kind}, but its content is {content}")
+    return kind
+
+
+def warn(path: Path, remarks: Iterable[str]) -> None:
+    for remark in remarks:
+        warnings.warn(f"{path}: {remark}", FileWarning, stacklevel=3)
+
+
+def read(path: PathLike, *, max_pixels: int = limits.PIXELS, axes: str | None = None) -> Picture:
+    """Read an image file. One with more than `max_pixels` is refused from its header.
+
+    `axes`, such as "TYX", names the axes of a TIFF, FITS or `.npy` file, outermost first.
+    """
+    path, axes = Path(path), None if axes is None else names.checked(axes)
     checks.whole("max_pixels", max_pixels, 1)
-    if recording_format(path):
+    if formats.recording_format(path):
         recording = Recording(path, max_pixels=max_pixels)
         picture = recording._picture()
-        if recording.remark:
-            warnings.warn(f"{path}: {recording.remark}", stacklevel=2)
+        warn(path, filter(None, [recording.remark]))
         return picture
     with blaming(path, "read it"):
-        with path.open("rb") as file:
-            head = file.read(8)
-        kind = _named_format(path)
-        found = next((name for name, marks in _SIGNATURES.items() if head.startswith(marks)), None)
-        if not head:
-            raise ValueError("the file is empty")
-        if found != kind:
-            content = f"is {found}; rename it" if found else "is not an image"
-            raise ValueError(f"it is named as {kind}, but its content {content}")
-        if kind == "TIFF":
-            return tiff.read(path, max_pixels)
-        return (
-            fits.read(path, max_pixels) if kind == "FITS" else raster.read(path, kind, max_pixels)
-        )
+        kind = _checked_format(path)
+        if stacked := {"TIFF": tiff.read, "FITS": fits.read, "NPY": npy.read}.get(kind):
+            picture = stacked(path, max_pixels, axes)
+        elif kind == "PNM":
+            picture = pnm.read(path, max_pixels)
+        else:
+            picture = raster.read(path, kind, max_pixels)
+    warn(path, picture._remarks)
+    return picture
 
 
 def write(
@@ -76,87 +111,86 @@ def write(
 ) -> None:
     """Write `pixels`, (H, W), (C, H, W) or (pages, C, H, W), atomically, in the name's format.
 
-    `like` lends its depth, alpha and metadata. `depth`, such as "uint16" or "float32", overrides
-    the depth. Integers are rounded and clipped. `history` is the text of a FITS HISTORY card.
+    `like` lends its depth, axes, alpha and metadata. `depth`, such as "uint16" or "float32",
+    overrides the depth. Integers are rounded and clipped. `history` is the text of a FITS HISTORY
+    card. Whatever the file cannot keep is named in a `FileWarning`.
     """
-    path = Path(path)
+    warn(Path(path), store(Path(path), pixels, like, depth, overwrite, history))
+
+
+def _fitted(like: Picture, count: int) -> Picture:
+    """`like` with this many pages: one for each burst, or else as many as it can give."""
+    if count == len(like.pixels):
+        return like
+    groups, axes = names.bursts(like.axes)
+    if count == len(groups):
+        return like._select([group[0] for group in groups], axes)
+    return like._select([min(page, len(like.pixels) - 1) for page in range(count)], {"I": count})
+
+
+def _carried(like: Picture, kind: str, dtype: np.dtype[Any]) -> tuple[Metadata, list[str]]:
+    """The metadata for a file of this kind and type, and the names of what it cannot hold."""
+    old, own = like._metadata, like.format == kind
+    white = old.white if own and dtype == like.dtype else None
+    if deep_avif := kind == "AVIF" and dtype.itemsize > 1:
+        white = white or 2**raster.AVIF_BITS - 1
+    holds = "" if deep_avif else _HOLDS.get(kind, "")
+    lost = [text for name, text in _ANNOTATIONS.items() if getattr(old, name) and name not in holds]
+    lost += [*old.lost, *(() if own else old.own)]
+    bottom_up = old.bottom_up if own or old.bottom_up is None or kind == "NPY" else kind == "FITS"
+    return replace(old, native=old.native if own else None, white=white, bottom_up=bottom_up), lost
+
+
+def store(
+    path: Path,
+    pixels: Tensor,
+    like: Picture | None,
+    depth: str | None,
+    overwrite: bool,
+    history: str,
+) -> list[str]:
+    """`write`, which returns its remarks."""
     arrays.check_tensor(pixels, "pixels")
-    pixels = pixels[(None,) * (4 - pixels.ndim)]
+    pixels = pixels[(None,) * (4 - pixels.ndim)].detach().cpu()
     if like is not None and like.pixels.shape[1:] != pixels.shape[1:]:
         raise ValueError(
             f"pixels are {tuple(pixels.shape)}, but like's are {tuple(like.pixels.shape)}"
         )
     with blaming(path, "write it"):
-        kind = _named_format(path)
+        kind, remarks, packed = _named_format(path), list[str | None](), False
         if not overwrite and os.path.lexists(path):
             raise ValueError("it exists; pass overwrite=True to replace it")
-        dtype = stored_dtype(kind, like, depth)
-        if like and _keeps_counts(like, dtype) and kind in ("TIFF", "FITS"):
-            pixels = pixels.double() * (arrays.full_scale(like.dtype) / arrays.full_scale(dtype))
-        metadata = like._metadata if like else Metadata()
-        if like and like.format != kind:
-            metadata = replace(metadata, native=None)
-        if metadata.alpha is not None:
-            metadata = replace(metadata, alpha=metadata.alpha[: len(pixels)])
+        dtype = values.stored_dtype("PFM" if path.suffix.lower() == ".pfm" else kind, like, depth)
+        source = _fitted(like, len(pixels)) if like else Picture(pixels, kind, dtype, Metadata())
+        (metadata, lost), axes = _carried(source, kind, dtype), source.axes
+        if like:
+            if (mask := source.mask) is not None:
+                pixels = pixels.where(mask | ~pixels.isnan(), source.pixels.to(pixels))
+            pixels, remark, packed = values.converted(
+                pixels, like, kind, dtype, metadata.white, depth is not None
+            )
+            measured = like._metadata.counts and kind in values.SCIENTIFIC or like.dtype.kind == "f"
+            remarks += [remark, values.clipping(pixels, dtype) if measured and not packed else None]
+        if metadata.bottom_up != source._metadata.bottom_up:
+            pixels = pixels.flip(-2)
+        marks = kind == "FITS" or (
+            kind == "TIFF" and getattr(metadata.native, "missing", None) is not None
+        )
+        if dtype.kind != "f" and not marks and pixels.isnan().any():
+            remarks.append(f"{kind} of {dtype.name} cannot mark missing pixels, so they are 0")
+        lost += tiff_writing.losses(metadata, axes, dtype) if kind == "TIFF" else []
         with replacing(path) as temporary:
             if kind == "TIFF":
-                tiff.write(temporary, pixels, dtype, metadata)
+                tiff_writing.write(temporary, pixels, dtype, metadata, axes)
             elif kind == "FITS":
-                fits.write(temporary, pixels, dtype, metadata, history)
+                fits.write(temporary, pixels, dtype, metadata, axes, packed=packed, note=history)
+            elif kind == "NPY":
+                npy.write(temporary, pixels, dtype, metadata, axes)
+            elif kind == "PNM":
+                pnm.write(temporary, pixels, dtype, metadata)
             else:
-                raster.write(temporary, kind, to_stored(pixels, dtype, metadata.alpha), metadata)
-
-
-def _keeps_counts(like: Picture, dtype: np.dtype[np.generic]) -> bool:
-    """A detector's counts keep their values in a wider type; a picture's levels are rescaled."""
-    measured = like.format == "FITS" or (like.format == "TIFF" and like.dtype.itemsize > 1)
-    wider = dtype != like.dtype and (dtype.kind == "f" or np.can_cast(like.dtype, dtype))
-    return measured and like.dtype.kind in "iu" and wider
-
-
-def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype[np.generic]:
-    """The depth asked for, else the source's, else the nearest that the format has."""
-    held = {"TIFF": None, "FITS": None, "PNG": ("uint8", "uint16")}.get(kind, ("uint8",))
-    if depth is not None:
-        if checks.choice("depth", depth, DEPTHS) not in (held or DEPTHS):
-            raise ValueError(f"{kind} cannot hold {depth}; write a TIFF")
-        return np.dtype(depth)
-    if like is None:
-        return np.dtype(held[0] if held else "float32")
-    return like.dtype if held is None or like.dtype.name in held else np.dtype(held[-1])
-
-
-def _stored_blur(path: Path) -> Mixture | Field:
-    try:
-        is_field = json.loads(path.read_bytes())["format"] == field.FORMAT
-    except (KeyError, TypeError, ValueError):
-        is_field = False
-    try:
-        return Field.load(path) if is_field else Mixture.load(path)
-    except ValueError as error:
-        raise FileError(str(error)) from error
-
-
-def read_kernel(path: PathLike) -> Tensor | Mixture | Field:
-    """A kernel from `.npy`, an image file or FITS, as (h, w) with unit sum; a saved mixture or field;
-    or from `.npy` a grid of kernels (rows, columns, h, w)."""
-    path = Path(path)
-    with blaming(path, "use it as a kernel"):
-        if path.suffix.lower() == ".json":
-            return _stored_blur(path)
-        if path.suffix.lower() == ".npy":
-            with path.open("rb") as file:
-                kernel = torch.from_numpy(np.lib.format.read_array(file, False).astype(np.float64))
-        else:
-            kernel = read(path).pixels.double().mean(1)
-        grid = kernel.ndim == 4 and kernel.shape[1] > 1
-        while not grid and kernel.ndim > 2 and len(kernel) == 1:
-            kernel = kernel[0]
-        if kernel.ndim != 2 and not grid:
-            raise ValueError(
-                f"its shape is {tuple(kernel.shape)}, not (h, w) or (rows, columns, h, w)"
-            )
-        sums = kernel.sum((-2, -1), keepdim=True)
-        if not ((sums > 0) & sums.isfinite()).all():
-            raise ValueError("its values must be finite, with a positive sum")
-        return (kernel / sums).float()
+                raster.write(temporary, kind, pixels, dtype, metadata)
+    return [
+        *filter(None, remarks),
+        *([f"not kept from the input: {', '.join(lost)}"] if lost else []),
+    ]

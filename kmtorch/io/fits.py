@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import re
 from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,17 +12,47 @@ import torch
 from torch import Tensor
 
 from kmtorch import __version__
-from kmtorch.io.picture import Array, Metadata, Picture, check_size, to_pixels, to_stored
+from kmtorch.io import axes as names
+from kmtorch.io import bayer, fits_values
+from kmtorch.io.picture import Array, Metadata, Picture, check_size, page_axes, to_pixels
 
 BLOCK = 2880
-_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+# The first of each is what is written. The others are the standard's names.
+_AXIS_TYPES = {
+    "S": ("BAND", "RGB", "COLOR", "COLOUR"),
+    "T": ("TIME", "UTC", "TAI", "TT", "TDB", "GPS", "MJD", "JD"),
+    "I": ("FRAME",),
+    "Z": ("DEPTH",),
+    "C": (
+        "CHANNEL",
+        "FREQ",
+        "ENER",
+        "WAVN",
+        "VRAD",
+        "WAVE",
+        "VOPT",
+        "ZOPT",
+        "AWAV",
+        "VELO",
+        "FELO",
+    ),
+    "P": ("STOKES",),
+    "R": ("IMAGE",),
+}
+# Extensions that go with an image, and are not meant to be deblurred.
+_COMPANIONS = (
+    r"ERR(OR)?|DQ|VAR\w*|WHT|WEIGHTS?|MASK|FLAGS?|UNCERT|SIGMA|CTX|CON|AREA|SAMP|TIME|\w+ARR"
+)
+ASSUMED_COLOUR = "its three planes are taken as red, green and blue; for frames, give --axes TYX"
 
 
 class _Source(NamedTuple):
     content: bytes  # the whole file, so that other extensions are written back as they were
-    position: int
+    positions: list[int]
+    letters: str  # of each of those
     dtype: np.dtype[Any]
-    packed: bool  # integers with a scale of their own, read as floats
+    packed: bool
+    mosaic: str | None
 
 
 def _astropy() -> Any:
@@ -32,113 +63,174 @@ def _astropy() -> Any:
     return fits
 
 
-def _image_index(units: Any) -> int:
-    """The first image, unless a later one is named SCI."""
-    images = [i for i, unit in enumerate(units) if unit.is_image and len(unit.shape) >= 2]
+def _label(units: Any, index: int) -> str:
+    return f"{index} ({units[index].name})" if units[index].name else str(index)
+
+
+def _chosen(units: Any) -> tuple[list[int], list[int]]:
+    """The images named SCI, or else like the first; and the others that are no companions."""
+    images = [
+        i for i, u in enumerate(units) if u.is_image and len(u.shape) >= 2 and math.prod(u.shape)
+    ]
     if not images:
         raise ValueError("it holds no image, or is truncated")
-    return next((i for i in images if units[i].name == "SCI"), images[0])
+    stems = {i: re.sub(r"[\W\d_]", "", units[i].name) for i in images}
+    plain = [i for i in images if not re.fullmatch(_COMPANIONS, stems[i])] or images[:1]
+    first = next((i for i in images if stems[i] == "SCI"), plain[0])
+    alike = [i for i in images if stems[i] == stems[first] and (stems[i] or i == first)]
+    alike = [i for i in alike if units[i].shape == units[first].shape]
+    return alike, [i for i in plain if i not in alike]
 
 
-def _offset(dtype: np.dtype[Any]) -> int:
-    """The BZERO by which FITS stores integers of the other signedness."""
-    return -128 if dtype.itemsize == 1 else 2 ** (8 * dtype.itemsize - 1)
+def _letters(header: Any, shape: tuple[int, ...]) -> tuple[str, bool]:
+    """With whether colour is only assumed."""
+    kinds = [str(header.get(f"CTYPE{n}", "")).upper() for n in range(len(shape), 2, -1)]
+    words = (re.split(r"[-\s]", kind)[0] for kind in kinds)
+    found = [next((k for k, known in _AXIS_TYPES.items() if w in known), None) for w in words]
+    if len(shape) == 3 and found == [None]:
+        if shape[0] == 3:
+            return "SYX", not any("RGB" in str(header.get(k)) for k in ("CSPACE", "COLORSPC"))
+        if shape[2] == 3:
+            return "YXS", False
+    return names.distinct(found) + "YX", False
 
 
-def _flip_sign(array: Array) -> Array:
-    native = array.astype(array.dtype.newbyteorder("="))
-    size = native.dtype.itemsize
-    flipped = native.view(f"u{size}") ^ np.array(1 << (8 * size - 1), f"u{size}")
-    result: Array = flipped.view(f"{'u' if native.dtype.kind == 'i' else 'i'}{size}")
-    return result
+def _mosaic(header: Any, pixels: Tensor) -> str | None:
+    pattern = str(header.get("BAYERPAT", "")).strip().upper()
+    if pixels.shape[1] > 1 or pattern in ("", "NONE", "INVALID", "MONO", "FALSE"):
+        return None
+    shift = int(header.get("YBAYROFF", 0)), int(header.get("XBAYROFF", 0))
+    return bayer.as_stored(pattern, shift, pixels[0, 0])
 
 
-def read(path: Path, max_pixels: int) -> Picture:
-    fits = _astropy()
-    with fits.open(path, memmap=False, lazy_load_hdus=True) as units:
+def _content(path: Path, max_pixels: int) -> bytes:
+    with _astropy().open(path, memmap=False, lazy_load_hdus=True) as units:
         for unit in units:
             if unit.is_image and unit.shape:
                 check_size(math.prod(unit.shape), max_pixels)
     content = path.read_bytes()
-    content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-    with fits.open(BytesIO(content), do_not_scale_image_data=True) as units:
-        index = _image_index(units)
+    return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+
+
+def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
+    content = _content(path, max_pixels)
+    with _astropy().open(BytesIO(content), do_not_scale_image_data=True) as units:
+        positions, others = _chosen(units)
         last = units.fileinfo(len(units) - 1)
         if len(content) <= last["datLoc"] + last["datSpan"] - BLOCK:
             raise ValueError("the file is truncated")
-        header, raw = units[index].header, np.array(units[index].data)
-    raw = raw.reshape(-1, *raw.shape[-2:], 1)
-    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
-    integer = raw.dtype.kind in "iu"
-    packed, stored = False, raw
-    if integer and (scale, zero) == (1, _offset(raw.dtype)):
-        stored = _flip_sign(raw)
-    elif (scale, zero) != (1, 0):
-        packed, stored = integer, raw.astype(np.float64) * scale + zero
-    pixels = to_pixels(stored)
-    if integer and "BLANK" in header:
-        pixels[torch.from_numpy(np.moveaxis(raw == header["BLANK"], -1, 1))] = torch.nan
-    dtype = stored.dtype.newbyteorder("=")
-    return Picture(pixels, "FITS", dtype, Metadata(native=_Source(content, index, dtype, packed)))
+        check_size(sum(math.prod(units[i].shape) for i in positions), max_pixels)
+        parts = {i: fits_values.decode(np.array(units[i].data), units[i].header) for i in positions}
+        header, first = units[positions[0]].header, parts[positions[0]]
+        kinds = {i: (part.stored.dtype, part.packed) for i, part in parts.items()}
+        others += [i for i in positions if kinds[i] != kinds[positions[0]]]
+        positions = [i for i in positions if i not in others]
+        left = ", ".join(_label(units, i) for i in sorted(others))
+        own = ("its FITS header",) + ("its other extensions",) * (len(units) > len(positions) + 1)
+    letters, assumed = (axes, False) if axes else _letters(header, first.stored.shape)
+    each = []
+    for stored, gaps, _ in (parts[i] for i in positions):
+        planes, pages = names.split(stored, letters)
+        each.append(to_pixels(planes))
+        if gaps is not None:
+            each[-1][torch.from_numpy(names.split(gaps, letters)[0]).movedim(-1, 1)] = torch.nan
+    pixels = torch.cat(each) if len(each) > 1 else each[0]
+
+    remarks = [ASSUMED_COLOUR] * assumed
+    if left:
+        remarks.append(f"the image in extension {left} differs in name or size, and is not read")
+    if mosaic := _mosaic(header, pixels):
+        pixels = torch.stack([bayer.demosaic(page[0], mosaic) for page in pixels])
+        remarks.append(f"it is a Bayer mosaic ({mosaic}), and is read in colour")
+    source = _Source(content, positions, letters, first.stored.dtype, first.packed, mosaic)
+    bottom_up = str(header.get("ROWORDER", "")).strip().upper() != "TOP-DOWN"
+    metadata = Metadata(counts=True, bottom_up=bottom_up, native=source, own=own)
+    pages = pages if len(each) == 1 else {"R": len(each)} | pages
+    return Picture(pixels, "FITS", source.dtype, metadata, pages, tuple(remarks))
 
 
-def _pack(values: Array, header: Any) -> tuple[Array, dict[str, Any]]:
-    """Scaled integers again; the scale is widened if the sharper image no longer fits."""
-    dtype = np.dtype({8: "u1", 16: "i2", 32: "i4", 64: "i8"}[header["BITPIX"]])
-    least, most = np.iinfo(dtype).min + 1, np.iinfo(dtype).max
-    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
-    gaps = np.isnan(values)
-    low, high = (values[~gaps].min(), values[~gaps].max()) if not gaps.all() else (zero, zero)
-    if not all(least <= (value - zero) / scale <= most for value in (low, high)):
-        scale = max(abs(scale), (high - low) / (most - least))
-        zero = low - least * scale
-    raw = np.where(gaps, least - 1, np.rint((values - zero) / scale).clip(least, most)).astype(
-        dtype
+def oversampling(picture: Picture) -> float:
+    """As programs that model a telescope's kernel record it."""
+    source: _Source = picture._metadata.native
+    header = _astropy().getheader(BytesIO(source.content), source.positions[0])
+    return float(header.get("OVERSAMP", 1))
+
+
+def _unit(raw: Array, cards: fits_values.Cards, old: Any, position: int, note: str) -> Any:
+    fits, header = _astropy(), old.copy()
+    for key in fits_values.STALE:
+        header.remove(key, ignore_missing=True, remove_all=True)
+    unit = (fits.ImageHDU if position else fits.PrimaryHDU)(
+        np.ascontiguousarray(raw), header, do_not_scale_image_data=True
     )
-    return raw, {"BSCALE": scale, "BZERO": zero} | ({"BLANK": least - 1} if gaps.any() else {})
+    unit.header.update(cards)
+    unit.header.add_history(f"kmtorch {__version__}: {note}")
+    return unit
 
 
-def _encode(
-    pixels: Tensor, dtype: np.dtype[Any], blank: int | None
-) -> tuple[Array, dict[str, Any]]:
-    if dtype.kind == "f":
-        return to_stored(pixels, np.promote_types(dtype, np.float32)), {}
-    zero = _offset(dtype) if (dtype.kind == "u") != (dtype.itemsize == 1) else 0
-    if blank is None and pixels.isnan().any():
-        blank = np.iinfo(dtype).min - zero
-    stored = to_stored(pixels, dtype, None, None if blank is None else blank + zero)
-    cards = {} if blank is None else {"BLANK": blank}
-    return (_flip_sign(stored), cards | {"BSCALE": 1, "BZERO": zero}) if zero else (stored, cards)
+def _compressed(unit: Any) -> Any:
+    """Losslessly: fpack's usual way would quantise floats again."""
+    floats = unit.data.dtype.kind == "f"
+    method = "GZIP_2" if floats or unit.data.dtype.itemsize > 4 else "RICE_1"
+    packed = _astropy().CompImageHDU(
+        unit.data, unit.header, compression_type=method, quantize_level=0
+    )
+    packed.header.update({k: unit.header[k] for k in ("BSCALE", "BZERO") if k in unit.header})
+    return packed
 
 
-def write(path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, note: str) -> None:
+def _new_cards(letters: str, axes: dict[str, int], bottom_up: bool | None) -> fits_values.Cards:
+    cards = {} if bottom_up is None else {"ROWORDER": "BOTTOM-UP" if bottom_up else "TOP-DOWN"}
+    for number, letter in enumerate(letters[-3::-1], 3):
+        if letter in _AXIS_TYPES:
+            cards[f"CTYPE{number}"] = _AXIS_TYPES[letter][letter == "S" and axes["S"] == 3]
+    return cards
+
+
+def write(
+    path: Path,
+    pixels: Tensor,
+    dtype: np.dtype[Any],
+    metadata: Metadata,
+    axes: dict[str, int],
+    *,
+    packed: bool,
+    note: str,
+) -> None:
+    """With `packed`, the pixels are in their own units, and `dtype` holds them under a scale."""
     fits = _astropy()
     source: _Source | None = metadata.native
     if metadata.alpha is not None:
         raise ValueError("FITS cannot hold alpha; write a TIFF")
+    units, positions, letters = fits.HDUList([fits.PrimaryHDU()]), [0], None
     if source:
         units = fits.open(BytesIO(source.content), do_not_scale_image_data=True)
-    else:
-        units = fits.HDUList([fits.PrimaryHDU()])
-    index = source.position if source else 0
-    old, same = units[index], source is not None and dtype == source.dtype
-    if source and same and source.packed:
-        raw, cards = _pack(to_stored(pixels, dtype), old.header)
-    else:
-        blank = old.header.get("BLANK") if same else None
-        raw, cards = _encode(pixels, dtype, blank)
-    raw = np.moveaxis(raw, -1, 1)
-    raw = raw.reshape(old.shape) if source and raw.size == math.prod(old.shape) else raw.squeeze()
+        positions = source.positions
+        if source.mosaic:
+            pixels, axes = bayer.sampled(pixels, source.mosaic), axes | {"S": 1}
+        if len(positions) > 1 and axes.get("R") != len(positions):
+            raise ValueError(f"like has {len(positions)} extensions, and needs pages for each")
+        axes = {k: n for k, n in axes.items() if k != "R" or len(positions) == 1}
+        letters = names.fitted(source.letters, axes)
+    new: fits_values.Cards = {}
+    if letters is None:
+        letters = "".join(page_axes(axes)) + "S" * (axes["S"] > 1) + "YX"
+        new = _new_cards(letters, axes, metadata.bottom_up)
 
-    header = old.header.copy()
-    for key in _STALE:
-        header.remove(key, ignore_missing=True, remove_all=True)
-    # A tile-compressed image is written plain: compressing floats again would quantise them.
-    unit = (fits.ImageHDU if index else fits.PrimaryHDU)(raw, header, do_not_scale_image_data=True)
-    unit.header.update(cards)
-    unit.header.add_history(f"kmtorch {__version__}: {note}")
-    units[index] = unit
+    checksum, same = "CHECKSUM" in units[positions[0]].header, source and dtype == source.dtype
+    for position, own in zip(positions, pixels.chunk(len(positions)), strict=True):
+        old = units[position].header
+        if packed:
+            raw, cards = fits_values.pack(own, 8 * dtype.itemsize, {})
+        elif source and same and source.packed:
+            raw, cards = fits_values.pack(own, old["BITPIX"], old)
+        else:
+            raw, cards = fits_values.encode(own, dtype, old.get("BLANK") if same else None)
+        unit = _unit(names.joined(raw, letters, axes), cards | new, old, position, note)
+        units[position] = _compressed(unit) if path.suffix.lower() == ".fz" else unit
+    if not isinstance(units[0], fits.PrimaryHDU):
+        units = fits.HDUList([fits.PrimaryHDU(), *units])
     buffer = BytesIO()
-    units.writeto(buffer, output_verify="ignore", checksum="CHECKSUM" in old.header)
+    units.writeto(buffer, output_verify="ignore", checksum=checksum)
     content = buffer.getvalue()
     path.write_bytes(gzip.compress(content, 4) if path.suffix.lower() == ".gz" else content)

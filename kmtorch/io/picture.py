@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -19,6 +21,10 @@ Array = NDArray[Any]
 
 class FileError(ValueError):
     """A file that cannot be read or written; the message names it and the cause."""
+
+
+class FileWarning(UserWarning):
+    """Something in a file was guessed, changed or left out; the message names it."""
 
 
 def cause(error: BaseException) -> str:
@@ -42,31 +48,79 @@ def blaming(path: Path, action: str) -> Iterator[None]:
 class Metadata:
     """What is written back. `native` is its own format's, and no other writer reads it."""
 
-    alpha: Array | None = None  # (P, H, W, A), as stored
+    alpha: Array | None = None  # (P, H, W, A), over the whole range of its type
+    valid: Tensor | None = None  # (P or 1, 1, H, W), from a mask
     cmyk: bool = False
+    counts: bool = False  # the stored integers are measurements, and not shares of white
+    white: int | None = None  # the largest value, where the samples have fewer bits than their type
+    bottom_up: bool | None = False  # the first row is the lowest; None where a format does not say
     icc: bytes | None = None
     exif: bytes | None = None
+    xmp: bytes | None = None
+    iptc: bytes | None = None
     dpi: tuple[float, float] | None = None
     native: Any = None
+    own: tuple[str, ...] = ()  # in words, what `native` holds
+    lost: tuple[str, ...] = ()  # and what the file held that no writer keeps
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """`pixels` is (pages, C, H, W), upright, without alpha, and NaN where there is no data.
+    """`pixels` is (pages, C, H, W), without alpha, and NaN where there is no data.
 
-    Integers are divided by their type's largest value; floats keep their units.
+    Integers are divided by their largest possible value; floats keep their units.
     """
 
     pixels: Tensor
-    format: str  # PNG, JPEG, WEBP, BMP, TIFF, FITS, SER, AVI, MP4 or MOV
+    format: str  # PNG, JPEG, WEBP, BMP, AVIF, JPEG2000, PNM, TIFF, FITS, NPY, SER, AVI, MP4 or MOV
     dtype: np.dtype[Any]  # as stored
     _metadata: Metadata = field(repr=False)
+    _pages: dict[str, int] = field(default_factory=dict, repr=False)  # the axes among the pages
+    _remarks: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """Each axis's letter and length, outermost first: those of the pages, then S, Y and X."""
+        count, *sides = self.pixels.shape
+        pages = self._pages if math.prod(self._pages.values()) == count else {"I": count}
+        return {k: n for k, n in pages.items() if n > 1} | dict(zip("SYX", sides, strict=True))
+
+    @property
+    def mask(self) -> Tensor | None:
+        """(pages, 1, H, W), false where a pixel is transparent or masked; None if none is."""
+        alpha, mask = self._metadata.alpha, self._metadata.valid
+        if alpha is not None and alpha[..., 0].any():  # some writers leave an unused alpha at 0
+            opaque = torch.from_numpy(alpha[:, None, :, :, 0] != 0)
+            mask = opaque if mask is None else opaque & mask
+        return None if mask is None or mask.all() else mask.expand(len(self.pixels), -1, -1, -1)
+
+    def _counted(self) -> Tensor:
+        return self.pixels if (mask := self.mask) is None else self.pixels.where(mask, torch.nan)
+
+    def _with_mask(self, mask: Tensor) -> Picture:
+        valid = mask if self._metadata.valid is None else mask & self._metadata.valid
+        return replace(self, _metadata=replace(self._metadata, valid=valid))
+
+    def _select(self, pages: list[int], axes: dict[str, int]) -> Picture:
+        alpha, valid = self._metadata.alpha, self._metadata.valid
+        metadata = replace(
+            self._metadata,
+            alpha=None if alpha is None else alpha[pages],
+            valid=valid if valid is None or len(valid) == 1 else valid[pages],
+        )
+        return replace(self, pixels=self.pixels[pages], _metadata=metadata, _pages=axes)
 
 
-def to_pixels(stored: Array, missing: float | None = None) -> Tensor:
+def page_axes(axes: dict[str, int]) -> dict[str, int]:
+    return {name: length for name, length in axes.items() if name not in "SYX"}
+
+
+def to_pixels(stored: Array, missing: float | None = None, white: int | None = None) -> Tensor:
     """(P, H, W, C) as stored -> (P, C, H, W)."""
     planes = np.moveaxis(stored, -1, 1)
     pixels = arrays.to_floats(planes)
+    if white:
+        pixels *= arrays.full_scale(stored.dtype) / white
     if missing is not None:
         with np.errstate(over="ignore"):
             pixels.numpy()[planes == missing] = np.nan
@@ -74,19 +128,35 @@ def to_pixels(stored: Array, missing: float | None = None) -> Tensor:
 
 
 def to_stored(
-    pixels: Tensor, dtype: np.dtype[Any], alpha: Array | None = None, missing: float | None = None
+    pixels: Tensor,
+    dtype: np.dtype[Any],
+    alpha: Array | None = None,
+    missing: float | None = None,
+    white: int | None = None,
 ) -> Array:
     """The inverse of `to_pixels`, with alpha as the last channels."""
-    stored = arrays.from_floats(pixels.movedim(1, -1), dtype)
+
+    def levels(values: Tensor) -> Array:
+        values = values.clamp_max(1) * (white / arrays.full_scale(dtype)) if white else values
+        return arrays.from_floats(values, dtype)
+
+    stored = levels(pixels.movedim(1, -1))
     if missing is not None:
         if dtype.kind in "iu":  # a restored pixel must not turn into a gap
-            stored[stored == missing] = missing + (1 if missing < np.iinfo(dtype).max else -1)
+            top = white or np.iinfo(dtype).max
+            stored[stored == missing] = missing + (1 if missing < top else -1)
         stored[pixels.isnan().movedim(1, -1).cpu().numpy()] = missing
     if alpha is None:
         return stored
-    if alpha.dtype.newbyteorder("=") != dtype:
-        alpha = arrays.from_floats(arrays.to_floats(alpha), dtype)
+    if white or alpha.dtype.newbyteorder("=") != dtype:
+        alpha = levels(arrays.to_floats(alpha))
     return np.concatenate([stored, alpha], -1)
+
+
+def widened_levels(stored: Array, white: int) -> Array:
+    """Levels from 0 to `white`, spread over their type's whole range."""
+    scale = arrays.full_scale(stored.dtype) / white
+    return np.rint(np.minimum(stored, white) * scale).astype(stored.dtype)
 
 
 def upright(pages: Array, orientation: int, *, undo: bool = False) -> Array:

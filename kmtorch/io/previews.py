@@ -1,14 +1,21 @@
-"""Pictures for the eye: kernels, and before / after strips."""
+"""Pictures for the eye: kernels, and images side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
+from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
+from kmtorch.io.values import TAIL, span
 
 GAP = 4
+PANEL, LARGE = (
+    768,
+    1024,
+)  # px; an image over the second is reduced, and gets a crop at full size below
 
 
 def kernel_picture(kernel: Tensor, side: int = 248) -> Tensor:
@@ -17,18 +24,75 @@ def kernel_picture(kernel: Tensor, side: int = 248) -> Tensor:
     return functional.interpolate(shown[None, None], (side, side), mode="nearest-exact")[0]
 
 
-def strip(images: Sequence[Tensor], kernel: Tensor | None = None, most: int = 2048) -> Tensor:
-    """Images (C, H, W) side by side on one scale, at most `most` pixels long each; then a kernel."""
-    panels = [(im if len(im) == 3 else im.mean(0, keepdim=True)).float().cpu() for im in images]
+def _shown(images: Sequence[Tensor]) -> list[Tensor]:
+    """Grey or RGB from 0 to 1, on the first one's scale."""
+    panels = [(im if len(im) == 3 else im.mean(0, keepdim=True)).cpu() for im in images]
+    low, high = span(panels[0])
+    if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use
+        low, high = span(panels[0], TAIL)
+        panels = [(panel - low) / (1.2 * (high - low)) for panel in panels]
+    return [panel.float().nan_to_num(0, 1, 0).clamp(0, 1) for panel in panels]
+
+
+def _reduced(panels: Sequence[Tensor], most: int) -> list[Tensor]:
     zoom = min(1.0, most / max(panels[0].shape[-2:]))
     rows, columns = (max(1, round(side * zoom)) for side in panels[0].shape[-2:])
-    panels = [ops.resize(panel, (rows, columns), "bilinear") for panel in panels]
-    low = panels[0].nan_to_num(*[torch.inf] * 3).min()
-    high = panels[0].nan_to_num(*[-torch.inf] * 3).max()
-    if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use
-        panels = [(panel - low) / (1.2 * (high - low)) for panel in panels]
-    panels = [panel.nan_to_num(0, 1, 0) for panel in panels]
-    if kernel is not None:
-        panels.append(kernel_picture(kernel, rows))
+    return [ops.resize(panel, (rows, columns), "bilinear") for panel in panels]
+
+
+def _row(panels: Sequence[Tensor]) -> Tensor:
     framed = [functional.pad(p.expand(3, -1, -1), (0, GAP), value=1.0) for p in panels]
     return torch.cat(framed, 2)[..., :-GAP].clamp(0, 1)
+
+
+def strip(images: Sequence[Tensor], kernels: Sequence[Tensor] = (), most: int = 2048) -> Tensor:
+    """Images (C, H, W) side by side on one scale, at most `most` pixels long each; then kernels."""
+    panels = _reduced(_shown(images), most)
+    return _row(panels + [kernel_picture(kernel, panels[0].shape[-2]) for kernel in kernels])
+
+
+def _labelled(panel: Tensor, text: str, height: int) -> Tensor:
+    band = Image.new("L", (panel.shape[-1], height), 255)
+    font = ImageFont.load_default(0.65 * height)
+    ImageDraw.Draw(band).text((2, height // 10), text, 0, font)
+    top = torch.from_numpy(np.array(band)) / 255
+    return torch.cat([top.expand(len(panel), -1, -1), panel], 1)
+
+
+def _busiest(image: Tensor, rows: int, columns: int) -> tuple[int, int]:
+    """The corner of the window with the most edges."""
+    cell = 8
+    edges = ops.energy(ops.gradient(ops.block_mean(image[None], cell)))[..., :-1, :-1]
+    window = [
+        min(n // cell, side) for n, side in zip((rows, columns), edges.shape[-2:], strict=True)
+    ]
+    if 0 in window:
+        return 0, 0
+    score = functional.avg_pool2d(edges, window, 4)[0, 0]
+    top, left = (4 * cell * place for place in divmod(int(score.argmax()), score.shape[1]))
+    return min(top, image.shape[-2] - rows), min(left, image.shape[-1] - columns)
+
+
+def comparison(images: Mapping[str, Tensor], kernels: Mapping[str, Tensor]) -> Tensor:
+    """A strip with each panel under its name."""
+    whole = _shown(list(images.values()))
+    small = _reduced(whole, PANEL) if max(whole[0].shape[-2:]) > LARGE else whole
+    rows, columns = small[0].shape[-2:]
+    zoom, height = columns / whole[0].shape[-1], min(28, max(14, columns // 12))
+    labels = [f"{name}, {zoom:.0%}" if small[0] is not whole[0] else name for name in images]
+    labels += [f"{name}, {k.shape[-1]} px" for name, k in kernels.items()]
+    panels = small + [kernel_picture(kernel, rows) for kernel in kernels.values()]
+    first = _row([_labelled(p, text, height) for p, text in zip(panels, labels, strict=True)])
+    if small[0] is whole[0]:
+        return first
+    top, left = _busiest(whole[0], rows, columns)
+    crops = [
+        _labelled(
+            p[:, top : top + rows, left : left + columns], f"{name}, 100% at {top}, {left}", height
+        )
+        for name, p in zip(images, whole, strict=True)
+    ]
+    second = _row(crops)
+    return torch.cat(
+        [first, functional.pad(second, (0, first.shape[2] - second.shape[2]), value=1.0)], 1
+    )

@@ -1,117 +1,199 @@
-"""PNG, JPEG, WebP and BMP."""
+"""PNG, JPEG, WebP, BMP, AVIF and JPEG 2000: one grey or colour picture to a file."""
 
 import struct
-import zlib
-from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
+from PIL import Image
+from torch import Tensor
 
 from kmtorch.arrays import plain_mode
-from kmtorch.io.picture import Array, Metadata, Picture, check_size, to_pixels, upright
+from kmtorch.io import annotations, png
+from kmtorch.io.picture import (
+    Array,
+    Metadata,
+    Picture,
+    check_size,
+    to_pixels,
+    to_stored,
+    upright,
+    widened_levels,
+)
 
 # Opened directly, since `Image.open` applies a process-wide pixel limit of its own.
-_OPENERS: dict[str, Any] = {
-    "PNG": PngImagePlugin.PngImageFile,
-    "JPEG": JpegImagePlugin.JpegImageFile,
-    "WEBP": WebPImagePlugin.WebPImageFile,
-    "BMP": BmpImagePlugin.BmpImageFile,
-}
+_PLUGINS = {"PNG": "Png", "JPEG": "Jpeg", "WEBP": "WebP", "BMP": "Bmp", "AVIF": "Avif"}
 JPEG_QUALITY = 97
-_PNG_HEADER = 33  # bytes of signature and IHDR
-_PNG_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs", b"tEXt", b"zTXt", b"iTXt", b"tIME")
+AVIF_BITS = 12  # the most that it has
+_JPEG_SEGMENTS = (
+    b"JFIF",
+    b"JFXX",
+    b"Exif",
+    b"http://ns.adobe",
+    b"ICC_",
+    b"MPF",
+    b"Photoshop",
+    b"Adobe",
+)
 
 
-def _png_chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    position = 8
-    while position + 12 <= len(data):
-        length, kind = struct.unpack_from(">I4s", data, position)
-        if kind in _PNG_KEPT:
-            yield kind, data[position + 8 : position + 8 + length]
-        position += length + 12
+class _Jpeg(NamedTuple):
+    comment: bytes | None
+    resources: dict[int, bytes]
 
 
-def _upright_xmp(xmp: bytes) -> bytes:
-    """XMP may repeat the orientation, which a viewer would then apply a second time."""
-    for code in b"2345678":
-        for form in (b'tiff:Orientation="%c', b"<tiff:Orientation>%c"):
-            xmp = xmp.replace(form % code, form % ord("1"))
-    return xmp
+def _annotated(image: Image.Image) -> tuple[int, dict[str, Any], tuple[str, ...]]:
+    """The orientation, the entries for `Metadata`, and what is lost."""
+    info, tags = image.info, image.getexif()
+    orientation = tags.get(annotations.ORIENTATION, 1)
+    turned, lost = orientation in (5, 6, 7, 8), tuple[str, ...]()
+    exif, xmp, dpi = info.get("exif"), info.get("xmp"), info.get("dpi")
+    if not exif and "Raw profile type exif" in info:
+        exif = tags.tobytes()
+    if xmp:
+        xmp, lost = annotations.fresh_xmp(xmp, turned)
+    try:
+        exif = exif and annotations.fresh_exif(exif, turned)
+    except (KeyError, struct.error):
+        exif, lost = None, (*lost, "its damaged EXIF")
+    dpi = dpi[::-1] if dpi and turned else dpi
+    return orientation, {"icc": info.get("icc_profile"), "exif": exif, "xmp": xmp, "dpi": dpi}, lost
+
+
+def _jpeg_extras(image: Any) -> tuple[_Jpeg, tuple[str, ...]]:
+    segments = [(name, body) for name, body in image.applist if name != "COM"]
+    block = b"".join(body for _, body in segments if body.startswith(b"Photoshop"))
+    lost = [f"its {name} data" for name, body in segments if not body.startswith(_JPEG_SEGMENTS)]
+    lost += ["its further images"] * ("mp" in image.info)
+    native = _Jpeg(image.info.get("comment"), annotations.photoshop_resources(block))
+    return native, tuple(dict.fromkeys(lost))
+
+
+def _avif_bits(data: bytes) -> int:
+    flags = data[data.index(b"av1C") + 6]
+    return 8 + 2 * bool(flags & 0x40) + 2 * bool(flags & 0x20)
+
+
+def _picture(pages: Array, kind: str, white: int | None = None, **entries: Any) -> Picture:
+    alpha = None
+    if pages.shape[-1] in (2, 4) and entries.pop("has_alpha", True):
+        pages, alpha = pages[..., :-1], pages[..., -1:]
+        alpha = widened_levels(alpha, white) if white else alpha.copy()
+    entries.pop("has_alpha", None)
+    metadata = Metadata(alpha, white=white, **entries)
+    return Picture(to_pixels(pages, white=white), kind, pages.dtype, metadata)
 
 
 def read(path: Path, kind: str, max_pixels: int) -> Picture:
-    with _OPENERS[kind](path) as image:
+    if kind == "JPEG2000":
+        return _read_jpeg2000(path, max_pixels)
+    name, native, white = _PLUGINS[kind], None, None
+    with getattr(import_module(f"PIL.{name}ImagePlugin"), f"{name}ImageFile")(path) as image:
         check_size(image.width * image.height, max_pixels)
         if getattr(image, "n_frames", 1) > 1:
             raise ValueError("it is an animation; save its frames as files or as a TIFF stack")
         image.load()
         plain = plain_mode(image)
-        stored, info, exif = np.asarray(plain), image.info, image.getexif()
-    native: Any = {key: info[key] for key in ("xmp", "comment") if info.get(key)}
+        stored, (orientation, entries, lost) = np.asarray(plain), _annotated(image)
+        if kind == "JPEG":
+            native, more = _jpeg_extras(image)
+            entries |= {"iptc": native.resources.get(annotations.IPTC), "native": native}
+            entries["own"], lost = ("its comment",) * bool(native.comment), lost + more
+    # Pillow cuts colour to 8 bits.
+    data = path.read_bytes() if kind in ("PNG", "AVIF") else b""
     if kind == "PNG":
-        data = path.read_bytes()
-        native = [(name, _upright_xmp(body)) for name, body in _png_chunks(data)]
-        if data[24] == 16:  # Pillow cuts 16-bit colour to 8 bits
-            stored = imagecodecs.png_decode(data)
-    elif "xmp" in native:
-        native["xmp"] = _upright_xmp(native["xmp"])
-
-    orientation, exif_bytes = exif.get(ExifTags.Base.Orientation, 1), info.get("exif")
-    dpi = info.get("dpi")
-    if orientation != 1:
-        exif[ExifTags.Base.Orientation] = 1
-        exif_bytes = exif.tobytes()
-        dpi = dpi[::-1] if dpi and orientation in (5, 6, 7, 8) else dpi
-    pages = upright(stored.reshape(1, *stored.shape[:2], -1), orientation)
-    cmyk, alpha = plain.mode == "CMYK", None
-    if pages.shape[-1] in (2, 4) and not cmyk:
-        pages, alpha = pages[..., :-1], pages[..., -1:].copy()
-    metadata = Metadata(alpha, cmyk, info.get("icc_profile"), exif_bytes, dpi, native)
-    return Picture(to_pixels(pages), kind, pages.dtype, metadata)
-
-
-def _encode_png(stored: Array, metadata: Metadata) -> bytes:
-    chunks = list(metadata.native or [])
-    if metadata.icc:
-        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)))
-    if metadata.exif:
-        chunks.append((b"eXIf", metadata.exif.removeprefix(b"Exif\0\0")))
-    if metadata.dpi and metadata.native is None:
-        chunks.append((b"pHYs", struct.pack(">IIB", *(round(d / 0.0254) for d in metadata.dpi), 1)))
-    extra = b"".join(
-        struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
-        for name, body in chunks
+        chunks, more = png.ancillary(data, orientation in (5, 6, 7, 8))
+        texts = any(name.endswith(b"Xt") for name, _ in chunks)
+        entries |= {"native": chunks, "own": ("its text",) * texts}
+        stored, lost = imagecodecs.png_decode(data) if data[24] == 16 else stored, lost + more
+    elif kind == "AVIF":
+        lost += ("its gain map",) * (b"tmap" in data[:64])
+        if (bits := _avif_bits(data)) > 8:
+            stored, white = imagecodecs.avif_decode(data), 2**bits - 1
+    pages, cmyk = (
+        upright(stored.reshape(1, *stored.shape[:2], -1), orientation),
+        plain.mode == "CMYK",
     )
-    encoded = bytes(imagecodecs.png_encode(stored, level=3))
-    return encoded[:_PNG_HEADER] + extra + encoded[_PNG_HEADER:]
+    return _picture(pages, kind, white, cmyk=cmyk, has_alpha=not cmyk, lost=lost, **entries)
 
 
-def write(path: Path, kind: str, pages: Array, metadata: Metadata) -> None:
-    channels, alpha = pages.shape[-1], metadata.alpha is not None
+def _read_jpeg2000(path: Path, max_pixels: int) -> Picture:
+    """Satellites fill it with counts, in any number of bands and bits."""
+    data = path.read_bytes()
+    start = data.find(b"\xff\x4f\xff\x51")
+    if start < 0:
+        raise ValueError("it holds no code stream, or is truncated")
+    right, bottom, left, top = struct.unpack_from(">4I", data, start + 8)
+    check_size((right - left) * (bottom - top), max_pixels)
+    if data.rfind(b"\xff\xd9") < start:
+        raise ValueError("the file is truncated")
+    boxes, depth = data[:start], data[start + 42]
+    stored = imagecodecs.jpeg2k_decode(data, planar=False)
+    pages, bits = stored.reshape(1, *stored.shape[:2], -1), depth % 128 + 1
+    packed = depth < 128 and bits < 8 * stored.dtype.itemsize and b"pclr" not in boxes
+    white, icc, colour = 2**bits - 1 if packed else None, None, boxes.find(b"colr")
+    if colour > 0 and boxes[colour + 4] == 2:
+        icc = boxes[colour + 7 : colour - 4 + int.from_bytes(boxes[colour - 4 : colour])]
+    cmyk = colour > 0 and boxes[colour + 4] == 1 and boxes[colour + 10] == 12
+    described = any(box in data for box in (b"uuid", b"xml ", b"asoc"))
+    lost = ("its georeferencing or other metadata",) * described
+    extras = {"icc": icc, "cmyk": cmyk, "lost": lost, "counts": bits > 8}
+    return _picture(pages, "JPEG2000", white, has_alpha=b"cdef" in boxes and not cmyk, **extras)
+
+
+def check_holds(kind: str, pixels: Tensor, metadata: Metadata) -> None:
+    bands, alpha = pixels.shape[1], metadata.alpha is not None
     unfit = {
-        f"{len(pages)} pages": len(pages) > 1,
+        f"{len(pixels)} pages": len(pixels) > 1,
         "CMYK": metadata.cmyk and kind != "JPEG",
-        "alpha": alpha and kind == "JPEG",
-        f"{channels - alpha} bands": channels - alpha not in (1, 3) and not metadata.cmyk,
+        "alpha": alpha and kind in ("JPEG", "PNM"),
+        "several alphas": metadata.alpha is not None and metadata.alpha.shape[-1] > 1,
+        f"{bands} bands": bands not in (1, 3) and not metadata.cmyk and kind != "JPEG2000",
     }
     for what, fails in unfit.items():
         if fails:
             raise ValueError(f"{kind} cannot hold {what}; write a TIFF")
+
+
+def write(path: Path, kind: str, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> None:
+    check_holds(kind, pixels, metadata)
+    pages = to_stored(pixels, dtype, metadata.alpha, white=metadata.white)
+    channels, bits = pages.shape[-1], metadata.white and metadata.white.bit_length()
     stored = np.ascontiguousarray(pages[0, ..., 0] if channels == 1 else pages[0])
     if kind == "PNG":
-        path.write_bytes(_encode_png(stored, metadata))
-        return
-    mode = "CMYK" if metadata.cmyk else ("L", "LA", "RGB", "RGBA")[channels - 1]
-    image = Image.frombytes(mode, stored.shape[1::-1], stored.tobytes())
-    if kind == "BMP" and alpha:  # Pillow's header would not declare the alpha channel
+        path.write_bytes(png.encode(stored, metadata))
+    elif kind == "JPEG2000":
+        form = "j2k" if path.suffix.lower() in (".j2k", ".j2c") else "jp2"
+        space = {1: "GRAY", 3: "SRGB"}.get(pixels.shape[1], "UNSPECIFIED")
+        options: dict[str, Any] = {
+            "codecformat": form,
+            "colorspace": space,
+            "bitspersample": bits,
+            "planar": False,
+        }
+        path.write_bytes(imagecodecs.jpeg2k_encode(stored, 0, reversible=True, **options))
+    elif kind == "AVIF" and bits:
+        path.write_bytes(imagecodecs.avif_encode(stored, 100, speed=8, bitspersample=bits))
+    else:
+        mode = "CMYK" if metadata.cmyk else ("L", "LA", "RGB", "RGBA")[channels - 1]
+        _save(Image.frombytes(mode, stored.shape[1::-1], stored.tobytes()), path, kind, metadata)
+
+
+def _save(image: Image.Image, path: Path, kind: str, metadata: Metadata) -> None:
+    if kind == "BMP" and metadata.alpha is not None:  # Pillow's header would not declare the alpha
         path.write_bytes(imagecodecs.bmp_encode(np.asarray(image.convert("RGBA"))))
         return
-    options = {"icc_profile": metadata.icc, "exif": metadata.exif, "dpi": metadata.dpi}
-    options = {key: value for key, value in options.items() if value} | (metadata.native or {})
-    quality: dict[str, Any] = {"quality": JPEG_QUALITY, "subsampling": 0}
-    if kind == "WEBP":
-        quality = {"lossless": True, "exact": True}
-    image.save(path, kind, **options, **quality)
+    options: dict[str, Any] = {"icc_profile": metadata.icc, "exif": metadata.exif}
+    options |= {"xmp": metadata.xmp, "dpi": metadata.dpi}
+    if kind == "JPEG":
+        comment, resources = metadata.native or _Jpeg(None, {})
+        resources = resources | ({annotations.IPTC: metadata.iptc} if metadata.iptc else {})
+        options |= {"comment": comment, "extra": annotations.photoshop_segments(resources)}
+    quality: dict[str, dict[str, Any]] = {
+        "JPEG": {"quality": JPEG_QUALITY, "subsampling": 0},
+        "WEBP": {"lossless": True, "exact": True},
+        "AVIF": {"quality": 100, "subsampling": "4:4:4", "speed": 8},
+    }
+    image.save(path, kind, **{k: v for k, v in options.items() if v}, **quality.get(kind, {}))

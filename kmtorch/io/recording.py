@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from kmtorch import checks
-from kmtorch.formats import MAX_PIXELS, RECORDINGS, recording_format
+from kmtorch import checks, limits
+from kmtorch.formats import RECORDINGS, recording_format
 from kmtorch.io.picture import Metadata, Picture, blaming, check_size
 from kmtorch.io.ser import Ser
 from kmtorch.io.video import Video
@@ -20,8 +20,9 @@ class Recording:
     `max_pixels` limits one frame.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, max_pixels: int = limits.PIXELS) -> None:
         self.path, self._limit = Path(path), checks.whole("max_pixels", max_pixels, 1)
+        self._mask: Tensor | None = None  # (1, H, W): which pixels count
         with blaming(self.path, "read it"):
             if (kind := recording_format(self.path)) is None:
                 raise ValueError(f"a recording's name ends in one of {', '.join(RECORDINGS)}")
@@ -37,7 +38,8 @@ class Recording:
 
     def __iter__(self) -> Iterator[Tensor]:
         with blaming(self.path, "read it"):
-            yield from self._frames
+            for frame in self._frames:
+                yield frame if self._mask is None else frame.where(self._mask, torch.nan)
 
     def _picture(self, count: int | None = None) -> Picture:
         """The first `count` frames, or all, as pages."""
@@ -48,4 +50,6 @@ class Recording:
                 check_size(len(frames) * frame[0].numel(), self._limit)
                 if len(frames) == count:
                     break
-        return Picture(torch.stack(frames), self._kind, self._frames.dtype, Metadata())
+        return Picture(
+            torch.stack(frames), self._kind, self._frames.dtype, Metadata(), {"T": len(frames)}
+        )

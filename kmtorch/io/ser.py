@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.io.bayer import demosaic
+from kmtorch.io.bayer import PATTERNS, demosaic
 from kmtorch.io.picture import Array, check_size
 
 HEADER = 178
-MOSAICS = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR"}
+MOSAICS = dict(enumerate(PATTERNS, 8))
 GREY, RGB, BGR = 0, 100, 101
 SAMPLES = 5  # frames that tell the byte order and the range
 

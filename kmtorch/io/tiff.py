@@ -1,4 +1,4 @@
-"""TIFF and GeoTIFF."""
+"""Reading TIFF, with GeoTIFF and the stacks of ImageJ and OME."""
 
 import math
 import struct
@@ -6,32 +6,43 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
+import torch
 from torch import Tensor
 
-from kmtorch.io.picture import Array, Metadata, Picture, check_size, to_pixels, to_stored, upright
+from kmtorch import arrays
+from kmtorch.io import annotations, tiff_stacks, tiff_tags
+from kmtorch.io import tiff_colours as colours
+from kmtorch.io.picture import (
+    Array,
+    Metadata,
+    Picture,
+    check_size,
+    to_pixels,
+    upright,
+    widened_levels,
+)
 
-_ORIENTATION, _DESCRIPTION, _ICC, _NO_DATA = 274, 270, 34675, 42113
-# Tags that describe the stored samples or point into the file; the writer makes its own.
-_STRUCTURAL = {
-    *range(254, 260), 262, 266, 270, 273, *range(277, 285), 296, 305, 317, 320, *range(322, 326),
-    330, *range(338, 342), 347, 400, 513, 514, *range(529, 533), 32997, 32998, 34665, _ICC, 34853,
-    40965,
-}  # fmt: skip
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, LZMA, zstd
-_DEFLATE, _WHITE_IS_ZERO, _PALETTE, _CMYK, _YCBCR = 8, 0, 3, 5, 6
+DEFLATE, ASSOCIATED = 8, 1
 
 
 @dataclass(frozen=True)
-class _Layout:
-    byteorder: Any
+class Layout:
+    """How the source was stored, for the writer."""
+
     options: dict[str, Any]  # for `TiffWriter.write`
-    pages: list[dict[str, Any]]  # each page's own
     order: list[int]  # where each stored sample stands among the colours, then the alphas
-    orientation: int
-    missing: float | None
     dtype: np.dtype[Any]
+    axes: dict[str, int]  # among the pages
+    tags: tuple[tiff_tags.Tags, ...] = ()  # of each directory
+    byteorder: Any = None
+    orientation: int = 1
+    missing: float | None = None
+    premultiplied: bool = False
+    masks: Array | None = None  # (P, H, W), as stored
 
 
 def _check_whole(file: tifffile.TiffFile, pages: list[Any]) -> None:
@@ -45,95 +56,166 @@ def _check_whole(file: tifffile.TiffFile, pages: list[Any]) -> None:
         raise ValueError("the file is truncated")
 
 
-def _page_options(page: Any) -> dict[str, Any]:
-    tags = [tag.astuple()[:4] for tag in page.tags if tag.code not in _STRUCTURAL]
-    texts = {"description": page.description, "software": page.software}
-    return {"extratags": tags} | {key: text.encode() for key, text in texts.items() if text}
+def _is_subsampled(page: Any) -> bool:
+    return colours.needs_ycbcr(page) and tuple(page.subsampling or (2, 2)) != (1, 1)
 
 
-def read(path: Path, max_pixels: int) -> Picture:
-    with tifffile.TiffFile(path) as file:
+def _planes(file: Any, pages: list[Any], max_pixels: int) -> Array:
+    """(P, H, W, S). One directory may stand for a whole stack, whose planes follow its own."""
+    first, series = pages[0], file.series[0]
+    per_page = math.prod(first.shaped)
+    count = series.size // per_page if series.is_truncated and len(pages) == 1 else len(pages)
+    if file.is_imagej and count < int(file.imagej_metadata.get("images", 1)) > first.shaped[0]:
+        raise ValueError(f"it is truncated, with {file.imagej_metadata['images']} planes announced")
+    check_size(count * math.prod(first.shaped[1:4]), max_pixels)
+    if any((page.shaped, page.dtype) != (first.shaped, first.dtype) for page in pages):
+        raise ValueError("its pages differ in size or depth; save them as separate files")
+    if _is_subsampled(first):  # only libtiff reads that, into RGBA
+        data = Path(file.filehandle.path).read_bytes()
+        return np.stack(
+            [imagecodecs.tiff_decode(data, p.index, asrgb=True)[..., :3] for p in pages]
+        )
+    stored = series.asarray() if count > len(pages) else np.stack([p.asarray() for p in pages])
+    stored = np.moveaxis(stored.reshape(count, *first.shaped), 1, -1)
+    return stored.reshape(-1, *first.shaped[2:4], first.samplesperpixel)
+
+
+def _levels(stored: Array, page: Any, measured: bool) -> tuple[Array, int, int | None]:
+    """Samples that are grey, RGB, CMYK or Lab; which of those; and the white of packed ones."""
+    photometric, bits = int(page.photometric), page.bitspersample
+    stored = stored.view(np.uint8) if stored.dtype == bool else stored
+    packed = isinstance(bits, int) and stored.dtype.kind == "u" and bits < 8 * stored.dtype.itemsize
+    white = 2**bits - 1 if packed else None
+    if photometric == colours.PALETTE and not measured:
+        table = page.colormap.T.astype(np.uint16)
+        table = table * 257 if table.max() < 256 else table  # some writers fill it with 8 bits
+        rest = widened_levels(stored[..., 1:].astype(np.uint16), 2**bits - 1)
+        return np.concatenate([table[stored[..., 0]], rest], -1), colours.RGB, None
+    if white and bits < 8:  # a restoration needs more levels
+        stored, white = widened_levels(stored, white), None
+    if colours.needs_ycbcr(page) and not _is_subsampled(page):
+        stored = np.concatenate([colours.from_ycbcr(stored[..., :3], page), stored[..., 3:]], -1)
+    if photometric in (colours.YCBCR, colours.MASK):
+        photometric = colours.RGB if stored.shape[-1] >= 3 else colours.GREY
+    return stored, photometric, white
+
+
+def is_lab(photometric: int, bands: int) -> bool:
+    return photometric in (colours.CIELAB, colours.ICCLAB) and bands == 3
+
+
+def opacity(alpha: Array) -> Tensor:
+    """(P, 1, H, W), but 1 where nothing shows, so that it can divide."""
+    share = arrays.to_floats(alpha[:, None, :, :, 0])
+    return share.where(share > 0, 1)
+
+
+def _options(page: Any, photometric: int, samples: int) -> dict[str, Any]:
+    return {
+        "photometric": photometric,
+        "colormap": page.colormap if photometric == colours.PALETTE else None,
+        "planarconfig": page.planarconfig if samples > 1 else None,
+        "extrasamples": page.extrasamples or None,
+        "compression": page.compression if page.compression in _LOSSLESS else DEFLATE,
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
+        "resolution": page.tags.valueof(282) and (page.tags.valueof(282), page.tags.valueof(283)),
+        "resolutionunit": page.resolutionunit,
+    }
+
+
+def _annotated(file: Any, page: Any, tags: tuple[tiff_tags.Tags, ...]) -> dict[str, Any]:
+    """Entries for `Metadata`."""
+    xmp, gone = annotations.fresh_xmp(tiff_tags.raw(page, tiff_tags.XMP) or b"", False)
+    lost = [*gone, *(text for own in tags for text in own.lost)]
+    lost += ["its overviews"] * any(page.aspage().is_reduced for page in file.pages)
+    codes, text = {tag[0] for tag in tags[0].kept}, tags[0].description
+    own = ["its georeferencing"] * bool(codes & set(tiff_tags.GEO))
+    own += ["its description"] * bool(text and not tiff_stacks.shaped_entries(text))
+    own += ["its TIFF tags"] * bool(codes - {*tiff_tags.GEO, annotations.ORIENTATION})
+    per_inch = {2: 1, 3: 2.54}.get(page.resolutionunit) if 282 in page.tags else None
+    return {
+        "icc": tiff_tags.raw(page, tiff_tags.ICC),
+        "xmp": xmp or None,
+        "iptc": tiff_tags.raw(page, tiff_tags.IPTC),
+        "dpi": per_inch and tuple(per_inch * dots for dots in page.resolution),
+        "own": tuple(own),
+        "lost": tuple(dict.fromkeys(lost)),
+    }
+
+
+def _renamed(found: dict[str, int], axes: str | None) -> dict[str, int]:
+    if axes is None:
+        return found
+    letters, lengths = [a for a in axes if a not in "YXS"], [n for n in found.values() if n > 1]
+    if len(letters) != len(lengths):
+        raise ValueError(f"the axes {axes} do not fit its pages, which are {found or 'one'}")
+    return dict(zip(letters, lengths, strict=True))
+
+
+def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
+    # An OME set's other files are inputs of their own.
+    with tifffile.TiffFile(path, _multifile=False) as file:
         every: list[Any] = [page.aspage() for page in file.pages]
         pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every
-        check_size(sum(math.prod(page.shaped[1:4]) for page in pages), max_pixels)
         _check_whole(file, every)
         first = pages[0]
-        if any((page.shaped, page.dtype) != (first.shaped, first.dtype) for page in pages):
-            raise ValueError("its pages differ in size or depth; save them as separate files")
-        stored = np.stack([np.moveaxis(p.asarray().reshape(p.shaped), 0, -1) for p in pages])
-        stored = stored.reshape(-1, *first.shaped[2:4], first.samplesperpixel)
-        photometric, orientation = first.photometric, int(first.tags.valueof(_ORIENTATION, 1))
-        if stored.dtype.kind == "b":
-            stored = stored * np.uint8(255)
-        if stored.dtype.kind not in "iuf":
-            raise ValueError(f"its samples are {stored.dtype}, not integers or floats")
-        if photometric == _PALETTE:
-            stored = first.colormap.T[stored[..., 0]]
-        elif photometric == _WHITE_IS_ZERO and stored.dtype.kind == "u":
-            stored = ~stored
-        photometric = {_WHITE_IS_ZERO: 1, _PALETTE: 2, _YCBCR: 2}.get(photometric, photometric)
+        for page in (every[0], first):
+            colours.check_readable(page)
+        raw = _planes(file, pages, max_pixels)
+        named = _renamed(tiff_stacks.page_names(file, pages, len(raw)), axes)
+        masks = [p.asarray() for p in every if p.is_mask and p.shape == raw.shape[1:3]]
+        masked = np.stack(masks) != 0 if len(masks) == len(raw) and first is not every[-1] else None
+        # A microscope's palette only tints its counts.
+        stored, photometric, white = _levels(raw, first, file.is_imagej or file.is_ome)
+        tags = tuple(tiff_tags.of(page) for page in pages)
+        entries, options = (
+            _annotated(file, first, tags),
+            _options(first, photometric, stored.shape[-1]),
+        )
+        counts = file.is_imagej or file.is_ome or first.is_geotiff or raw.dtype.itemsize > 1
+        text, extras = first.tags.valueof(tiff_tags.NO_DATA), first.extrasamples
+        orientation, byteorder = int(first.tags.valueof(annotations.ORIENTATION, 1)), file.byteorder
 
-        samples, extras = stored.shape[-1], first.extrasamples
-        alphas = [samples - len(extras) + i for i, use in enumerate(extras) if use]
-        colours = [sample for sample in range(samples) if sample not in alphas]
-        text = first.tags.valueof(_NO_DATA)
-        missing = None if text is None else float(text.strip())
-        options = {
-            "photometric": photometric,
-            "planarconfig": first.planarconfig if samples > 1 else None,
-            "extrasamples": extras or None,
-            "compression": first.compression if first.compression in _LOSSLESS else _DEFLATE,
-            "tile": (first.tilelength, first.tilewidth) if first.is_tiled else None,
-            "resolution": first.resolution,
-            "resolutionunit": first.resolutionunit,
-        }
-        order = np.argsort(colours + alphas).tolist()
-        own = [_page_options(page) for page in pages]
-        layout = _Layout(file.byteorder, options, own, order, orientation, missing, stored.dtype)
-        icc = first.tags.valueof(_ICC)
+    missing, samples = None if text is None else float(text.strip()), stored.shape[-1]
+    alphas = [samples - len(extras) + i for i, use in enumerate(extras) if use]
+    bands = [sample for sample in range(samples) if sample not in alphas]
     stored = upright(stored, orientation)
     alpha = stored[..., alphas] if alphas else None
-    metadata = Metadata(alpha, photometric == _CMYK, icc, native=layout)
-    pixels = to_pixels(stored[..., colours] if alphas else stored, missing)
-    return Picture(pixels, "TIFF", stored.dtype, metadata)
+    alpha = widened_levels(alpha, white) if white and alpha is not None else alpha
+    if lab := is_lab(photometric, len(bands)):
+        pixels = colours.from_lab(np.ascontiguousarray(stored[..., bands]), photometric)
+    else:
+        pixels = to_pixels(stored[..., bands] if alphas else stored, None, white)
+    if missing is not None:  # of the samples as they were stored, before any palette
+        with np.errstate(over="ignore"):
+            gaps = upright(raw, orientation) == missing
+        gaps = gaps[..., bands] if gaps.shape[-1] == samples else gaps[..., :1]
+        pixels.masked_fill_(torch.from_numpy(gaps.copy()).movedim(-1, 1), torch.nan)
+    if photometric == colours.WHITE_IS_ZERO:
+        pixels = colours.inverted(pixels, stored.dtype)
+    if premultiplied := ASSOCIATED in extras and alpha is not None and not lab:
+        pixels /= opacity(alpha)  # type: ignore[arg-type]
 
-
-def _plain_layout(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> _Layout:
-    colours, alphas = pixels.shape[1], 0 if metadata.alpha is None else metadata.alpha.shape[-1]
-    photometric, named = (_CMYK, 4) if metadata.cmyk else (2, 3) if colours == 3 else (1, 1)
-    options = {
-        "photometric": photometric,
-        "planarconfig": 1 if colours + alphas > 1 else None,
-        "extrasamples": [0] * (colours - named) + [2] * alphas or None,
-        "compression": _DEFLATE,
-        "resolution": metadata.dpi,
-    }
-    return _Layout(None, options, [], list(range(colours + alphas)), 1, None, dtype)
-
-
-def write(path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> None:
-    layout: _Layout = metadata.native or _plain_layout(pixels, dtype, metadata)
-    missing = layout.missing
-    limits = np.iinfo(dtype) if dtype.kind in "iu" else None
-    if missing is not None and limits and not limits.min <= missing <= limits.max:
-        if pixels.isnan().any():
-            raise ValueError(f"{dtype} cannot hold the no-data value {missing}")
-        missing = None
-    stored: Array = to_stored(pixels, dtype, metadata.alpha, missing)
-    if layout.order != sorted(layout.order):
-        stored = stored[..., layout.order]
-    stored = upright(stored, layout.orientation, undo=True)
-    # ImageJ, OME and tifffile describe the stack's shape and type there.
-    described = len(stored) == len(layout.pages) and dtype == layout.dtype
-    with tifffile.TiffWriter(
-        path, byteorder=layout.byteorder, bigtiff=stored.nbytes > 2**31
-    ) as out:
-        for index, page in enumerate(stored):
-            own = dict(layout.pages[min(index, len(layout.pages) - 1)]) if layout.pages else {}
-            if not described and own.get("description", b"").startswith((b"{", b"<", b"ImageJ")):
-                del own["description"]
-            if page.shape[-1] == 1:
-                page = page[..., 0]
-            elif layout.options["planarconfig"] == 2:
-                page = np.moveaxis(page, -1, 0)
-            out.write(page, metadata=None, iccprofile=metadata.icc, **layout.options, **own)
+    order = np.argsort(bands + alphas).tolist()
+    layout = Layout(
+        options,
+        order,
+        stored.dtype,
+        named,
+        tags,
+        byteorder,
+        orientation,
+        missing,
+        premultiplied,
+        masked,
+    )
+    valid = None
+    if masked is not None:
+        valid = torch.from_numpy(upright(masked[..., None], orientation).copy()).movedim(-1, 1)
+        entries["own"] += ("its mask",)
+    if lab:  # the profile is Lab's, and the pixels are sRGB
+        options["iccprofile"], entries["icc"] = entries["icc"], None
+    cmyk, counts = photometric == colours.CMYK and len(bands) == 4, counts and not lab
+    counts = counts and raw.dtype == stored.dtype
+    metadata = Metadata(alpha, valid, cmyk, counts, white, native=layout, **entries)
+    return Picture(pixels, "TIFF", stored.dtype, metadata, named)

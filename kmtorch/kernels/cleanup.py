@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.constants import Count, Share, Weight
+from kmtorch.constants import Count, Share, Steps, Weight
 from kmtorch.kernels.misfit import Misfit
 
 
@@ -66,7 +66,7 @@ class Support(Cleanup):
 
     detections: Count = 3
     weight: Weight = 0.075  # against the peak
-    steps: Count = 20
+    steps: Steps = 20
 
     def __call__(self, kernel: Tensor, data: Misfit) -> Tensor:
         flat = kernel.flatten(1)

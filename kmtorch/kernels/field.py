@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import os
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import checks, ops
-from kmtorch.atomic import replacing
+from kmtorch import checks, ops, stored
 from kmtorch.kernels.mixture import Mixture
 
 if TYPE_CHECKING:
@@ -135,41 +132,26 @@ class Field:
         if isinstance(self.nodes, Mixture):
             content["mixtures"] = self.nodes._content()
         else:
-            dtype = "float64" if self.nodes.dtype == torch.float64 else "float32"
-            content |= {"dtype": dtype, "kernels": self.nodes.tolist()}
-        with replacing(path) as temporary:
-            temporary.write_text(json.dumps(content) + "\n", encoding="utf-8")
+            content |= {"dtype": stored.dtype_name(self.nodes), "kernels": self.nodes.tolist()}
+        stored.save(path, content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Field:
         """Read what `save` wrote, onto the CPU."""
-        try:
-            return cls._of(json.loads(Path(path).read_bytes()))
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise ValueError(f"{path}: not a readable kmtorch field: {cause}") from error
+        return stored.load(path, "field", cls._of)
 
     @classmethod
     def _of(cls, content: Any) -> Field:
-        if content["format"] != FORMAT:
-            raise ValueError(f"its format is {content['format']!r}")
-        if content["version"] != VERSION:
-            raise ValueError(f"version {content['version']} needs a newer kmtorch")
+        stored.check_header(content, FORMAT, VERSION)
         height, width = (checks.whole("shape", side, 1) for side in content["shape"])
         top, left, bottom, right = (checks.number("span", x, -torch.inf) for x in content["span"])
         nodes: Mixture | Tensor
         if "mixtures" in content:
             nodes = Mixture._of(content["mixtures"])
-            shaped, tensors = (
-                nodes.halo.ndim == 2,
-                [nodes.weights, nodes.means, nodes.covariances, nodes.halo],
-            )
+            shaped = nodes.halo.ndim == 2
         else:
-            dtype = {"float32": torch.float32, "float64": torch.float64}[content["dtype"]]
-            nodes = torch.tensor(content["kernels"], dtype=dtype, device="cpu")
-            shaped, tensors = nodes.ndim == 4, [nodes]
+            nodes = stored.numbers(content, "kernels")
+            shaped = nodes.ndim == 4
         if not shaped or bottom < top or right < left:
             raise ValueError("its nodes are no grid of rows and columns")
-        if not all(tensor.numel() and tensor.isfinite().all() for tensor in tensors):
-            raise ValueError("its nodes are empty or not finite")
         return cls(nodes, (height, width), (top, left, bottom, right))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count
+from kmtorch.constants import Steps
 from kmtorch.kernels.cleanup import Cleanup, Cut
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.gaussians import to_kernel
@@ -40,7 +40,7 @@ class FreeKernel(KernelModel):
     """K = A⁻¹b by linear conjugate gradients; then clipped at zero, cleaned, and divided by its sum."""
 
     cleanup: Cleanup = Cut()
-    steps: Count = 20
+    steps: Steps = 20
 
     def first(self, start: Start, size: int, like: Tensor) -> Tensor:
         return to_kernel(_SKETCH.family.gaussians(_SKETCH.first(start, size, like)), size)

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import checks, ops
-from kmtorch.atomic import replacing
+from kmtorch import checks, ops, stored
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.ops import fourier
 
@@ -85,34 +82,25 @@ class Mixture:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON."""
-        with replacing(path) as temporary:
-            temporary.write_text(json.dumps(self._content()) + "\n", encoding="utf-8")
+        stored.save(path, self._content())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Mixture:
         """Read what `save` wrote, onto the CPU."""
-        try:
-            return cls._of(json.loads(Path(path).read_bytes()))
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise ValueError(f"{path}: not a readable kmtorch mixture: {cause}") from error
+        return stored.load(path, "mixture", cls._of)
 
     def _to(self, device: torch.device) -> Mixture:
         return replace(self, **{n: getattr(self, n).to(device) for n in (*_TENSORS, "kernel_size")})
 
     def _content(self) -> dict[str, Any]:
         content = {"format": FORMAT, "version": VERSION, "family": self.family}
-        content["dtype"] = "float64" if self.weights.dtype == torch.float64 else "float32"
+        content["dtype"] = stored.dtype_name(self.weights)
         return content | {name: getattr(self, name).tolist() for name in ("kernel_size", *_TENSORS)}
 
     @classmethod
     def _of(cls, content: Any) -> Mixture:
-        if content["format"] != FORMAT:
-            raise ValueError(f"its format is {content['format']!r}")
-        if content["version"] != VERSION:
-            raise ValueError(f"version {content['version']} needs a newer kmtorch")
-        dtype = {"float32": torch.float32, "float64": torch.float64}[content["dtype"]]
-        parts = {n: torch.tensor(content[n], dtype=dtype, device="cpu") for n in _TENSORS}
+        stored.check_header(content, FORMAT, VERSION)
+        parts = {name: stored.numbers(content, name) for name in _TENSORS}
         sizes = torch.tensor(content["kernel_size"], device="cpu")
         mixture = cls(**parts, kernel_size=sizes, family=content["family"])
         mixture._check()
@@ -124,8 +112,12 @@ class Mixture:
         if not shape or found != ((*shape, 2), (*shape, 2, 2), shape[:-1], shape[:-1]):
             raise ValueError("the shapes of its entries disagree")
         for side in self.kernel_size.unique().tolist():
-            checks.odd("kernel_size", side)
-        if not (torch.linalg.eigvalsh(self.covariances.nan_to_num()) > 0).all():
+            checks.drawable(shape[-1], checks.odd("kernel_size", side))
+        if (self.weights < 0).any() or not (self.weights.sum(-1) > 0).all():
+            raise ValueError("its weights must not be negative, nor all 0")
+        if ((self.halo < 0) | (self.halo > 1)).any():
+            raise ValueError("its halo must be from 0 to 1")
+        if not (torch.linalg.eigvalsh(self.covariances) > 0).all():
             raise ValueError("a covariance is not positive definite")
 
 

@@ -1,12 +1,13 @@
 """The mixture of Gaussians as a kernel model."""
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from kmtorch import checks
-from kmtorch.constants import Count, Share, Weight
+from kmtorch.constants import Share, Weight
 from kmtorch.kernels import imitation
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.full import Full
@@ -32,7 +33,7 @@ class MixtureKernel(KernelModel):
     """K = Σ Gaussians of one family, over its sum. `objective.py` states what a fit minimises."""
 
     family: Family = Full()
-    components: Count = 28  # the paper's N
+    components: Annotated[int, checks.components] = 28  # the paper's N
     optimizer: Optimizer = QuasiNewtonSteps()
     halo: Halo | None = Halo()
     damping: Weight = 0.3  # of the mean weight, added to each component's when scaling its steps

@@ -31,7 +31,7 @@ class MixtureBlur(Layer):
         self.kernel_size = checks.odd("kernel_size", kernel_size)
         self.family = checks.choice("family", family, registry.FAMILIES)
         self.boundary = checks.choice("boundary", boundary, operators.BOUNDARIES)
-        shape = (checks.whole("components", components, 1),)
+        shape = (checks.components("components", components),)
         sigma = max(kernel_size / 16, 0.6)
         rng = None if seed is None else checks.generator(seed)
         first = registry.build(registry.FAMILIES, "family", family).random(shape, sigma, sigma, rng)

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count
+from kmtorch.constants import Count, Steps
 from kmtorch.optim.batched import Outcome, minimise
 
 Energy = Callable[[Tensor], Tensor]
@@ -27,7 +27,7 @@ class Problem(Protocol):
 
 @dataclass(frozen=True)
 class Optimizer(ABC):
-    steps: Count = 6
+    steps: Steps = 6
 
     def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
         return self.descend(problem, start)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Weight
+from kmtorch.constants import Steps, Weight
 from kmtorch.optim.drivers import Energy, Problem, QuasiNewtonSteps
 
 # The gradient norms that count as zero. Double precision is for checks by finite differences.
@@ -43,10 +43,10 @@ class Implicit(QuasiNewtonSteps):
     derivative is exactly the optimum's. So no optimiser step is ever recorded.
     """
 
-    steps: Count = 16  # brings a fit near enough for Newton's method
+    steps: Steps = 16  # brings a fit near enough for Newton's method
     proximal: Weight = 0.3  # makes the optimum unique, as implicit differentiation needs
-    newton_steps: Count = 4  # with one Hessian, which so near the optimum hardly changes
-    attempts: Count = 4
+    newton_steps: Steps = 4  # with one Hessian, which so near the optimum hardly changes
+    attempts: Steps = 4
 
     def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
         # On a twin without history: autograd would walk all earlier rounds at every evaluation.

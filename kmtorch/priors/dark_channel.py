@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Odd, Positive, Weight
+from kmtorch.constants import Odd, Positive, Steps, Weight
 from kmtorch.ops.corners import exceeds
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
@@ -35,7 +35,7 @@ class DarkChannel(Prior):
     pull: Weight = (
         0.2  # of that coupling in the solve: with so few steps, all of it stalls the image
     )
-    steps: Count = 6  # on the gradients, for each coupling
+    steps: Steps = 6  # on the gradients, for each coupling
     threshold: Positive = 0.35  # on their square, in the first step
     growth: Positive = 3.25  # divides it in each further one
     edge_factor: Weight = 1.4  # times the mean energy, for a gradient to be fitted on

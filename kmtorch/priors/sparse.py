@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Share, Weight
+from kmtorch.constants import Positive, Share, Steps, Weight
 from kmtorch.ops.corners import Corners
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
@@ -20,7 +20,7 @@ class Sparse(Prior):
     """
 
     weight: Positive = 7.7e-3
-    steps: Count = 7
+    steps: Steps = 7
     fall: Positive = (
         0.135  # of the weight over the run: coarse levels keep only the strongest edges
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count
+from kmtorch.constants import Steps
 from kmtorch.ops import fourier
 from kmtorch.prepare.repair import fill
 
@@ -24,7 +24,7 @@ class Layers(NamedTuple):
 
 @dataclass(frozen=True)
 class Lights:
-    steps: Count = 24
+    steps: Steps = 24
 
     def __call__(
         self, values: Tensor, known: Tensor, covered: Tensor, ceiling: Tensor, kernel: Tensor

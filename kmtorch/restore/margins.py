@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive
+from kmtorch.constants import Positive, Steps
 from kmtorch.ops import fourier
 
 JITTER = 1e-5  # keeps the factorisation within float32; repeated sweeps undo its pull
@@ -45,7 +45,7 @@ class Margins:
     """
 
     weight: Positive = 0.03  # λ; anything from 0.003 to 0.3 does as well
-    sweeps: Count = 2
+    sweeps: Steps = 2
 
     def __call__(self, data: Tensor, inside: ops.Shape, power: Tensor) -> Tensor:
         """`data` (..., C, H, W) has the image at its top left; `power` (..., 1, H, W') is |FK|²."""

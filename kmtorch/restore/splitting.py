@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Share, Weight
+from kmtorch.constants import Count, Positive, Share, Steps, Weight
 from kmtorch.ops import fourier
 from kmtorch.ops.corners import Corners
 from kmtorch.priors.denoiser import Denoise
@@ -43,7 +43,7 @@ class Splitting(LastPass):
     Weights are multiples of the data's variance σ², fitted on the reference and simulated sets.
     """
 
-    steps: Count = 18
+    steps: Steps = 18
     data: Squares = Squares()
     edges: EdgePrice = Logarithmic()
     denoiser: CosineShrinkage | PluggedDenoiser | None = CosineShrinkage()

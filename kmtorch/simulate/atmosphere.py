@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch.checks import generator, number, odd, whole
+from kmtorch.limits import BLUR_STRENGTH, FRAMES
 
 LAYERS = ((0.6, (3.0, 0.5)), (0.4, (-2.0, 6.0)))  # share of the turbulence; wind in diameters/s
 WAVES = 512  # per layer
@@ -57,8 +58,8 @@ def turbulence_kernels(
     `strength` is D/r0. Frames last `exposure` seconds and start `interval` seconds apart.
     `centre` removes each frame's mean tilt, as a tracker would.
     """
-    whole("count", count, 1)
-    number("strength", strength, 0)
+    whole("count", count, 1, FRAMES)
+    number("strength", strength, 0, BLUR_STRENGTH)
     number("exposure", exposure, 0)
     number("interval", interval, 0)
     odd("size", size)

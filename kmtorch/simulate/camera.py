@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.checks import generator, number, odd, whole
+from kmtorch.limits import BLUR_STRENGTH, FRAMES
 
 PATH_POINTS = 256
 HARMONICS = 5  # of the hand's tremor within one exposure
@@ -39,8 +40,8 @@ def shake_kernels(
     count: int, length: float = 15.0, *, size: int | None = None, seed: int = 0
 ) -> Tensor:
     """Smooth random camera paths that span `length` pixels, (count, size, size)."""
-    whole("count", count, 1)
-    axis = _grid(size, 0.75 * number("length", length, 0))
+    whole("count", count, 1, FRAMES)
+    axis = _grid(size, 0.75 * number("length", length, 0, BLUR_STRENGTH))
     path = tremor(count, 2, generator(seed))
     span = (path.amax(2) - path.amin(2)).amax(1).maximum(path.abs().amax((1, 2)) / 0.75)
     return splat(path * (length / span)[:, None, None], axis)
@@ -50,8 +51,8 @@ def defocus_kernels(
     count: int, radius: float = 4.0, *, size: int | None = None, seed: int = 0
 ) -> Tensor:
     """Discs whose radii lie within 20 % of `radius` pixels, (count, size, size)."""
-    whole("count", count, 1)
-    axis = _grid(size, 1.2 * number("radius", radius, 0))
+    whole("count", count, 1, FRAMES)
+    axis = _grid(size, 1.2 * number("radius", radius, 0, BLUR_STRENGTH))
     radii = radius * (0.8 + 0.4 * torch.rand(count, 1, 1, generator=generator(seed), device="cpu"))
     kernels = (radii + 0.5 - (axis[:, None] ** 2 + axis**2).sqrt()).clamp(0, 1)
     return kernels / kernels.sum((1, 2), keepdim=True)
@@ -66,7 +67,6 @@ def add_noise(
     noisy = images.cpu()
     if photons is not None:
         number("photons", photons, 0, strict=True)
-        # An FFT blur leaves black slightly negative, which is no valid rate.
         noisy = torch.poisson(noisy.clamp_min(0) * photons, rng) / photons
     noise = torch.randn(noisy.shape, generator=rng, dtype=noisy.dtype, device="cpu")
     return (noisy + read_noise * noise).to(images.device)

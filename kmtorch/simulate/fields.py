@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kmtorch.checks import choice, generator, number, whole
 from kmtorch.kernels.field import Field, centres
+from kmtorch.limits import BLUR_STRENGTH
 from kmtorch.simulate.camera import splat, tremor
 
 CELLS = 16  # along the longer side
@@ -65,7 +66,9 @@ def varying_field(
     points = trace(places.reshape(-1, 1), generator(seed))
     points = torch.stack([points.imag, points.real], 1)
     points = points - points.mean(2, keepdim=True)  # so that the geometry stays as it is
-    points = points * (number("extent", extent, 0) / (points.amax(2) - points.amin(2)).max())
+    points = points * (
+        number("extent", extent, 0, BLUR_STRENGTH) / (points.amax(2) - points.amin(2)).max()
+    )
     radius = math.ceil(points.abs().max()) + 1
     kernels = splat(points, torch.arange(-radius, radius + 1, device="cpu"))
     return Field.from_kernels(kernels.unflatten(0, places.shape), shape)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from kmtorch import checks
+from kmtorch import checks, limits
 
 # Each kind's label in file names, and its default strengths.
 KINDS = {
@@ -36,11 +36,14 @@ class Recipe:
         recipe = cls(**{name: value for name, value in options.items() if value is not None})
         checks.choice("kind", recipe.kind, KINDS)
         checks.flag("grey", recipe.grey)
-        for name, least in (("frames", 1), ("size", 16), ("seed", 0)):
-            checks.whole(name, getattr(recipe, name), least)
+        checks.whole("frames", recipe.frames, 1, limits.FRAMES)
+        checks.whole("size", recipe.size, 16, limits.SCENE_SIZE)
+        checks.whole("seed", recipe.seed, 0)
         for name in ("photons", "read_noise"):
             checks.number(name, getattr(recipe, name), 0)
         given: Any = recipe.strengths
         listed = given if isinstance(given, list | tuple) else [given]
-        strengths = dict.fromkeys(checks.number("strengths", value, 0) for value in listed)
+        strengths = dict.fromkeys(
+            checks.number("strengths", value, 0, limits.BLUR_STRENGTH) for value in listed
+        )
         return replace(recipe, strengths=tuple(strengths) or KINDS[recipe.kind][1])

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from kmtorch.checks import whole
+from kmtorch.limits import SCENE_SIZE
 
 SUPERSAMPLING = 3
 Colour = tuple[float, float, float]
@@ -17,7 +18,7 @@ WHITE, GOLD, BLUE, GREY = (236, 236, 230), (226, 184, 96), (70, 96, 170), (150, 
 
 def spacecraft(size: int = 365, seed: int = 0) -> Tensor:
     """A sunlit spacecraft on black, (3, size, size) in [0, 1]. Each seed draws another one."""
-    whole("size", size, 16)
+    whole("size", size, 16, SCENE_SIZE)
     rng = random.Random(seed)
     side = size * SUPERSAMPLING
     picture = Image.new("RGB", (side, side))

@@ -13,6 +13,7 @@ from torch import Tensor
 from kmtorch import checks, constants, registry, settings
 from kmtorch.estimate.energies import Intensities
 from kmtorch.kernels.free import FreeKernel
+from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.penalties import Regulariser
 from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.stars import Stars
@@ -20,7 +21,6 @@ from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.solver.flat import LINKS
 from kmtorch.solver.methods import METHODS, Method
 
-BURST = "a burst gets one start"
 PENALTIES = "energy.penalties"
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -48,9 +48,10 @@ def configure(
     given: Mapping[str, Any],
     *,
     blind: bool = True,
-    single_start: str | None = None,
+    burst: bool = False,
+    guessed: bool = False,
 ) -> Configured:
-    """Flat settings are written first, then dotted ones. `single_start` says why the call has one."""
+    """Flat settings are written first, then dotted ones. `guessed`: the call has a first kernel."""
     label = f"method {method!r}" if isinstance(method, str) else "this method"
     chosen = (
         method if isinstance(method, Method) else METHODS[checks.choice("method", method, METHODS)]
@@ -68,7 +69,9 @@ def configure(
             near = difflib.get_close_matches(name, [n for n, _ in constants.listed(chosen)], 1, 0.8)
             hint = f"; did you mean {near[0]!r}?" if near else ""
             ignored[name] = f"{name} is ignored: in this release {label} has no such constant{hint}"
-    for name, reason in _idle(chosen, given, blind, single_start):
+    if isinstance(chosen.kernel, MixtureKernel):
+        checks.drawable(chosen.kernel.components, chosen.support.largest)
+    for name, reason in _idle(chosen, given, blind, burst, guessed):
         if given.get(name) is not None and (name not in ("search", "varying") or given[name]):
             ignored.setdefault(name, f"{name} is ignored: {reason}")
     return Configured(chosen, given.get("noise"), ignored)
@@ -93,7 +96,7 @@ def _with_constant(method: Method, name: str, value: Any) -> Method | None:
 
 
 def _idle(
-    method: Method, given: Mapping[str, Any], blind: bool, single_start: str | None
+    method: Method, given: Mapping[str, Any], blind: bool, burst: bool, guessed: bool
 ) -> Iterator[tuple[str, str]]:
     """Settings that have a place in `method`, but that nothing there reads; and why."""
     literal = isinstance(method.energy, Intensities) and type(method.latent) is Quadratic
@@ -112,10 +115,11 @@ def _idle(
         yield "inner_steps", "exact sets the count of steps"
     if not method.can_vary:
         yield "varying", "a field needs a mixture kernel and a pyramid"
-    if single_start == BURST:
+    if burst:
         yield "varying", "a burst's frames get one kernel each"
-    if single_start:
-        yield from ((name, single_start) for name in ("starts", "search"))
+    if burst or guessed:
+        why = "a burst gets one start" if burst else "initial is the only start"
+        yield from ((name, why) for name in ("starts", "search"))
 
 
 def warn(ignored: Mapping[str, str]) -> None:

@@ -88,7 +88,7 @@ def _score(case: _Loaded, result: Result, error_ratio: bool) -> Record:
             scores["error_ratio"] = metrics.error_ratio(
                 blurred, sharp, result.field or result.kernel, case.kernel
             )
-    picture = strip([blurred, restored, sharp], result.kernel, THUMBNAIL).movedim(0, -1)
+    picture = strip([blurred, restored, sharp], [result.kernel], THUMBNAIL).movedim(0, -1)
     encoded = imagecodecs.jpeg8_encode(arrays.from_floats(picture, np.dtype("uint8")), level=88)
     record: Record = {name: value.item() for name, value in scores.items()}
     return record | {"status": str(result.status), "picture": base64.b64encode(encoded).decode()}

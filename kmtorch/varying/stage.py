@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import constants, ops
-from kmtorch.constants import Count, Share, Weight
+from kmtorch.constants import Count, Share, Steps, Weight
 from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
@@ -95,7 +95,7 @@ class Suspicion:
     freedom: Freedom = Freedom()
     criterion: Criterion = PLAIN
     doubt: Weight = 0.2  # only where the uniform kernel leaves this share of the spectrum's misfit
-    rounds: Count = 3
+    rounds: Steps = 3
     zoom: Share = 0.55  # of the last level
     # With this much of the uniform kernel's light in 3×3 pixels, only the finest level can tell.
     core: Share = 0.45

@@ -1,0 +1,202 @@
+"""The commands, their flags and their help."""
+
+import argparse
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import shtab
+
+from kmtorch import __version__, checks, limits
+from kmtorch.formats import DEPTHS, SUFFIXES
+from kmtorch.settings import METHOD_NAMES, SETTINGS
+
+Parser = argparse.ArgumentParser
+EXAMPLES = """\
+examples:
+  kmtorch deblur shaken.jpg -o sharp.jpg --kernel-size auto --compare
+  kmtorch deblur frames/ -o restored/ --log run.csv
+  kmtorch deblur moon.ser -o moon.png --frames --best 25%
+  kmtorch deblur m31.fits -o m31_sharp.fits --kernel psf.fits --depth float32"""
+# The settings that the short help shows.
+_COMMON = {
+    "kernel_size": ("N|auto", "the blur's largest extent in pixels: odd, or auto (default: 31)"),
+    "smoothing": ("X", "over 1 for less noise, under 1 for more detail (default: 1)"),
+    "varying": (None, "let the blur change across the image"),
+    "linear": (None, "deblur sRGB values in linear light"),
+    "keep_sharp": (None, "leave sharp and doubtful images alone (default: on)"),
+}
+
+
+def literal(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _completed(action: argparse.Action, *words: str) -> None:
+    """Offered by the shell, and checked later, where a wrong one gets the nearest name."""
+    action.offered = words  # type: ignore[attr-defined]
+
+
+def _add_settings(parser: Parser, full: bool, common: Any = None) -> None:
+    group = parser.add_argument_group(
+        "research settings",
+        "Each defaults to the method's own value. Any constant that `kmtorch constants`\n"
+        "lists is a flag too, as in --latent.fall 0.2."
+        if full
+        else "--help-all lists them: priors, weights, the kernel's model and its optimiser.",
+    )
+    for name, (check, text, choices) in SETTINGS.items():
+        shown, flag, metavar = common and name in _COMMON, "--" + name.replace("_", "-"), "X"
+        if shown:
+            metavar, text = _COMMON[name][0] or metavar, _COMMON[name][1]
+        add, text = (
+            (common if shown else group).add_argument,
+            text if shown or full else argparse.SUPPRESS,
+        )
+        if check is checks.flag:
+            add(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            _completed(add(flag, type=literal, metavar=metavar, help=text), *choices)
+
+
+def _add_method(parser: Any, text: str = "{} (default: mixture)", **options: Any) -> None:
+    names = ", ".join(METHOD_NAMES)
+    action = parser.add_argument("--method", metavar="NAME", help=text.format(names), **options)
+    _completed(action, *METHOD_NAMES)
+
+
+def _add_device(parser: Any) -> None:
+    text = "auto, cpu, cuda, cuda:N or mps (default: auto)"
+    action = parser.add_argument("--device", default="auto", metavar="NAME", help=text)
+    _completed(action, "auto", "cpu", "cuda", "mps")
+
+
+def _add_output(parser: Any, text: str, default: str | None = None) -> None:
+    options = {"required": not default, "default": default, "metavar": "PATH"}
+    parser.add_argument("-o", "--output", type=Path, help=text, **options)
+
+
+def _deblur(parser: Parser, full: bool) -> None:
+    def rare(text: str) -> str:
+        return text if full else argparse.SUPPRESS
+
+    parser.usage, parser.epilog = "kmtorch deblur INPUT... -o PATH [options]", EXAMPLES
+    files, blur, run = map(parser.add_argument_group, ("files", "the blur", "the run"))
+    add = files.add_argument
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="a file, a folder or a wildcard")
+    _add_output(files, "a folder, or a file name for one result")
+    suffixes = [suffix[1:] for suffix in SUFFIXES]
+    add("--format", choices=suffixes, metavar="SUFFIX", help="such as tif (default: the input's)")
+    add(
+        "--depth",
+        choices=DEPTHS,
+        metavar="TYPE",
+        help=f"{', '.join(DEPTHS)} (default: the input's)",
+    )
+    add("--mask", type=Path, metavar="FILE", help="leave out the pixels where this image is 0")
+    add("--invert-mask", action="store_true", help=rare("leave out those where it is not 0"))
+    add(
+        "--axes", metavar="LETTERS", help=rare("of a TIFF, FITS or .npy stack, such as TYX or TCYX")
+    )
+    add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
+    add("--compare", action="store_true", help="also write a before / after picture")
+    add("--overwrite", action="store_true", help="replace existing results")
+    add = blur.add_argument
+    _add_method(blur, default="mixture")
+    add("--kernel", type=Path, metavar="FILE", help="a known one: .npy, an image, FITS or .json")
+    add("--frames", action="store_true", help="the inputs, pages or video show one scene")
+    add("--best", type=literal, metavar="N|P%", help="with --frames, use only the sharpest")
+    add = run.add_argument
+    add("--log", type=Path, metavar="FILE", help="a row for each image: .csv or .jsonl")
+    add("-q", "--quiet", action="store_true", help="print nothing but failures")
+    _add_device(run)
+    add("--batch-size", type=int, metavar="N", help=rare("images at once (default: by their size)"))
+    text = rare(f"refuse larger files (default: {limits.PIXELS:,})")
+    add("--max-pixels", type=int, default=limits.PIXELS, metavar="N", help=text)
+    _add_settings(parser, full, blur)
+
+
+def _simulate(parser: Parser, full: bool) -> None:
+    add = parser.add_argument
+    add("images", nargs="*", type=Path, metavar="IMAGE", help="sharp; by default a spacecraft")
+    _add_output(parser, "the set's folder")
+    add(
+        "--kind",
+        choices=("turbulence", "shake", "defocus", "roll", "lens", "tilt"),
+        help="by default turbulence; the last three vary across the image",
+    )
+    add("--strengths", type=float, nargs="+", help="D/r0 (10 20), radius (4), or else length (15)")
+    add("--frames", type=int, help="per image and strength (100)")
+    add("--photons", type=float, help="at full scale (10000); 0 for no photon noise")
+    add("--read-noise", type=float, help="of full scale (0.004)")
+    add("--size", type=int, help="of the spacecraft scene (365)")
+    add("--grey", action="store_true", help="one channel")
+    add("--seed", type=int)
+    add("--overwrite", action="store_true", help="replace an existing set")
+
+
+def _evaluate(parser: Parser, full: bool) -> None:
+    add = parser.add_argument
+    add("set", type=Path, metavar="SET_DIR", help="a folder with pairs.csv")
+    _add_method(parser, "repeat it to compare: {}", action="append")
+    _add_device(parser)
+    add("-o", "--output", type=Path, help="a CSV file for every image's scores")
+    add("--overwrite", action="store_true", help="replace that file")
+    add("--no-error-ratio", action="store_true", help="skip its two extra deconvolutions")
+    _add_settings(parser, full)
+
+
+def _sweep(parser: Parser, full: bool) -> None:
+    add = parser.add_argument
+    add("spec", type=Path, metavar="SPEC.toml")
+    _add_output(parser, "the folder for results; a sweep there is continued")
+    add("--set", type=Path, action="append", dest="sets", help="use this set and not the spec's")
+    add("--scheduler", metavar="ADDRESS", help="of dask.distributed; by default run here")
+    add("--retry-failed", action="store_true", help="run recorded failures again")
+    _add_device(parser)
+
+
+def _constants(parser: Parser, full: bool) -> None:
+    _add_method(parser, default="mixture")
+    _add_settings(parser, full)
+
+
+def _demo(parser: Parser, full: bool) -> None:
+    _add_output(parser, "the folder for the picture", "kmtorch-demo")
+    _add_device(parser)
+
+
+def _completion(parser: Parser, full: bool) -> None:
+    parser.add_argument("shell", choices=shtab.SUPPORTED_SHELLS)
+    parser.epilog = 'for bash, add to ~/.bashrc:\n  eval "$(kmtorch completion bash)"'
+
+
+COMMANDS = {
+    "demo": ("draw a spacecraft, blur it and restore it", _demo),
+    "deblur": ("restore images", _deblur),
+    "simulate": ("make a set of blurred images with their truth", _simulate),
+    "evaluate": ("score methods on a set", _evaluate),
+    "sweep": ("run a grid of experiments and write a report", _sweep),
+    "constants": ("list a method's parts and constants by their dotted names", _constants),
+    "completion": ("print a script that completes commands in a shell", _completion),
+}
+CONFIGURABLE = ("deblur", "evaluate", "constants")
+
+
+def build(full: bool) -> tuple[Parser, dict[str, Parser]]:
+    """The program's parser, and each command's. With `full`, their help hides nothing."""
+    parser = Parser(prog="kmtorch", description="Blind image deblurring.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"kmtorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (text, fill) in COMMANDS.items():
+        layout = argparse.RawDescriptionHelpFormatter
+        command = commands.add_parser(
+            name, help=text, description=text, allow_abbrev=False, formatter_class=layout
+        )
+        if name in CONFIGURABLE:
+            command.add_argument("--help-all", action="help", help="show every option and exit")
+        fill(command, full)
+    return parser, dict(commands.choices)

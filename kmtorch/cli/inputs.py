@@ -1,0 +1,138 @@
+"""From jobs to what the solver takes: batches of like images, or bursts."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import io
+from kmtorch.cli.arguments import usage
+from kmtorch.cli.jobs import Job, identity
+from kmtorch.cli.ledger import Ledger
+from kmtorch.formats import recording_format
+from kmtorch.io import axes, fits
+from kmtorch.io.kernel_files import mask_for
+
+LARGEST_BATCH = 32
+SAME_LEVEL = 0.02  # a burst's frames differ by less in their means, and colours by more
+
+
+class Item(NamedTuple):
+    job: Job
+    picture: io.Picture  # of a burst in several files, the first; of a recording, its first frame
+    remarks: Sequence[str]
+    bursts: Sequence[Tensor | io.Recording] = ()  # one for each page of the result
+    names: Sequence[object] = ()  # of a burst's frames, if each is a file
+
+
+def _are_frames(picture: io.Picture) -> bool:
+    """Whether a FITS cube's three planes, which it does not name, look like a burst."""
+    if fits.ASSUMED_COLOUR not in picture._remarks or len(picture.pixels) > 1:
+        return False
+    means = picture.pixels.nanmean((0, 2, 3))
+    return bool(means.max() - means.min() <= SAME_LEVEL * picture.pixels.abs().nanmean())
+
+
+class Inputs:
+    def __init__(self, jobs: list[Job], arguments: Namespace, ledger: Ledger, budget: int) -> None:
+        """`budget` is a batch's pixels × channels."""
+        self.jobs, self.arguments, self.ledger, self.budget = jobs, arguments, ledger, budget
+        given = [job.source for job in jobs] + [arguments.kernel, arguments.mask]
+        self.protected = {identity(path) for path in given if path} - {None}
+        self.mask = (
+            io.read(arguments.mask, max_pixels=arguments.max_pixels) if arguments.mask else None
+        )
+        with usage():
+            self.axes = arguments.axes and axes.checked(arguments.axes)
+
+    def wanted(self, job: Job) -> bool:
+        if identity(job.target) in self.protected:
+            fault = "it is an input, which is never overwritten"
+        elif self.arguments.overwrite or not os.path.lexists(job.target):
+            return True
+        elif job.named:
+            fault = "it exists; use --overwrite to replace it"
+        else:
+            self.ledger.keep(job.source, job.target)
+            return False
+        self.ledger.fail(job.source, io.FileError(f"{job.target}: {fault}"))
+        return False
+
+    def _item(self, job: Job) -> Item:
+        limit, recording = self.arguments.max_pixels, None
+        if not recording_format(job.source):
+            picture = io.read(job.source, max_pixels=limit, axes=self.axes)
+            if self.arguments.frames and len(self.jobs) == 1 and _are_frames(picture):
+                picture = io.read(job.source, max_pixels=limit, axes="TYX")
+                remark = "its three planes are taken as frames; for colours, give --axes SYX"
+                picture = replace(picture, _remarks=(remark, *picture._remarks))
+        elif self.arguments.frames:
+            recording = io.Recording(job.source, max_pixels=limit)
+            picture = recording._picture(1)
+        else:
+            raise ValueError("it is a recording; --frames makes one picture of it")
+        remarks = list(picture._remarks)
+        if self.mask:
+            mask = mask_for(self.mask, picture, self.arguments.invert_mask)
+            picture, share = picture._with_mask(mask), 1 - float(mask.float().mean())
+            if recording:
+                recording._mask = mask[0]
+            if share > 0.5:
+                remarks.append(
+                    f"the mask leaves out {share:.0%} of it; --invert-mask swaps its sense"
+                )
+        return Item(
+            job, picture, [f"{job.source}: {r}" for r in remarks], [recording] if recording else ()
+        )
+
+    def _read(self, jobs: Iterable[Job]) -> Iterator[Item]:
+        for job in jobs:
+            try:
+                yield self._item(job)
+            except ValueError as error:
+                self.ledger.fail(job.source, error)
+
+    def capacity(self, pixels: Tensor) -> int:
+        fitting = min(LARGEST_BATCH, max(1, self.budget // pixels[0].numel()))
+        return self.arguments.batch_size or fitting
+
+    def batches(self) -> Iterator[list[Item]]:
+        """Images of one shape together, with a bounded amount waiting."""
+        waiting: dict[Any, list[Item]] = {}
+
+        def load(items: Sequence[Item]) -> float:
+            pages = sum(len(item.picture.pixels) for item in items)
+            return pages / self.capacity(items[0].picture.pixels)
+
+        for item in self._read(filter(self.wanted, self.jobs)):
+            key = item.picture.pixels.shape[1:], item.picture.pixels.dtype
+            waiting.setdefault(key, []).append(item)
+            fullest = max(waiting, key=lambda shape: load(waiting[shape]))
+            if load(waiting[fullest]) >= 1 or sum(map(load, waiting.values())) > 3:
+                yield waiting.pop(fullest)
+        yield from waiting.values()
+
+    def bursts(self) -> Iterator[list[Item]]:
+        """A file with frames is a burst of its own; all others together are one more."""
+        singles: list[Item] = []
+        for item in self._read(self.jobs):
+            (groups, _), source = axes.bursts(item.picture.axes), item.job.source
+            if not item.bursts and len(groups[0]) == 1:
+                if singles and item.picture.axes != singles[0].picture.axes:
+                    self.ledger.fail(source, f"its size differs from {singles[0].job.source}'s")
+                else:
+                    singles.append(item)
+            elif item.job.target == self.arguments.output and len(self.jobs) > 1:
+                self.ledger.fail(source, "its pages are a burst of their own; give -o a folder")
+            elif self.wanted(item.job):
+                counted = item.picture._counted()
+                own = [counted] if len(groups) == 1 else [counted[group] for group in groups]
+                yield [item._replace(bursts=item.bursts or own)]
+        if singles and self.wanted(singles[0].job):
+            self.ledger.advance(len(singles) - 1)
+            frames = torch.stack([item.picture._counted() for item in singles], 1)
+            yield [singles[0]._replace(bursts=list(frames), names=[i.job.source for i in singles])]

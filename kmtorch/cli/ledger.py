@@ -1,0 +1,139 @@
+"""What became of each image of a run: its messages, the log and the closing summary."""
+
+import csv
+import json
+import math
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from kmtorch.cli import console
+from kmtorch.cli.arguments import UsageError, as_flags
+from kmtorch.io.picture import FileError, cause
+from kmtorch.judge.status import Status
+from kmtorch.kernels import measured
+from kmtorch.solver.result import Result
+
+VERSION = 1
+COLUMNS = (
+    *("input", "page", "output", "status", "confidence", "noise", "blur_width", "seconds"),
+    *("message", "version"),
+)
+OUTCOMES = ("done", "unchanged", "uncertain", "skipped", "failed")
+JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+
+
+def _figure(value: float) -> float | None:
+    return float(f"{value:.4g}") if math.isfinite(value) else None
+
+
+class Log:
+    """Rows are added as they come, so that an interrupted run keeps its own, and the next goes on."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        self.as_json, head = path.suffix.lower() in JSON_SUFFIXES, b""
+        if path.is_file():
+            with path.open("rb") as file:
+                head = file.read(16)
+        if head and not head.startswith(b'{"input"' if self.as_json else b"input,page,"):
+            raise UsageError(f"{path}: it exists, and is no log of kmtorch's; choose another name")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.file: IO[str] = path.open(
+            "w" if overwrite else "a", encoding="utf-8", errors="backslashreplace", newline=""
+        )
+        if not self.as_json and (overwrite or not head):
+            csv.writer(self.file).writerow(COLUMNS)
+
+    def add(self, entries: dict[str, Any]) -> None:
+        row = dict.fromkeys(COLUMNS) | entries | {"version": VERSION}
+        if self.as_json:
+            self.file.write(json.dumps(row) + "\n")
+        else:
+            csv.writer(self.file).writerow(row.values())
+        self.file.flush()
+
+
+class Ledger:
+    """The reader, the solver and the writer all report here, each from its own thread."""
+
+    def __init__(self, log: Log | None, quiet: bool) -> None:
+        self.log, self.quiet = log, quiet
+        self.counts: Counter[str] = Counter()
+        self.kept = 0
+        self.advance: Callable[[int], None] = lambda count: None
+        self.lock = threading.Lock()
+
+    def remark(self, message: str) -> None:
+        if not self.quiet:
+            console.say(message)
+
+    def _enter(self, outcome: str, source: Path, message: str, **entries: Any) -> None:
+        with self.lock:
+            self.counts[outcome] += 1
+            if self.log:
+                self.log.add(
+                    {"input": str(source), "status": outcome, "message": message} | entries
+                )
+
+    def fail(self, source: Path, fault: str | BaseException) -> None:
+        """A `FileError` names its own file, which need not be `source`."""
+        text = fault if isinstance(fault, str) else as_flags(cause(fault))
+        line = str(fault) if isinstance(fault, FileError) else f"{source}: {text}"
+        console.say(line)
+        self._enter("failed", source, line.removeprefix(f"{source}: "))
+        self.advance(1)
+
+    def skip(self, source: Path, why: str) -> None:
+        self.remark(f"{source}: skipped: {why}")
+        self._enter("skipped", source, why)
+
+    def keep(self, source: Path, target: Path) -> None:
+        self._enter("skipped", source, "its result exists", output=str(target))
+        self.kept += 1
+        self.advance(1)
+
+    def done(
+        self,
+        source: Path,
+        target: Path,
+        results: Sequence[Result | None],
+        seconds: float,
+        remarks: Sequence[str],
+    ) -> None:
+        """`results` has one entry for each page, which is None under a known kernel."""
+        for remark in remarks:
+            self.remark(remark)
+        for page, result in enumerate(results):
+            status, notes = result.status if result else Status.OK, list(remarks)
+            entries = {"page": page, "output": str(target), "status": str(status)}
+            entries["seconds"] = _figure(seconds / len(results))
+            outcome = "done" if status == Status.OK else "uncertain"
+            if result:
+                kernels = result.kernel.reshape(-1, *result.kernel.shape[-2:])
+                used = kernels[kernels.amax((1, 2)) < 1]  # an untouched frame has an impulse
+                width = sum(map(measured.width, used)) / max(len(used), 1)
+                figures = {
+                    "confidence": result.confidence,
+                    "noise": result.noise,
+                    "blur_width": width,
+                }
+                entries |= {name: _figure(float(value)) for name, value in figures.items()}
+                if status in (Status.SHARP, Status.LOW_STRUCTURE) and not len(used):
+                    outcome = "unchanged"
+            if status != Status.OK:
+                notes.insert(0, as_flags(status.advice))
+                self.remark(f"{source}{f', page {page}' * (len(results) > 1)}: {notes[0]}")
+            self._enter(
+                outcome, source, "; ".join(n.removeprefix(f"{source}: ") for n in notes), **entries
+            )
+        self.advance(1)
+
+    def close(self) -> None:
+        if self.log:
+            self.log.file.close()
+        if self.kept:
+            self.remark(f"kept {self.kept} existing results; --overwrite replaces them")
+        if not self.quiet:
+            print(", ".join(f"{self.counts[outcome]} {outcome}" for outcome in OUTCOMES))

@@ -1,0 +1,102 @@
+"""EXIF, XMP and IPTC, without what describes only the old pixels."""
+
+import re
+import struct
+from collections.abc import Iterator
+
+_EXIF_MARK, _PHOTOSHOP_MARK = b"Exif\0\0", b"Photoshop 3.0\0"
+ORIENTATION, _EXIF_DIRECTORY, _THUMBNAIL, _THUMBNAIL_BYTES = 274, 34665, 513, 514
+# Tags that come in pairs for the two axes: sizes and resolutions.
+_PAIRS = (256, 257), (282, 283), (40962, 40963), (41486, 41487)
+IPTC, _PHOTOSHOP_THUMBNAILS = 0x0404, (0x0409, 0x040C)
+
+# XMP prefixes whose properties describe further images in the file.
+_ATTACHED = rb"(?:hdrgm|apdi|HDRGainMap|G?Container|Item|GDepth|GImage|GAudio):\w+"
+_ATTACHED += rb"|G?Camera:(?:MotionPhoto|MicroVideo)\w*|xmpNote:HasExtendedXMP"
+_PREVIEWS = rb"x[ma]p:Thumbnails"
+_XMP_PAIRS = (
+    (b"tiff:ImageWidth", b"tiff:ImageLength"),
+    (b"tiff:XResolution", b"tiff:YResolution"),
+    (b"exif:PixelXDimension", b"exif:PixelYDimension"),
+)
+
+
+def fresh_exif(exif: bytes, turned: bool) -> bytes:
+    """Upright, and without its thumbnail. `turned` swaps the axes.
+
+    Edited in place, since a maker's notes hold offsets that a rewrite would break.
+    """
+    data = bytearray(exif.removeprefix(_EXIF_MARK))
+    order = {b"II": "<", b"MM": ">"}[bytes(data[:2])]
+
+    def number(code: str, at: int) -> int:
+        return struct.unpack_from(order + code, data, at)[0]
+
+    def directory(at: int) -> dict[int, int]:
+        return {number("H", e): e for e in range(at + 2, at + 2 + 12 * number("H", at), 12)}
+
+    first = number("I", 4)
+    tags, link = directory(first), first + 2 + 12 * number("H", first)
+    if _EXIF_DIRECTORY in tags:
+        tags = directory(number("I", tags[_EXIF_DIRECTORY] + 8)) | tags
+    if ORIENTATION in tags:
+        struct.pack_into(order + "HIHH", data, tags[ORIENTATION] + 2, 3, 1, 1, 0)
+    for pair in _PAIRS if turned else ():
+        if all(code in tags for code in pair):
+            a, b = (slice(tags[code] + 2, tags[code] + 12) for code in pair)
+            data[a], data[b] = data[b], data[a]
+    if link + 4 <= len(data) and (second := number("I", link)):
+        preview = directory(second) if second + 2 <= len(data) else {}
+        if _THUMBNAIL in preview and _THUMBNAIL_BYTES in preview:
+            start, size = (number("I", preview[c] + 8) for c in (_THUMBNAIL, _THUMBNAIL_BYTES))
+            end = start + size
+            data[start:end] = bytes(size if end < len(data) else 0)
+        data[link : link + 4] = bytes(4)
+    return _EXIF_MARK + bytes(data)
+
+
+def _without(xmp: bytes, names: bytes) -> bytes:
+    xmp = re.sub(rb"<(%b)\b[^>]*?(?:/>|(?<!/)>.*?</\1\s*>)" % names, b"", xmp, flags=re.S)
+    return re.sub(rb"""\s(?:%b)\s*=\s*(?:"[^"]*"|'[^']*')""" % names, b"", xmp)
+
+
+def fresh_xmp(xmp: bytes, turned: bool, upright: bool = True) -> tuple[bytes, tuple[str, ...]]:
+    """With what was taken out that a user may miss. `upright`: the orientation has been applied."""
+    plain = _without(xmp, _ATTACHED)
+    lost = ("its gain map, depth map or attached video",) * (plain != xmp)
+    plain = _without(plain, _PREVIEWS)
+    if upright:  # or a viewer would turn the picture a second time
+        plain = re.sub(rb"""(tiff:Orientation\s*(?:=\s*["']|>\s*))[2-8]""", rb"\g<1>1", plain)
+    for a, b in _XMP_PAIRS if turned else ():
+        plain = b.join(part.replace(b, a) for part in plain.split(a))
+    return plain, lost
+
+
+def _resources(data: bytes) -> Iterator[tuple[int, bytes]]:
+    at = 0
+    while data[at : at + 4] == b"8BIM" and at + 12 <= len(data):
+        code, name = struct.unpack_from(">HB", data, at + 4)
+        at += 6 + (name + 2) // 2 * 2
+        size = int.from_bytes(data[at : at + 4])
+        yield code, data[at + 4 : at + 4 + size]
+        at += 4 + size + size % 2
+
+
+def photoshop_resources(data: bytes) -> dict[int, bytes]:
+    """By their codes, without thumbnails. IPTC is one of them."""
+    found = _resources(data.replace(_PHOTOSHOP_MARK, b""))
+    return {code: body for code, body in found if code not in _PHOTOSHOP_THUMBNAILS}
+
+
+def photoshop_block(resources: dict[int, bytes]) -> bytes:
+    return b"".join(
+        b"8BIM" + struct.pack(">HHI", code, 0, len(body)) + body + bytes(len(body) % 2)
+        for code, body in resources.items()
+    )
+
+
+def photoshop_segments(resources: dict[int, bytes]) -> bytes:
+    """As a JPEG's APP13."""
+    block, room = photoshop_block(resources), 65000
+    parts = (_PHOTOSHOP_MARK + block[at : at + room] for at in range(0, len(block), room))
+    return b"".join(b"\xff\xed" + struct.pack(">H", len(part) + 2) + part for part in parts)

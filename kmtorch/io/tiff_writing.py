@@ -1,0 +1,148 @@
+"""Writing TIFF, laid out like its source."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from torch import Tensor
+
+from kmtorch.io import annotations, tiff_stacks, tiff_tags
+from kmtorch.io import tiff_colours as colours
+from kmtorch.io.picture import Array, Metadata, page_axes, to_stored, upright
+from kmtorch.io.tiff import DEFLATE, Layout, is_lab, opacity
+
+CLASSIC_BYTES = 2**31  # a larger file gets 64-bit offsets, or for ImageJ a single directory
+_NO_TAGS = tiff_tags.Tags([], b"", b"", [])
+
+
+def _plain_layout(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> Layout:
+    bands, alphas = pixels.shape[1], 0 if metadata.alpha is None else metadata.alpha.shape[-1]
+    named = 4 if metadata.cmyk else 3 if bands == 3 else 1
+    options = {
+        "photometric": {4: colours.CMYK, 3: colours.RGB, 1: colours.GREY}[named],
+        "planarconfig": 1 if bands + alphas > 1 else None,
+        "extrasamples": [0] * (bands - named) + [2] * alphas or None,
+        "compression": DEFLATE,
+        "resolution": metadata.dpi,
+    }
+    return Layout(options, list(range(bands + alphas)), dtype, {})
+
+
+def _at_another_depth(layout: Layout, bands: int) -> Layout:
+    """What depends on the type's range becomes plain grey or RGB."""
+    photometric = layout.options["photometric"]
+    if photometric in (colours.GREY, colours.RGB, colours.CMYK):
+        return layout
+    plain = {"photometric": colours.RGB if bands == 3 else colours.GREY}
+    return replace(layout, options=layout.options | plain | {"colormap": None, "iccprofile": None})
+
+
+def _samples(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, layout: Layout) -> Array:
+    missing, photometric, alpha = layout.missing, layout.options["photometric"], metadata.alpha
+    limits = np.iinfo(dtype) if dtype.kind in "iu" else None
+    if missing is not None and limits and not limits.min <= missing <= limits.max:
+        if pixels.isnan().any():
+            raise ValueError(f"{dtype} cannot hold the no-data value {missing}")
+        missing = None
+    if layout.premultiplied and alpha is not None:
+        pixels = pixels * opacity(alpha).to(pixels.device)
+    if photometric == colours.WHITE_IS_ZERO:
+        pixels = colours.inverted(pixels, dtype)
+    stored = to_stored(pixels, dtype, alpha, missing, metadata.white)
+    if is_lab(photometric, pixels.shape[1]):
+        stored[..., :3] = colours.to_lab(pixels, dtype, photometric)
+    if layout.order != sorted(layout.order):
+        stored = stored[..., layout.order]
+    stored = upright(stored, layout.orientation, undo=True)
+    if stored.shape[-1] == 1:
+        return stored[..., 0]
+    return np.moveaxis(stored, -1, 1) if layout.options["planarconfig"] == 2 else stored
+
+
+def _page_tags(
+    layout: Layout, metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]
+) -> list[tiff_tags.Tags]:
+    """One for each directory that has tags of its own."""
+    resized = page_axes(axes) != {k: n for k, n in layout.axes.items() if n > 1}
+    first, *rest = layout.tags or [_NO_TAGS]
+    new = axes if resized else None, dtype if dtype != layout.dtype else None
+    text = tiff_stacks.updated(first.description, *new)
+    entries = tiff_stacks.shaped_entries(text)
+    stale = entries is not None and (resized or "truncated" in entries)
+    if stale or (not text and page_axes(axes) and len(layout.tags) < 2):
+        planar = layout.options["planarconfig"] == 2
+        sides = axes | {"Y": axes["X"], "X": axes["Y"]} if layout.orientation > 4 else axes
+        text = tiff_stacks.shaped(sides, len(layout.order), planar, entries or {})
+    kept = [tag for tag in first.kept if not (resized and tag[0] in tiff_tags.IMAGEJ)]
+    for code, value in ((tiff_tags.XMP, metadata.xmp), (tiff_tags.IPTC, metadata.iptc)):
+        kept += (
+            [(code, 1 if code == tiff_tags.XMP else 7, len(value), value, True)] if value else []
+        )
+    # Tags that every page needs to be read rightly.
+    shared = [tag for tag in kept if tag[0] in (annotations.ORIENTATION, tiff_tags.NO_DATA)]
+    others = [] if resized else rest
+    return [first._replace(kept=kept, description=text), *others, _NO_TAGS._replace(kept=shared)]
+
+
+def losses(metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]) -> list[str]:
+    """What a TIFF source loses by these new axes and this new type."""
+    layout: Layout | None = metadata.native
+    if layout is None:
+        return []
+    first, resized = (
+        layout.tags[0],
+        np.prod([*layout.axes.values()]) != np.prod([*page_axes(axes).values()]),
+    )
+    lost = ["ImageJ's labels and colour tables"] * bool(
+        resized and any(tag[0] in tiff_tags.IMAGEJ for tag in first.kept)
+    )
+    lost += ["its mask"] * bool(resized and layout.masks is not None)
+    calibrated = tiff_stacks.is_imagej(first.description) and b"\ncf=" in first.description
+    return lost + ["ImageJ's calibration of its values"] * (calibrated and dtype != layout.dtype)
+
+
+def write(
+    path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
+) -> None:
+    layout: Layout = metadata.native or _plain_layout(pixels, dtype, metadata)
+    layout = layout if dtype == layout.dtype else _at_another_depth(layout, pixels.shape[1])
+    stored, tags = (
+        _samples(pixels, dtype, metadata, layout),
+        _page_tags(layout, metadata, axes, dtype),
+    )
+    options: dict[str, Any] = {"iccprofile": metadata.icc, "metadata": None} | layout.options
+    imagej, large = tiff_stacks.is_imagej(tags[0].description), stored.nbytes > CLASSIC_BYTES
+    if (
+        imagej or metadata.white
+    ):  # ImageJ reads its planes in one run, and packed bits take no codec
+        bits = metadata.white and metadata.white.bit_length()
+        options |= {"compression": None, "tile": None, "bitspersample": bits}
+
+    def own(tags: tiff_tags.Tags) -> dict[str, Any]:
+        texts = {"description": tags.description, "software": tags.software}
+        return {"extratags": tags.kept} | {key: text for key, text in texts.items() if text}
+
+    form: dict[str, Any] = {"byteorder": layout.byteorder, "ome": False}
+    if imagej and large:
+        with tifffile.TiffWriter(path, imagej=True, **form) as out:
+            single: dict[str, Any] = options | {
+                "metadata": {},
+                "truncate": True,
+                "extratags": tags[0].kept,
+            }
+            out.write(stored, **single)
+            out.overwrite_description(tags[0].description.decode("latin-1"))
+        return
+    with tifffile.TiffWriter(path, bigtiff=large, **form) as out:
+        if imagej:
+            out.write(stored, **options, **own(tags[0]))
+            return
+        masks = (
+            layout.masks if layout.masks is not None and len(layout.masks) == len(stored) else ()
+        )
+        for index, page in enumerate(stored):
+            out.write(page, **options, **own(tags[min(index, len(tags) - 1)]))
+            for mask in masks[index : index + 1]:
+                out.write(mask, photometric="mask", subfiletype=4, metadata=None)

@@ -1,0 +1,97 @@
+"""Kernels as instruments and other programs leave them, put right. Each function takes one (h, w)."""
+
+import torch
+from torch import Tensor
+
+from kmtorch.kernels.given import on_grid
+
+BACKGROUND = 0.05  # of the light: a smaller share in the pedestal and its noise does no harm
+NOISE_CUT = 3  # standard deviations
+WRAPPED = 0.6  # of its spread at most is left, once a corner-centred kernel is unwrapped
+SLACK = 3  # px between the grid's centre and the box that holds the light
+TRIMMED_LIGHT = 1e-4
+
+
+def _rim(kernel: Tensor) -> Tensor:
+    return torch.cat([kernel[0], kernel[-1], kernel[1:-1, 0], kernel[1:-1, -1]])
+
+
+def _on_background(kernel: Tensor) -> tuple[Tensor, str] | None:
+    """Most of the grid is level with its rim. A wing would fall outwards, and a box fills it."""
+    level = kernel.median()
+    noise = 1.4826 * (kernel - level).abs().median()
+    above, below = kernel.max() - level, level - kernel.min()
+    flat = (_rim(kernel).median() - level).abs() <= 0.5 * noise + 0.02 * level.abs()
+    if not flat or above.maximum(below) <= 8 * noise:
+        return None
+    dark = bool(below > 3 * above and level > 0)
+    light = level - kernel if dark else kernel - level
+    light = light * (light > NOISE_CUT * noise)
+    if dark:
+        # A disc that fills most of its grid is dark in the corners alone.
+        hollow = light[:: len(light) - 1, :: light.shape[1] - 1].all()
+        return None if hollow else (light, "it is dark on a bright ground")
+    if (level.abs() + 0.4 * noise) * kernel.numel() <= BACKGROUND * light.sum():
+        return None
+    return (
+        light,
+        f"it lies on a background of {level:.3g} ± {noise:.2g}, beside a peak of {above:.3g}",
+    )
+
+
+def _moments(kernel: Tensor) -> tuple[list[float], float]:
+    """The centroid's row and column, and the rms distance from it."""
+    light, centre, variance = kernel.clamp_min(0), [], 0.0
+    for profile in (light.sum(1), light.sum(0)):
+        place, share = torch.arange(len(profile), device=kernel.device), profile / profile.sum()
+        centre.append(float((share * place).sum()))
+        variance += float((share * (place - centre[-1]) ** 2).sum())
+    return centre, variance**0.5
+
+
+def width(kernel: Tensor) -> float:
+    """The full width at half maximum of a round Gaussian with the same spread, in pixels."""
+    return 2.3548 * _moments(kernel)[1] / 2**0.5
+
+
+def _is_off_centre(kernel: Tensor) -> bool:
+    for profile in (kernel.clamp_min(0).sum(1), kernel.clamp_min(0).sum(0)):
+        before, middle = profile.cumsum(0) / profile.sum(), len(profile) // 2
+        first, last = int((before < 0.01).sum()), int((before < 0.99).sum())
+        if not first - SLACK <= middle <= last + SLACK:
+            return True
+    return False
+
+
+def tidied(kernel: Tensor) -> tuple[Tensor, list[str]]:
+    """The kernel, and what was wrong with it."""
+    faults, (rows, columns) = [], kernel.shape
+    if min(rows, columns) < 5:
+        return kernel, []
+    if found := _on_background(kernel):
+        kernel, faults = found[0], [found[1]]
+    if not kernel.sum() > 0:
+        return kernel, faults
+    rolled = kernel.roll((rows // 2, columns // 2), (0, 1))
+    if _moments(rolled)[1] < WRAPPED * _moments(kernel)[1]:
+        kernel = rolled
+        faults.append("it is centred at its corner, as for an FFT")
+    if _is_off_centre(kernel):
+        row, column = map(round, _moments(kernel)[0])
+        down, right = row - rows // 2, column - columns // 2
+        sides = max(-2 * right, 0), max(2 * right, 0), max(-2 * down, 0), max(2 * down, 0)
+        kernel = trimmed(torch.nn.functional.pad(kernel, sides))
+        faults.append(f"its light lies {down} rows and {right} columns off its centre")
+    return kernel, faults
+
+
+def trimmed(kernels: Tensor) -> Tensor:
+    """(..., h, w) on the smallest square grid about the same centre that holds their light."""
+    size = max(kernels.shape[-2:]) | 1
+    light = on_grid(kernels, size).abs().reshape(-1, size, size).sum(0)
+    distance = (torch.arange(size, device=kernels.device) - size // 2).abs()
+    rings = torch.bincount(
+        distance.maximum(distance[:, None]).flatten().cpu(), light.flatten().cpu()
+    )
+    radius = int((rings.cumsum(0) < (1 - TRIMMED_LIGHT) * rings.sum()).sum())
+    return on_grid(kernels, 2 * max(radius, 1) + 1)
