@@ -27,7 +27,7 @@ from kmtorch.runtime import pick_device
 from kmtorch.solver.methods import METHODS
 from kmtorch.study.sets import read_pairs
 
-PARTS = ("methods", "textbook", "growth", "counts", "memory", "threads")
+PARTS = ("methods", "compiled", "textbook", "growth", "counts", "memory", "threads")
 # Runs alone, so that the peak is this work's own.
 PEAK = """
 import re, sys, time, torch, kmtorch
@@ -131,6 +131,28 @@ class Benchmark:
         axes.legend(loc="lower right")
         self.output.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.output / "quality_against_time.png", dpi=110)
+
+    def compiled(self) -> None:
+        rows: list[list[object]] = []
+        for images in (self.blurred[:1], self.blurred):
+            call = partial(kmtorch.deblur, images, compile=True)
+            first = round(self.seconds(call)[0])
+            trips, result = self.round_trips(call, len(images))
+            plain = self.round_trips(partial(kmtorch.deblur, images), len(images))[0]
+            rows.append(
+                [
+                    len(images),
+                    first,
+                    trips,
+                    plain,
+                    self.psnr(result.image, self.sharp[: len(images)]),
+                ]
+            )
+        table(
+            "compile=True",
+            "batch | first call (s) | round trips per image | without | PSNR (dB)",
+            rows,
+        )
 
     def textbook(self) -> None:
         blurred, sharp = (images[:3] for images in self.colour)

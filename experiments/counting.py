@@ -11,7 +11,7 @@ WAITING = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal",
 
 
 class Counts(NamedTuple):
-    operations: int
+    operations: int  # without views, which launch nothing
     synchronisations: int
 
 
@@ -23,7 +23,7 @@ def count(call: Callable[[], object]) -> Counts:
         def __torch_dispatch__(
             self, func: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
-            names.append(str(func))
+            names.extend([str(func)] * (not func.is_view))
             return func(*args, **(kwargs or {}))
 
     class Copies(TorchFunctionMode):

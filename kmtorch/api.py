@@ -4,16 +4,16 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, limits, operators, ops, runtime
+from kmtorch import arrays, checks, operators, ops, runtime
 from kmtorch.estimate.course import Watch
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.ops.compiling import compiling
 from kmtorch.solver import pipeline
 from kmtorch.solver.configure import Configured, configure, warn
 from kmtorch.solver.known import solve_known
@@ -22,7 +22,6 @@ from kmtorch.solver.result import Result, join
 from kmtorch.solver.watching import watching
 
 Device = str | torch.device | None
-HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
 
 
 def device_for(images: Any, device: Device) -> torch.device:
@@ -32,7 +31,7 @@ def device_for(images: Any, device: Device) -> torch.device:
 
 
 def _working_copy(images: Tensor, device: torch.device, method: Method) -> Tensor:
-    images = runtime.widened(images.detach()).to(device).contiguous()
+    images = runtime.moved(images.detach(), device).contiguous()
     return arrays.srgb_to_linear(images) if method.linear else images
 
 
@@ -52,8 +51,8 @@ def run_blind(
         result = pipeline.solve(_working_copy(frames[rows], device, method), method, part)
         return replace(result, image=_finished(result.image, method))._to(frames.device)
 
-    with runtime.solving(device):
-        like = runtime.widened(frames.new_zeros(())).to(device)
+    with runtime.solving(device), compiling(method.compile):
+        like = runtime.moved(frames.new_zeros(()), device)
         if initial is not None:
             initial = first_guess(initial, count * length, method.support.largest, like)
         given = pipeline.Given(chosen.deviations(count, like), initial, watch)
@@ -92,22 +91,8 @@ def deblur(
     (batch, back), batched = arrays.as_batch(images), getattr(images, "ndim", 2) == 4
     with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
         result = run_blind(batch[:, None], chosen, device_for(images, device), initial, watch)
-    mixture = result.mixture[:, 0] if result.mixture else None
-    image = back(result.image)
-    result = replace(
-        result, kernel=result.kernel[:, 0], mixture=mixture, shifts=result.shifts[:, 0]
-    )
+    image, result = back(result.image), result._of_single_frames()
     return replace(result if batched else result[0], image=image)
-
-
-def _kernel_tensor(kernel: Any, images: Tensor) -> Any:
-    if isinstance(kernel, Mixture):
-        size = int(kernel.kernel_size.max())
-        room = min(min(images.shape[-2:]) - 1, limits.KERNEL_SIZE) | 1
-        return kernel.render(max(size, min(HALO_REACH * size, room)) if kernel.halo.any() else size)
-    if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
-        return torch.from_numpy(kernel.astype(np.float64))
-    return kernel
 
 
 def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
@@ -124,7 +109,7 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
     batch, back = arrays.as_batch(images, masked=False)
     if fields := operators.fields_for(batch, kernel):
         return back(operators.convolve_fields(batch, fields, boundary))
-    return back(operators.convolve(batch, _kernel_tensor(kernel, batch), boundary))
+    return back(operators.convolve(batch, operators.pixels_of(kernel, batch), boundary))
 
 
 def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Field] | None, Any]:
@@ -161,7 +146,7 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     like = runtime.widened(batch[..., :1, :1])
     if fields := operators.fields_for(batch, kernel):
         fields, kernel = _checked_fields(fields, target)
-    kernels = operators.kernels_for(like, _kernel_tensor(kernel, batch)).detach()
+    kernels = operators.kernels_for(like, operators.pixels_of(kernel, batch)).detach()
     sums = ops.total(kernels)
     if not (sums.isfinite() & (sums > 0)).all():
         raise ValueError("kernel must be finite, with a positive sum")
@@ -174,9 +159,13 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
 
     def work(rows: slice) -> Tensor:
         frames = _working_copy(batch[rows, None], target, chosen.method)
-        known = None if noise is None else noise[rows].to(target)
+        known = None if noise is None else runtime.moved(noise[rows], target)
         image = solve_known(
-            frames, kernels[rows].to(target), fields and fields[rows], chosen.method, known
+            frames,
+            runtime.moved(kernels[rows], target),
+            fields and fields[rows],
+            chosen.method,
+            known,
         )
         return _finished(image, chosen.method).to(batch.device)
 

@@ -1,19 +1,34 @@
 """The linear operators: the blur, and the paper's closed-form inverse. Both are differentiable."""
 
+import itertools
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import ops
+from kmtorch import limits, ops
 from kmtorch.kernels.field import Field
+from kmtorch.kernels.mixture import Mixture
 from kmtorch.ops import fourier
 from kmtorch.restore.closed_form import closed_form
 from kmtorch.runtime import widened
 from kmtorch.varying import operator
 
 BOUNDARIES = ("reflect", "replicate", "zeros", "circular")
+HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
+PATCH_SPACING = 2  # kernel sizes between the places at which a field is inverted
+
+
+def pixels_of(kernel: Any, images: Tensor) -> Any:
+    if isinstance(kernel, Mixture):
+        size = int(kernel.kernel_size.max())
+        room = min(min(images.shape[-2:]) - 1, limits.KERNEL_SIZE) | 1
+        return kernel.render(max(size, min(HALO_REACH * size, room)) if kernel.halo.any() else size)
+    if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
+        return torch.from_numpy(kernel.astype(np.float64))
+    return kernel
 
 
 def kernels_for(images: Tensor, kernel: Tensor) -> Tensor:
@@ -131,3 +146,24 @@ def invert(images: Tensor, kernel: Tensor, weight: Tensor, periodic: bool) -> Te
     transfer = fourier.transfer(kernel, shape)[:, None]
     latent = closed_form(ops.extend(frames, shape)[:, None], transfer, weight.to(frames))
     return latent[..., :height, :width].to(images.dtype)
+
+
+def _hats(length: int, size: int, like: Tensor) -> list[tuple[float, slice, Tensor]]:
+    """Along one axis: each place, the pixels that its patch reads, and its share in those."""
+    gaps = max(1, round(length / (PATCH_SPACING * max(size, 16))))
+    step, found = (length - 1) / gaps, []
+    for place in (index * step for index in range(gaps + 1)):
+        span = slice(max(0, int(place - step) - size), min(length, int(place + step) + size + 1))
+        pixels = torch.arange(span.start, span.stop, device=like.device, dtype=like.dtype)
+        found.append((place, span, (1 - (pixels - place).abs() / step).clamp_min(0)))
+    return found
+
+
+def invert_field(images: Tensor, field: Field, weight: Tensor) -> Tensor:
+    """`invert` on overlapping patches, each under the kernel at its middle, blended bilinearly."""
+    size, latent = max(field.render(0, 0).shape), torch.zeros_like(images)
+    down, across = (_hats(length, size, images) for length in field.shape)
+    for (row, rows, a), (column, columns, b) in itertools.product(down, across):
+        patch = invert(images[..., rows, columns], field.render(row, column), weight, False)
+        latent[..., rows, columns] += patch * (a[:, None] * b)
+    return latent

@@ -121,6 +121,9 @@ SETTINGS = {
     "tile_size": Setting(
         partial(checks.whole, least=64), "restore larger images in tiles of this side"
     ),
+    "compile": Setting(
+        checks.flag, "compile the inner steps; the first call takes a minute or two"
+    ),
     "seed": Setting(partial(checks.whole, least=0), "seed of the first kernel"),
 }
 # What a restoration with a known kernel depends on.

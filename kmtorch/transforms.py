@@ -12,6 +12,7 @@ from torchvision.transforms import v2
 from kmtorch import checks, registry
 from kmtorch.api import blur, deblur
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
+from kmtorch.ops import dot
 from kmtorch.solver.configure import configure
 
 __all__ = ["Deblur", "RandomMixtureBlur"]
@@ -74,7 +75,7 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
         parameters = family.random((self.components,), sigma, spread, None)
         log_mass, x, y, *covariance = family.gaussians(parameters)
         share = log_mass.softmax(0)
-        centred = Gaussians(log_mass, x - share @ x, y - share @ y, *covariance)
+        centred = Gaussians(log_mass, x - dot(share, x), y - dot(share, y), *covariance)
         return {"kernel": to_kernel(centred, self.kernel_size)}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:

@@ -5,7 +5,7 @@ import pytest
 import kmtorch
 from experiments.counting import count
 from kmtorch.optim.batched import CHECK_EVERY
-from tests.helpers import QUICK, shaken
+from tests.helpers import QUICK, shaken, turbulent
 
 
 def counted(method, batch=1, **settings):
@@ -31,3 +31,9 @@ def test_the_inner_loops_do_not_synchronise():
 def test_a_long_fit_checks_convergence_every_few_steps():
     base, long = (counted("paper", rounds=1, inner_steps=steps) for steps in (2, 30))
     assert 0 < long.synchronisations - base.synchronisations <= (3 * 30 + 2) / CHECK_EVERY
+
+
+def test_the_default_dispatches_under_60_000_operations():
+    images = turbulent(2, 10, 160)[0]
+    kmtorch.deblur(images, rounds=1)  # fills the tables
+    assert count(lambda: kmtorch.deblur(images, search=False)).operations < 60_000

@@ -3,7 +3,7 @@ import pytest
 import scipy.optimize
 import torch
 
-from kmtorch.optim import LBFGS, ConjugateGradient, Outcome
+from kmtorch.optim import LBFGS, ConjugateGradient, Outcome, short
 from kmtorch.optim.directions import QuasiNewton
 from kmtorch.optim.line_search import WolfeSearch
 from tests.helpers import rand
@@ -125,3 +125,32 @@ def test_several_parameters_and_a_closure_that_calls_backward():
         LBFGS([a]).step(lambda: a.sum())
     with pytest.raises(ValueError, match="first dimension"):
         LBFGS([a, torch.zeros(5, requires_grad=True)])
+
+
+def test_a_short_fit_never_ends_higher_and_solves_a_small_quadratic():
+    root, target = rand(5, 3, 3) + 2 * torch.eye(3), rand(5, 3, seed=1)
+
+    def energy(x):
+        return ((root * (x - target)[:, None]).sum(-1)).square().sum(-1)
+
+    values = [energy(short.descend(energy, 0 * target, trials)[0]) for trials in (1, 3, 8, 14)]
+    assert all(
+        (later <= earlier).all()
+        for earlier, later in zip([energy(0 * target), *values], values, strict=False)
+    )
+    assert values[-1].max() < 1e-8
+    point, failed = short.descend(
+        lambda x: energy(x) * torch.tensor([1, torch.nan, 1, 1, 1]), 0 * target, 4
+    )
+    assert failed.tolist() == [False, True, False, False, False]
+    assert point.isfinite().all()
+
+
+@pytest.mark.parametrize("trials", [1, 2, 6])
+def test_a_short_fit_has_not_failed_when_a_trial_overflows(trials):
+    def wall(x):
+        return (x - 5).square().sum(1).where(x[:, 0] < 1e-3, torch.inf)
+
+    point, failed = short.descend(wall, torch.tensor([[0.0], [1.0]]), trials)
+    assert 0 <= point[0] < 1e-3 and point[1] == 1
+    assert failed.tolist() == [False, True]

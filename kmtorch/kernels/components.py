@@ -1,20 +1,39 @@
 """The full family's components (log weight, x, y, a, b, c), and how they split and merge."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from kmtorch.kernels.gaussians import Gaussians, draw
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.ops import dot
+from kmtorch.ops.quadratic import Quadratic
 
 VARIANCE_FLOOR = 0.2  # px²: no component can fall between pixels. Stored parameters depend on it
 UNUSED = -30.0  # the log weight of a slot that a merge has emptied
 
 
+def _gaussian(one: Any, log_mass: Any, x: Any, y: Any, a: Any, b: Any, c: Any) -> list[Any]:
+    floor = VARIANCE_FLOOR * one * one
+    return [log_mass, x, y, a * a + floor, a * b, b * b + c * c + floor]
+
+
+def _moments(one: Any, *parameters: Any) -> list[Any]:
+    log_mass, x, y, *covariance = _gaussian(one, *parameters)
+    return [one * log_mass, one * x, one * y, *covariance, x * x, x * y, y * y, one * one]
+
+
+_MOMENTS = Quadratic(7, _moments)
+
+
 def unpack(parameters: Tensor) -> Gaussians:
-    log_mass, x, y, a, b, c = parameters.unbind(-1)
-    return Gaussians(log_mass, x, y, a * a + VARIANCE_FLOOR, a * b, b * b + c * c + VARIANCE_FLOOR)
+    return Gaussians(*_gaussian(1.0, *parameters.unbind(-1)))
+
+
+def densities(parameters: Tensor) -> Densities:
+    return Densities(_MOMENTS(functional.pad(parameters, (1, 0), value=1.0)))
 
 
 def pack(gaussians: Gaussians) -> Tensor:
@@ -72,7 +91,7 @@ def _merged_pairs(parameters: Tensor) -> tuple[Tensor, Tensor]:
 
 def merge(parameters: Tensor, grid: Tensor, tolerance: float) -> Tensor:
     """Merge the most alike pair until one is left; keep the last state within `tolerance`."""
-    count, original = parameters.shape[1], draw(unpack(parameters), grid)
+    count, original = parameters.shape[1], densities(parameters).draw(grid)
     limit, slots = (
         tolerance**2 * dot(original, original),
         torch.arange(count, device=grid.device),
@@ -84,6 +103,6 @@ def merge(parameters: Tensor, grid: Tensor, tolerance: float) -> Tensor:
         winner = merged.gather(1, best[..., None].expand(-1, 1, 6))
         trial = winner.where((slots == best // count)[..., None], trial)
         trial[..., 0].masked_fill_(slots == best % count, UNUSED)
-        change = draw(unpack(trial), grid) - original
+        change = densities(trial).draw(grid) - original
         parameters = trial.where((dot(change, change) < limit)[..., None], parameters)
     return parameters

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.kernels.gaussians import Gaussians, draw
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.penalties import Regulariser
 
 LENGTHS = ("width_x", "width_y", "shear", "x", "y")
@@ -91,9 +91,12 @@ class Family(ABC):
         lengths = {"x": x, "width_x": x, "y": y, "width_y": y, "shear": y}
         return self._columns(base, log_weight=base, angle=base, **lengths)
 
-    def pixels(self, gaussians: Gaussians, grid: Tensor) -> Tensor:
+    def densities(self, parameters: Tensor) -> Densities:
+        return Densities.of(self.gaussians(parameters))
+
+    def pixels(self, densities: Densities, grid: Tensor) -> Tensor:
         """The kernel (R, h²) that a fit sees."""
-        kernel = draw(gaussians, grid)
+        kernel = densities.draw(grid)
         return kernel / kernel.sum(-1, keepdim=True)
 
     # A family with free weights can do more between the steps; see `Full`.

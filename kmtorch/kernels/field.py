@@ -12,6 +12,7 @@ from torch import Tensor
 
 from kmtorch import checks, ops, stored
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.runtime import moved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,7 +124,9 @@ class Field:
         return Field(self.nodes, shape, (a + top, b + left, c + top, d + left))
 
     def _to(self, device: torch.device) -> Field:
-        nodes = self.nodes._to(device) if isinstance(self.nodes, Mixture) else self.nodes.to(device)
+        nodes = (
+            self.nodes._to(device) if isinstance(self.nodes, Mixture) else moved(self.nodes, device)
+        )
         return replace(self, nodes=nodes)
 
     def save(self, path: str | os.PathLike[str]) -> None:

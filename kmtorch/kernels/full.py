@@ -10,7 +10,7 @@ from torch import Tensor
 from kmtorch.constants import Count, Positive, Share, Whole
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Family, Start
-from kmtorch.kernels.gaussians import Gaussians, draw
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.penalties import Elongation, Regulariser
 from kmtorch.ops.rounding import ROW_BLOCK
 
@@ -27,9 +27,10 @@ class Haze:
     after: Share = 0.7  # of the pyramid: earlier, faint components are how the kernel explores
 
     def __call__(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
-        log_mass, _, _, xx, xy, yy = gaussians = components.unpack(parameters)
+        densities = components.densities(parameters)
+        log_mass, _, _, xx, xy, yy = densities.gaussians
         density = log_mass.exp() / (2 * math.pi * (xx * yy - xy * xy).sqrt())
-        haze = self.level * (1 - sky) * draw(gaussians, grid).amax(-1, keepdim=True)
+        haze = self.level * (1 - sky) * densities.draw(grid).amax(-1, keepdim=True)
         return _reweighed(parameters, -(1 + (haze / density).clamp_max(100).square()).log())
 
 
@@ -77,12 +78,15 @@ class Full(Family):
         parameters = self.random((count,), self.first_sigma, 0.05, rng)
         return self.shifted(parameters, radius * angle.cos(), radius * angle.sin())
 
-    def pixels(self, gaussians: Gaussians, grid: Tensor) -> Tensor:
+    def densities(self, parameters: Tensor) -> Densities:
+        return components.densities(parameters)
+
+    def pixels(self, densities: Densities, grid: Tensor) -> Tensor:
         # Not divided by its sum: free weights may take up the gain that thresholded gradients lack.
-        return draw(gaussians, grid)
+        return densities.draw(grid)
 
     def normalised(self, parameters: Tensor, grid: Tensor) -> Tensor:
-        mass = draw(self.gaussians(parameters), grid).sum(-1, keepdim=True)
+        mass = self.densities(parameters).draw(grid).sum(-1, keepdim=True)
         return _reweighed(parameters, -mass.log())
 
     def tidied(self, parameters: Tensor, grid: Tensor, sky: Tensor, ascent: float) -> Tensor:

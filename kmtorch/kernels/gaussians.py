@@ -1,13 +1,14 @@
 """Gaussians, and their pixels. x points right and y up, as in the paper."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.ops.rounding import spare_rows
+from kmtorch import ops
+from kmtorch.ops.quadratic import Quadratic
 
 LOWEST_EXPONENT = -40.0  # keeps exp, and squares of its result, out of the slow denormal range
 
@@ -23,6 +24,7 @@ class Gaussians(NamedTuple):
     yy: Tensor
 
 
+@ops.table
 def monomials(size: int, like: Tensor) -> Tensor:
     """1, x, y, x², xy, y² at every pixel, (6, size²)."""
     axis = torch.arange(size, device=like.device, dtype=like.dtype) - size // 2
@@ -30,31 +32,70 @@ def monomials(size: int, like: Tensor) -> Tensor:
     return torch.stack([torch.ones_like(x), x, y, x * x, x * y, y * y])
 
 
-def exponents(gaussians: Gaussians, grid: Tensor) -> Tensor:
-    """Every component's log density on `grid`, (..., N padded, size²), by one matrix product."""
-    log_mass, x, y, xx, xy, yy = gaussians
-    determinant = xx * yy - xy * xy
-    pxx, pxy, pyy = yy / determinant, xy / determinant, xx / determinant
-    u, v = pxx * x - pxy * y, pyy * y - pxy * x
-    constant = log_mass - 0.5 * (determinant.log() + u * x + v * y) - math.log(2 * math.pi)
-    terms = torch.stack([constant, u, v, -0.5 * pxx, pxy, -0.5 * pyy], -1)
-    if spare := spare_rows(terms.shape[-2]):
-        weightless = terms.detach()[..., :1, :].expand(*terms.shape[:-2], spare, 6)
-        terms = torch.cat([terms, weightless - functional.pad(grid[0, :1], (0, 5)) * 1e3], -2)
-    return terms @ grid
+def _numerators(*moments: Any) -> list[Any]:
+    """The log density is log_mass - log(2π√det) - (p - μ)ᵀ adj(Σ) (p - μ) / 2det."""
+    log_mass, x, y, xx, xy, yy, x2, cross, y2, one = moments
+    constant = xy * cross - (yy * x2 + xx * y2) / 2
+    linear = yy * x - xy * y, xx * y - xy * x
+    squares = -one * yy / 2, one * xy, -one * xx / 2
+    level = one * (log_mass - math.log(2 * math.pi) * one)
+    return [constant, *linear, *squares, xx * yy - xy * xy, level, (xx + yy) ** 2]
 
 
-def draw(gaussians: Gaussians, grid: Tensor) -> Tensor:
-    """The sum of the components, (..., size²), not normalised."""
-    logs = exponents(gaussians, grid)
-    logs.detach().clamp_min_(LOWEST_EXPONENT)  # unrecorded: the gradient there is negligible
-    return logs.exp_().sum(-2)
+_NUMERATORS = Quadratic(10, _numerators)
+
+
+class Densities:
+    """Gaussians (R, N) in the form that is drawn: each is the exponential of a polynomial in x and y.
+
+    Their `moments` (R, N, 10) are the entries of `Gaussians`, then x², xy, y² and 1.
+    """
+
+    def __init__(self, moments: Tensor, gaussians: Gaussians | None = None) -> None:
+        self._moments, self._gaussians = moments, gaussians
+        parts = _NUMERATORS(moments).split([6, 1, 1, 1], -1)
+        self._terms, self._determinant, self._level, self._squared_trace = parts
+
+    @classmethod
+    def of(cls, gaussians: Gaussians) -> "Densities":
+        x, y = gaussians.x, gaussians.y
+        return cls(
+            torch.stack([*gaussians, x * x, x * y, y * y, torch.ones_like(x)], -1), gaussians
+        )
+
+    @property
+    def gaussians(self) -> Gaussians:
+        return self._gaussians or Gaussians(*self._moments[..., :6].unbind(-1))
+
+    @property
+    def elongation(self) -> Tensor:
+        """tr²Σ / det Σ, which is 4 for a circle."""
+        return (self._squared_trace / self._determinant).squeeze(-1)
+
+    def exponents(self, grid: Tensor) -> Tensor:
+        """Every component's log density on `grid`, (R, N, size²), by one matrix product."""
+        level = torch.add(self._level, self._determinant.log(), alpha=-0.5)
+        return ops.product(self._terms / self._determinant + functional.pad(level, (0, 5)), grid)
+
+    def draw(self, grid: Tensor) -> Tensor:
+        """The sum of the components, (R, size²), not normalised."""
+        logs = self.exponents(grid)
+        if torch.compiler.is_compiling():
+            return logs.clamp_min(LOWEST_EXPONENT).exp().sum(-2)
+        logs.detach().clamp_min_(LOWEST_EXPONENT)  # unrecorded: the gradient there is negligible
+        return logs.exp_().sum(-2)
 
 
 def to_kernel(gaussians: Gaussians, size: int) -> Tensor:
-    """The unit-sum kernel (..., size, size); finite even if every component is off the grid."""
-    with torch.autocast(gaussians.x.device.type, enabled=False):
-        logs = exponents(gaussians, monomials(size, gaussians.x))
-        peak = logs.detach().amax((-2, -1), keepdim=True)
-        kernel = (logs - peak).clamp_min(LOWEST_EXPONENT).exp().sum(-2)
-        return (kernel / kernel.sum(-1, keepdim=True)).unflatten(-1, (size, size))
+    """The unit-sum kernel (..., size, size); finite even if every component is off the grid.
+
+    It runs inside users' networks, so it has no matrix product for TF32 or autocast to round.
+    """
+    log_mass, x, y, xx, xy, yy = (part[..., None, None] for part in gaussians)
+    axis = torch.arange(size, device=x.device, dtype=x.dtype) - size // 2
+    right, up, determinant = axis - x, -axis[:, None] - y, xx * yy - xy * xy
+    across = log_mass - 0.5 * (determinant.log() + right * right / xx)
+    logs = across - (0.5 * xx / determinant) * (up - right * (xy / xx)).square()
+    peak = logs.detach().amax((-3, -2, -1), keepdim=True)
+    kernel = (logs - peak).clamp_min(LOWEST_EXPONENT).exp().sum(-3)
+    return kernel / ops.total(kernel)

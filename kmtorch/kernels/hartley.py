@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from kmtorch.ops import matmul
 from kmtorch.ops.rounding import spare_rows
 
 
@@ -30,12 +31,12 @@ class Hartley:
     def __call__(self, kernels: Tensor) -> Tensor:
         """(R, h²) -> (R, (2h - 1 + spare)²), transposed."""
         length, inner = self.left.shape
-        half = functional.pad(kernels, self.padding).view(-1, self.size) @ self.right
+        half = matmul(functional.pad(kernels, self.padding).view(-1, self.size), self.right)
         half = half.view(-1, inner, length).mT.contiguous().view(-1, inner)
-        return (half @ self.left.T).view(-1, length * length)
+        return matmul(half, self.left.T).view(-1, length * length)
 
     def adjoint(self, values: Tensor) -> Tensor:
         length, inner = self.left.shape
-        half = values.reshape(-1, length) @ self.left
+        half = matmul(values.reshape(-1, length), self.left)
         half = half.view(-1, length, inner).mT.contiguous().view(-1, 2 * length)
-        return (half @ self.right.T).view(len(values), -1)[:, : self.size**2]
+        return matmul(half, self.right.T).view(len(values), -1)[:, : self.size**2]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels import components
-from kmtorch.kernels.gaussians import Gaussians, exponents, monomials
+from kmtorch.kernels.gaussians import Gaussians, monomials
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.model import Energy
@@ -32,7 +32,7 @@ def clusters(target: Tensor, count: int) -> Gaussians:
     while (present := parameters.shape[1]) < count:
         parameters = components.split(parameters, min(count, present + (present + 1) // 2))
         for _ in range(CLUSTER_STEPS):
-            logs = exponents(components.unpack(parameters), grid)[:, : parameters.shape[1]]
+            logs = components.densities(parameters).exponents(grid)
             parameters = _refitted(logs.softmax(1) * light, grid)
     return components.unpack(parameters)
 

@@ -14,6 +14,7 @@ from torch.nn import functional
 from kmtorch import checks, ops, stored
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.ops import fourier
+from kmtorch.runtime import moved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +91,10 @@ class Mixture:
         return stored.load(path, "mixture", cls._of)
 
     def _to(self, device: torch.device) -> Mixture:
-        return replace(self, **{n: getattr(self, n).to(device) for n in (*_TENSORS, "kernel_size")})
+        parts: dict[str, Any] = {
+            n: moved(getattr(self, n), device) for n in (*_TENSORS, "kernel_size")
+        }
+        return replace(self, **parts)
 
     def _content(self) -> dict[str, Any]:
         content = {"format": FORMAT, "version": VERSION, "family": self.family}

@@ -11,7 +11,7 @@ from kmtorch.constants import Share, Weight
 from kmtorch.kernels import imitation
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.full import Full
-from kmtorch.kernels.gaussians import draw, monomials
+from kmtorch.kernels.gaussians import monomials
 from kmtorch.kernels.mixture import Mixture, from_gaussians, halo_transfer, to_gaussians
 from kmtorch.kernels.model import Energy, Kernel, KernelModel
 from kmtorch.kernels.objective import Objective
@@ -70,7 +70,7 @@ class MixtureKernel(KernelModel):
         return kernel
 
     def pixels(self, kernel: Kernel) -> Tensor:
-        flat = draw(self.family.gaussians(kernel.state), monomials(kernel.size, kernel.state))
+        flat = self.family.densities(kernel.state).draw(monomials(kernel.size, kernel.state))
         return (flat / flat.sum(-1, keepdim=True)).view(-1, kernel.size, kernel.size)
 
     def fit(self, kernel: Kernel, energy: Energy) -> Kernel:
@@ -79,10 +79,10 @@ class MixtureKernel(KernelModel):
         objective = Objective(
             family, kernel.state, halo, kernel.sky, grid, energy, doubt, self.damping
         )
-        step, outcome = self.optimizer(objective, torch.zeros_like(kernel.state).flatten(1))
+        step, outcome = self.optimizer(objective, torch.zeros_like(kernel.state.flatten(1)))
         fitted = objective.moved(step)
         if self.halo and energy.data.halo is not None:
-            core = family.pixels(family.gaussians(fitted), grid)
+            core = family.pixels(family.densities(fitted), grid)
             amount = objective.halo_amount(core - objective.first)
             share = amount / (amount + core.sum(-1, keepdim=True))
             halo = share.clamp_max(self.halo.most).where(amount.isfinite(), halo)

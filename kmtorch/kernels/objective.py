@@ -9,11 +9,10 @@ enters linearly and is solved for. g is X's gain, fitted once at the outset.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from kmtorch.kernels.family import Family
-from kmtorch.kernels.gaussians import Gaussians
+from kmtorch.kernels.gaussians import Densities
 from kmtorch.kernels.model import Energy
 from kmtorch.kernels.penalties import Outset, Term
 from kmtorch.ops import dot
@@ -33,13 +32,13 @@ class Objective:
     damping: float  # see `Family.step_sizes`
 
     def __post_init__(self) -> None:
-        data, start = self.energy.data, self.family.gaussians(self.parameters)
-        self.first = first = self.family.pixels(start, self.grid)
-        transform, wings = data.hartley(first), data.halo
-        self.response = data.spectrum * transform
+        self.parameters = self.parameters.clone()  # never a view, which would compile anew
+        data, densities = self.energy.data, self.family.densities(self.parameters)
+        self.first = first = self.family.pixels(densities, self.grid)
+        start, response, wings = densities.gaussians, data.apply(first), data.halo
         explained = data.cross if wings is None else data.cross - self.halo * wings.coupling
-        gain = data.gain(dot(explained, first), dot(self.response, transform))
-        self.cross = data.cross / gain
+        gain = data.gain(dot(explained, first), dot(response, first))
+        half_slope = response - data.cross / gain
         if wings is not None:
             self.coupling = wings.coupling / wings.power
             amount = wings.cross / (gain * wings.power) - self.halo_doubt
@@ -48,26 +47,27 @@ class Objective:
         outset = Outset(first, start, data, self.grid, self.sky, self.energy.ascent)
         penalties = *self.family.penalties, *self.energy.penalties
         for slope in (penalty.slope(outset) for penalty in penalties):
-            self.cross = self.cross if slope is None else self.cross - slope
+            half_slope = half_slope if slope is None else half_slope + slope
+        self.slope = 2 * half_slope  # of all that is linear or quadratic in K, at θ₀
         self.terms: Sequence[Term] = [t for penalty in penalties if (t := penalty.term(outset))]
         self.sizes = data.steps(self.family.step_sizes(start, self.damping))
 
     def __call__(self, step: Tensor) -> Tensor:
         """(R, N·P) -> (R,)."""
-        return self.at(self.family.gaussians(self.moved(step)))
+        return self.at(self.family.densities(self.moved(step)))
 
-    def at(self, gaussians: Gaussians) -> Tensor:
+    def at(self, densities: Densities) -> Tensor:
         """The same for any Gaussians (R, N)."""
-        data, kernel = self.energy.data, self.family.pixels(gaussians, self.grid)
+        data, kernel = self.energy.data, self.family.pixels(densities, self.grid)
         change = kernel - self.first
         transform = data.hartley(change)
-        value = dot(transform, torch.add(data.spectrum * transform, self.response, alpha=2))
-        value = value - 2 * dot(self.cross, change)
+        value = dot(data.spectrum, transform * transform) + dot(self.slope, change)
         if data.halo is not None:
-            value = value - data.halo.power * self.halo_amount(change).square()
+            amount = self.halo_amount(change)
+            value = value - data.halo.power * amount * amount
         for term in self.terms:
-            value = value + term(kernel, gaussians)
-        return data.reported(value)[:, 0]
+            value = value + term(kernel, densities)
+        return data.reported(value).squeeze(1)
 
     def moved(self, step: Tensor) -> Tensor:
         return self.parameters + self.sizes * step.reshape(self.parameters.shape)
@@ -78,7 +78,7 @@ class Objective:
 
     @property
     def requires_grad(self) -> bool:
-        return self.cross.requires_grad
+        return self.slope.requires_grad
 
     def detached(self) -> "Objective":
         energy = self.energy._replace(data=self.energy.data.detached())

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kmtorch.constants import Share, Weight
-from kmtorch.kernels.gaussians import Gaussians
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.ops import dot
 
-Term = Callable[[Tensor, Gaussians], Tensor]  # of a flat kernel (R, h²); returns (R, 1)
+Term = Callable[[Tensor, Densities], Tensor]  # of a flat kernel (R, h²); returns (R, 1)
 
 
 class Outset(NamedTuple):
@@ -57,8 +57,8 @@ class Penalty(Regulariser, ABC):
     def term(self, outset: Outset) -> Term | None:
         weight, size = outset.data.weight(self.weight), outset.data.hartley.size
 
-        def weighted(kernel: Tensor, gaussians: Gaussians) -> Tensor:
-            value = self(kernel.unflatten(1, (size, size)), gaussians)
+        def weighted(kernel: Tensor, densities: Densities) -> Tensor:
+            value = self(kernel.unflatten(1, (size, size)), densities.gaussians)
             if value.shape != kernel.shape[:1]:
                 raise ValueError(
                     f"a penalty must return one value per kernel, ({len(kernel)},), "
@@ -113,9 +113,4 @@ class Elongation(Regulariser):
     def term(self, outset: Outset) -> Term:
         shares = outset.gaussians.log_mass.softmax(-1)
         weights = self.weight * dot(outset.kernel, outset.kernel) * shares
-
-        def weighted(kernel: Tensor, gaussians: Gaussians) -> Tensor:
-            _, _, _, xx, xy, yy = gaussians
-            return dot(weights, (xx + yy).square() / (xx * yy - xy * xy) - 4)
-
-        return weighted
+        return lambda kernel, densities: dot(weights, densities.elongation - 4)

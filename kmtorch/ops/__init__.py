@@ -2,13 +2,16 @@
 
 from kmtorch.ops.differences import energy, gradient, gradient_adjoint
 from kmtorch.ops.padding import Shape, canvas, extend, good_length, pad, spans
-from kmtorch.ops.rounding import Factor, average, dot, raised, total
+from kmtorch.ops.precision import full_precision, matmul
+from kmtorch.ops.resizing import resize
+from kmtorch.ops.rounding import Factor, average, dot, product, raised, total
+from kmtorch.ops.tables import table
 from kmtorch.ops.windows import (
     block_mean,
     channel_mean,
     frame_mean,
     gaussian,
-    resize,
+    median,
     smooth,
     window_maximum,
     window_mean,
@@ -25,15 +28,20 @@ __all__ = [
     "energy",
     "extend",
     "frame_mean",
+    "full_precision",
     "gaussian",
     "good_length",
     "gradient",
     "gradient_adjoint",
+    "matmul",
+    "median",
     "pad",
+    "product",
     "raised",
     "resize",
     "smooth",
     "spans",
+    "table",
     "total",
     "window_maximum",
     "window_mean",

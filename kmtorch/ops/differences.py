@@ -8,6 +8,8 @@ from kmtorch.ops.windows import channel_mean, neighbours
 
 def gradient(images: Tensor) -> Tensor:
     """Periodic forward differences, along the columns then down the rows: (2, ...)."""
+    if torch.compiler.is_compiling():  # it vectorises slices, and not a roll
+        return torch.stack([images.diff(1, d, append=images.narrow(d, 0, 1)) for d in (-1, -2)])
     if images.requires_grad:
         return torch.stack([images.roll(-1, -1), images.roll(-1, -2)]) - images
     field = images.new_empty(2, *images.shape)
@@ -20,10 +22,14 @@ def gradient(images: Tensor) -> Tensor:
 
 
 def gradient_adjoint(field: Tensor) -> Tensor:
-    result = (field[0] + field[1]).neg_()
-    for plane, dim in zip(field, (-1, -2), strict=True):
-        for here, ahead in neighbours(plane.shape[dim]):
-            result.narrow(dim, *ahead).add_(plane.narrow(dim, *here))
+    if torch.compiler.is_compiling():
+        x, y = (
+            f.diff(1, d, prepend=f.narrow(d, -1, 1)) for f, d in ((field[0], -1), (field[1], -2))
+        )
+        return -(x + y)
+    result = torch.sub(field[0].roll(1, -1), field[0]).sub_(field[1])
+    for here, ahead in neighbours(field.shape[-2]):
+        result.narrow(-2, *ahead).add_(field[1].narrow(-2, *here))
     return result
 
 

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from kmtorch.ops.padding import Shape, pad
+from kmtorch.ops.precision import matmul
 from kmtorch.ops.rounding import spare_rows, total
+from kmtorch.ops.tables import table
 
 
 def forward(images: Tensor) -> Tensor:
@@ -35,18 +37,29 @@ def transfer(kernel: Tensor, shape: Shape) -> Tensor:
     return forward(pad(kernel, shape).roll((-(rows // 2), -(columns // 2)), (-2, -1)))
 
 
+@table
+def _waves(length: int, count: int, like: Tensor) -> Tensor:
+    """The inverse transform's first `count` cosines, and as many sines."""
+    index = torch.arange(max(count, length), device=like.device)
+    angle = ((index[:count, None] * index[:length]) % length).to(like.dtype) * (
+        2 * math.pi / length
+    )
+    return torch.cat([angle.cos(), angle.sin()]) / length
+
+
+@table
+def _wrapped(radius: int, length: int, like: Tensor) -> Tensor:
+    return torch.arange(-radius, radius + 1, device=like.device) % length
+
+
 def lags(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
     """A correlation at lags -radius..radius, from its spectrum.
 
     So few rows are wanted that a matrix product down the columns beats the whole inverse FFT.
     """
     planes = torch.view_as_real(spectrum).flatten(-2) if spectrum.is_complex() else spectrum
-    offsets = torch.arange(-radius, radius + 1, device=planes.device)
     half = radius + 1 + spare_rows(2 * (radius + 1)) // 2
-    down = torch.arange(max(half, shape[0]), device=planes.device)
-    turns = (down[:half, None] * down[: shape[0]]) % shape[0]
-    angle = turns.to(planes.dtype) * (2 * math.pi / shape[0])
-    sums = (torch.cat([angle.cos(), angle.sin()]) / shape[0]) @ planes
+    sums = matmul(_waves(shape[0], half, planes), planes)
     even, odd = sums[..., : radius + 1, :], sums[..., half : half + radius + 1, :]
     if spectrum.is_complex():
         even, odd = (
@@ -56,7 +69,7 @@ def lags(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
     else:
         odd = torch.complex(torch.zeros_like(odd), odd)
     rows = torch.cat([(even - odd)[..., 1:, :].flip(-2), even + odd], -2)
-    return torch.fft.irfft(rows, shape[1]).index_select(-1, offsets % shape[1])
+    return torch.fft.irfft(rows, shape[1]).index_select(-1, _wrapped(radius, shape[1], planes))
 
 
 def frequencies(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:

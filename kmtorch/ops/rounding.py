@@ -5,8 +5,11 @@ would otherwise depend on its neighbours in the batch. Each function here stands
 torch operation whose rounding depends on position or on the batch's size.
 """
 
+import torch
 from torch import Tensor
 from torch.nn import functional
+
+from kmtorch.ops.precision import matmul
 
 ROW_BLOCK = 4  # BLAS rounds a product's rows alike only in whole blocks of this many
 
@@ -27,10 +30,10 @@ class Factor:
         self.imaginary = spectrum - self.real
 
     def times(self, other: Tensor) -> Tensor:
-        return (other * self.real).add_(other * self.imaginary)
+        return (other * self.real).addcmul_(other, self.imaginary)
 
     def conjugate_times(self, other: Tensor) -> Tensor:
-        return (other * self.real).sub_(other * self.imaginary)
+        return (other * self.real).addcmul_(other, self.imaginary, value=-1)
 
 
 def total(values: Tensor) -> Tensor:
@@ -56,7 +59,10 @@ def raised(base: Tensor, exponent: float) -> Tensor:
 
 
 def product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix`, for rows (..., n) of a whole batch and one matrix (n, m)."""
-    flat = rows.reshape(-1, rows.shape[-1])
-    padded = functional.pad(flat, (0, 0, 0, spare_rows(len(flat))))
-    return (padded @ matrix)[: len(flat)].reshape(*rows.shape[:-1], -1)
+    """`rows @ matrix`, for rows (..., k, n) of a whole batch and one matrix (n, m)."""
+    count = rows.shape[-2]
+    if torch.compiler.is_compiling() or not spare_rows(count):
+        return matmul(rows.contiguous(), matrix)
+    return matmul(functional.pad(rows, (0, 0, 0, spare_rows(count))).contiguous(), matrix)[
+        ..., :count, :
+    ]

@@ -1,12 +1,10 @@
-"""Means and maxima over windows, channels and frames; resizing."""
+"""Means, medians and maxima over windows, channels and frames."""
 
 import math
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-
-from kmtorch.ops.padding import Shape
 
 
 def neighbours(length: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
@@ -60,14 +58,6 @@ def window_maximum(values: Tensor, side: int) -> Tensor:
     return values
 
 
-def resize(images: Tensor, shape: Shape, mode: str = "bicubic") -> Tensor:
-    if images.shape[-2:] == shape:
-        return images
-    planes = images.reshape(-1, 1, *images.shape[-2:])
-    planes = functional.interpolate(planes, shape, mode=mode, antialias=shape < images.shape[-2:])
-    return planes.reshape(*images.shape[:-2], *shape)
-
-
 def gaussian(images: Tensor, sigma: float) -> Tensor:
     """Smoothed by a Gaussian, with the border repeated."""
     radius = math.ceil(2.5 * sigma)
@@ -79,3 +69,9 @@ def gaussian(images: Tensor, sigma: float) -> Tensor:
         for start, tap in enumerate(bell):
             images.add_(padded.narrow(dim, start, length), alpha=tap / sum(bell))
     return images
+
+
+def median(values: Tensor, dim: int) -> Tensor:
+    """The lower median of what is not NaN. On CUDA, torch's own has no deterministic form."""
+    middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
+    return values.sort(dim).values.gather(dim, middle).squeeze(dim)

@@ -15,12 +15,26 @@ class Direction(Protocol):
         """The next direction (B, P) and its first trial length (B, 1), after `step` along `old`."""
 
 
-class QuasiNewton:
+def quasi_newton(pairs: Tensor, scale: Tensor, gradient: Tensor) -> Tensor:
     """The L-BFGS direction in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-    Unlike the two-loop recursion, its operation count does not grow with the history.
+    Unlike the two-loop recursion, its operation count does not grow with the history. `pairs`
+    (B, m, 2, P) holds steps and changes of the gradient, with unit curvature or all zero.
     """
+    steps, changes = pairs.unbind(2)
+    # Sums of products, not bmm, whose rounding depends on the batch's size.
+    inner = (steps[:, :, None] * changes[:, None]).sum(-1)
+    first = torch.linalg.solve_triangular(
+        inner, dot(steps, gradient[:, None]), upper=True, unitriangular=True
+    )
+    middle = ((changes * first).sum(1) - gradient) * scale
+    second = torch.linalg.solve_triangular(
+        inner.mT, first + dot(changes, middle[:, None]), upper=False, unitriangular=True
+    )
+    return middle - (steps * second).sum(1)
 
+
+class QuasiNewton:
     def __init__(self, like: Tensor, history_size: int) -> None:
         rows, size = like.shape
         self.pairs = like.new_zeros(rows, history_size, 2, size)
@@ -33,23 +47,12 @@ class QuasiNewton:
         change = gradient - old_gradient
         curvature = dot(step, change)
         keep = moved & (curvature > 0)
-        # Unit curvature makes the diagonal below 1, which also serves the empty slots.
         pair = torch.stack([step, change], 1) * curvature.rsqrt()[..., None]
         shifted = torch.cat([self.pairs[:, 1:], pair[:, None]], 1)
         self.pairs = torch.where(keep[..., None, None], shifted, self.pairs)
         self.scale = torch.where(keep, curvature / dot(change, change), self.scale)
 
-        steps, changes = self.pairs.unbind(2)
-        # Sums of products, not bmm, whose rounding depends on the batch's size.
-        inner = (steps[:, :, None] * changes[:, None]).sum(-1)
-        first = torch.linalg.solve_triangular(
-            inner, dot(steps, gradient[:, None]), upper=True, unitriangular=True
-        )
-        middle = ((changes * first).sum(1) - gradient) * self.scale
-        second = torch.linalg.solve_triangular(
-            inner.mT, first + dot(changes, middle[:, None]), upper=False, unitriangular=True
-        )
-        return middle - (steps * second).sum(1), self.unit
+        return quasi_newton(self.pairs, self.scale, gradient), self.unit
 
 
 class PolakRibiere:

@@ -1,17 +1,17 @@
 """Optimisers as parts. Each minimises a per-row energy, whose gradient comes from autograd."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from kmtorch.constants import Count, Steps
+from kmtorch.optim import short
 from kmtorch.optim.batched import Outcome, minimise
-
-Energy = Callable[[Tensor], Tensor]
+from kmtorch.optim.short import Energy, with_gradient
 
 
 class Problem(Protocol):
@@ -40,27 +40,23 @@ class Optimizer(ABC):
 def _batched(
     energy: Energy, start: Tensor, rule: str, steps: int, evaluations: int, history: int = 1
 ) -> tuple[Tensor, Tensor]:
-    def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            point = point.detach().requires_grad_()
-            value = energy(point)
-            return value.detach(), torch.autograd.grad(value.sum(), point)[0]
-
     limits = {"max_iter": steps, "max_eval": evaluations, "history_size": history}
-    found = minimise(evaluate, start, method=rule, tolerance=0, **limits)
+    found = minimise(partial(with_gradient, energy), start, method=rule, tolerance=0, **limits)
     return found.point, found.outcome
 
 
 @dataclass(frozen=True)
 class QuasiNewtonSteps(Optimizer):
-    """L-BFGS, whose first trial along a line is mostly accepted."""
+    """L-BFGS. Its first trial along a line is mostly accepted, so only a long fit has a line search."""
 
     history: Count = 8
 
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
-        evaluations = self.steps + max(self.steps // 4 + 1, 2)
-        history = min(self.steps, self.history)
-        return _batched(energy, start, "lbfgs", self.steps, evaluations, history)
+        if self.steps > self.history:
+            evaluations = self.steps + self.steps // 4 + 1
+            return _batched(energy, start, "lbfgs", self.steps, evaluations, self.history)
+        point, failed = short.descend(energy, start, self.steps)
+        return point, failed * int(Outcome.NON_FINITE)
 
 
 @dataclass(frozen=True)

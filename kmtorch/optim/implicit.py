@@ -1,15 +1,26 @@
 """A minimum that can be differentiated in whatever its energy depends on."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from kmtorch.constants import Steps, Weight
-from kmtorch.optim.drivers import Energy, Problem, QuasiNewtonSteps
+from kmtorch.ops import full_precision
+from kmtorch.optim.drivers import Problem, QuasiNewtonSteps
+from kmtorch.optim.short import Energy
 
 # The gradient norms that count as zero. Double precision is for checks by finite differences.
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-10}
+
+
+def _own_saved_tensors() -> AbstractContextManager[object]:
+    """Under `checkpoint`, a gradient taken within the forward pass would start that pass anew."""
+    hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    if hooks is not None and hooks(True) is None:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 def _slope(energy: Energy, point: Tensor, graph: bool = False) -> tuple[Tensor, Tensor]:
@@ -44,14 +55,18 @@ class Implicit(QuasiNewtonSteps):
     """
 
     steps: Steps = 16  # brings a fit near enough for Newton's method
-    proximal: Weight = 0.3  # makes the optimum unique, as implicit differentiation needs
+    proximal: Weight = 0.03  # makes the optimum unique, as implicit differentiation needs
     newton_steps: Steps = 4  # with one Hessian, which so near the optimum hardly changes
-    attempts: Steps = 4
+    attempts: Steps = 6
 
     def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
+        with _own_saved_tensors():
+            return self._solved(problem, start)
+
+    def _solved(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
         # On a twin without history: autograd would walk all earlier rounds at every evaluation.
         frozen, point = self._anchored(problem.detached()), start
-        with torch.no_grad():
+        with torch.no_grad(), full_precision():
             for _ in range(self.attempts):
                 point, outcome = self.descend(frozen, point)
                 inverse, slope = _inverse_hessian(frozen, point), _slope(frozen, point)[1]
@@ -62,6 +77,8 @@ class Implicit(QuasiNewtonSteps):
                     point, slope = moved.where(better, point), new.where(better, slope)
                 if not (slope.norm(dim=1) > TOLERANCE[point.dtype]).any():
                     break
+            if problem.requires_grad:  # the derivative needs the Hessian of the optimum itself
+                inverse = _inverse_hessian(frozen, point)
         if problem.requires_grad:
             slope = _slope(self._anchored(problem), point, True)[1]
             point = point - _times(inverse, slope - slope.detach())

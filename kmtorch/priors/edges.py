@@ -39,8 +39,8 @@ def shock(images: Tensor, length: float) -> Tensor:
 def largest(values: Tensor, count: float) -> Tensor:
     """1 for about the `count` largest values of each image, judged on every seventh."""
     sample = values.flatten(1)[:, ::7]
-    rank = min(max(sample.shape[1] - round(count / 7), 1), sample.shape[1])
-    return (values - sample.kthvalue(rank, 1).values[:, None, None, None]).sign().relu()
+    rank = min(round(count / 7) + 1, sample.shape[1])
+    return (values - sample.topk(rank).values[:, -1, None, None, None]).sign().relu()
 
 
 @dataclass(frozen=True)

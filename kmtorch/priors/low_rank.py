@@ -11,10 +11,14 @@ from kmtorch.constants import Count, Positive, Weight
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 
+MOST_MATRICES = 16384  # in one call; cuSOLVER is reported to fail above about 32,000
+
 
 def shrink_groups(groups: Tensor, level: float) -> Tensor:
     """Weighted nuclear-norm shrinkage: each singular value s becomes max(s - τ/s, 0)."""
-    squares, vectors = torch.linalg.eigh(groups @ groups.mT)
+    grams = (groups @ groups.mT)[None]
+    parts = zip(*map(torch.linalg.eigh, grams.flatten(0, -3).split(MOST_MATRICES)), strict=True)
+    squares, vectors = (torch.cat(part).unflatten(0, grams.shape[:-2])[0] for part in parts)
     gains = (1 - level**2 * groups.shape[-1] / squares.clamp_min(1e-12)).clamp_min(0)
     return (vectors * gains[..., None, :]) @ vectors.mT @ groups
 

@@ -51,6 +51,15 @@ class LatentProblem:
         if gradients is not None:
             edges = ops.gradient_adjoint(gradients).mul_(gradient_weight)
             pull = edges if pull is None else edges.add_(pull)
+        return self._towards(pull, gradient_weight, image_weight)
+
+    def _towards(
+        self,
+        pull: Tensor | None,
+        gradient_weight: Tensor | float,
+        image_weight: Tensor | float = 0.0,
+    ) -> Tensor:
+        """`pull` is the targets' share of the normal equations' right-hand side."""
         numerator = self._data.clone() if pull is None else fourier.forward(pull).add_(self._data)
         denominator = (self._laplacian * gradient_weight + self._power).add_(image_weight + 1e-12)
         shape = self.blurred.shape[-2], self.blurred.shape[-1]

@@ -3,11 +3,13 @@
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.ops.corners import exceeds
+from kmtorch.ops.corners import Corners
+
+_HARD = Corners()
 
 
-def strong_edges(image: Tensor, factor: float) -> Tensor:
+def strong_edges(image: Tensor, factor: float, corners: Corners = _HARD) -> Tensor:
     """The gradients whose energy is over `factor` times the image's mean."""
     field = ops.gradient(image)
     strength = ops.energy(field)
-    return field * exceeds(strength, factor * ops.average(strength))
+    return field * (1 - corners.below(strength, factor * ops.average(strength) + 1e-30))

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Positive, Share, Steps, Weight
+from kmtorch.ops.compiling import compilable
 from kmtorch.ops.corners import Corners
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
@@ -21,9 +23,7 @@ class Sparse(Prior):
 
     weight: Positive = 7.7e-3
     steps: Steps = 7
-    fall: Positive = (
-        0.135  # of the weight over the run: coarse levels keep only the strongest edges
-    )
+    fall: Positive = 0.135  # of the weight over the run; coarse levels keep only strong edges
     late_fall: Positive = 0.4  # more over its last seventh, where the kernel is already close
     first_threshold: Positive = 0.16  # on the squared gradient, in the first step
     last_threshold: Positive = 0.0034
@@ -42,17 +42,28 @@ class Sparse(Prior):
             (threshold * contrast + self.threshold_noise * problem.variance).log()
             for threshold in (self.first_threshold, self.last_threshold)
         )
+        shares = torch.linspace(0, 1, self.steps, device=first.device, dtype=first.dtype)
+        thresholds = (first + (last - first) * shares.view(-1, 1, 1, 1, 1)).exp()
+        couplings = weight / thresholds
 
-        image = problem.solve(gradient_weight=weight / first.exp())
-        removed: Tensor | None = None
-        for step in range(self.steps):
-            threshold = (first + (last - first) * (step / max(self.steps - 1, 1))).exp()
-            field = ops.gradient(image)
-            if removed is not None:
-                field = field.add_(removed)
-            kept = self.corners.exceeds(ops.energy(field), threshold)
-            if step < self.steps - 1:
-                fed_back = (1 - kept).mul_(self.memory)
-                removed, target = field * fed_back, field * (kept - fed_back)
-                image = problem.solve(gradients=target, gradient_weight=weight / threshold)
-        return Latent(image, field * kept)
+        image = problem.solve(gradient_weight=couplings[0])
+        removed = image.new_zeros(2, *image.shape)
+        for threshold, coupling in zip(thresholds[:-1], couplings[:-1], strict=True):
+            removed, pull = self._step(image, removed, threshold, coupling)
+            image = problem._towards(pull, coupling)
+        field, removed = self._split(image, removed, thresholds[-1])
+        return Latent(image, field - removed)
+
+    def _split(self, image: Tensor, removed: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients with what is fed back, and those of them below the threshold."""
+        field = ops.gradient(image).add_(removed, alpha=self.memory)
+        return field, field * self.corners.below(ops.energy(field), threshold)
+
+    @compilable
+    def _step(
+        self, image: Tensor, removed: Tensor, threshold: Tensor, coupling: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        field, removed = self._split(image, removed, threshold)
+        return removed, ops.gradient_adjoint(field.sub(removed, alpha=1 + self.memory)).mul_(
+            coupling
+        )

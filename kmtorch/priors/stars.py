@@ -88,7 +88,7 @@ class StarFields:
     def __call__(self, images: Tensor, variance: Tensor) -> Tensor:
         """Whether most of what stands out in (B, 1, H, W) is many separate small sources."""
         cells = ops.smooth(ops.block_mean(images, 2))
-        cells = cells - cells.flatten(1).median(1).values[:, None, None, None]
+        cells = cells - ops.median(cells[..., ::3, ::3].flatten(1), 1)[:, None, None, None]
         side = self.window
         places, heights, found = self.peaks(cells, side, variance.sqrt() / 6)
         tops = functional.pad(ops.window_maximum(cells, side), [side] * 4)

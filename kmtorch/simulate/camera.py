@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kmtorch.checks import generator, number, odd, whole
 from kmtorch.limits import BLUR_STRENGTH, FRAMES
+from kmtorch.ops import full_precision
 
 PATH_POINTS = 256
 HARMONICS = 5  # of the hand's tremor within one exposure
@@ -32,7 +33,8 @@ def tremor(count: int, axes: int, rng: torch.Generator) -> Tensor:
 def splat(points: Tensor, axis: Tensor) -> Tensor:
     """Unit-sum kernels from points (count, 2, n), down and right, each shared among four pixels."""
     rows, columns = (1 - (points[..., None] - axis).abs()).clamp_min(0).unbind(1)
-    kernels = rows.mT @ columns
+    with full_precision():
+        kernels = rows.mT @ columns
     return kernels / kernels.sum((1, 2), keepdim=True)
 
 

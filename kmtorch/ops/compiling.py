@@ -1,0 +1,74 @@
+"""`compile=True`: the steps that are made of many small operations, through `torch.compile`."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+Step = TypeVar("Step", bound=Callable[..., Any])
+
+
+class _Own(threading.local):
+    wanted = False
+
+
+_own = _Own()
+_compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
+
+
+@contextmanager
+def _unrelated_sizes() -> Iterator[None]:
+    """Or sizes that are equal by chance in the first call would have to stay so."""
+    from torch.fx.experimental import _config
+
+    before, _config.use_duck_shape = _config.use_duck_shape, False
+    try:
+        yield
+    finally:
+        _config.use_duck_shape = before
+
+
+@contextmanager
+def compiling(wanted: bool) -> Iterator[None]:
+    before, _own.wanted = _own.wanted, wanted
+    try:
+        with _unrelated_sizes() if wanted else nullcontext():
+            yield
+    finally:
+        _own.wanted = before
+
+
+def is_wanted() -> bool:
+    return _own.wanted
+
+
+def compilable(plain: Step) -> Step:
+    """Within `compiling`, the step runs compiled.
+
+    Sizes stay symbolic, so one graph serves every level and image. A batch of one gets its own.
+    """
+
+    @wraps(plain)
+    def step(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling() or not _own.wanted:
+            return plain(*arguments)
+        try:
+            if plain not in _compiled:
+                _compiled[plain] = torch.compile(plain, dynamic=True, fullgraph=True)
+            # A view's base would become part of the graph's conditions.
+            return _compiled[plain](*(a.data if isinstance(a, Tensor) else a for a in arguments))
+        except Exception as error:
+            result = plain(*arguments)  # an error of the step's own is raised here
+            _own.wanted = False
+            why = " ".join(str(error).split("\n\n")[0].split())[:200] or type(error).__name__
+            warnings.warn(
+                f"compile is ignored, since it fails here: {why}", RuntimeWarning, stacklevel=1
+            )
+            return result
+
+    return cast(Step, step)

@@ -1,0 +1,39 @@
+"""Formulas of degree two, evaluated in a few operations however many terms they have.
+
+A mixture's formulas work on a few hundred numbers, so their time is that of dispatching each product
+and sum, and of the three or four that autograd makes of each.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kmtorch.ops.rounding import product
+from kmtorch.ops.tables import table
+
+
+class Quadratic:
+    """`formulas` of v (..., n), as (v ⊗ v)·C. Each of their terms is a product of two entries of v.
+
+    So for a linear term or a constant, v holds a 1.
+
+    >>> area = Quadratic(3, lambda one, a, b: [a * b + one * one, one * a])
+    >>> area(torch.tensor([[1.0, 2.0, 3.0]])).tolist()
+    [[7.0, 2.0]]
+    """
+
+    def __init__(self, inputs: int, formulas: Callable[..., Sequence[Any]]) -> None:
+        unit = np.eye(inputs)
+        plus, minus = (
+            np.stack(formulas(*(unit[:, :, None] + sign * unit[:, None])), -1) for sign in (1, -1)
+        )
+        # By the polarisation identity.
+        matrix = torch.from_numpy(((plus - minus) / 4).reshape(inputs**2, -1))
+        self.coefficients = table(lambda like: matrix.to(like.dtype, copy=True).to(like.device))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        pairs = (values[..., None] * values[..., None, :]).flatten(-2)
+        return product(pairs, self.coefficients(values))

@@ -1,0 +1,80 @@
+"""L-BFGS for a fit of a few evaluations, none of which is spent on a line search."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from kmtorch.ops import dot
+from kmtorch.ops.compiling import compilable, is_wanted
+from kmtorch.optim.directions import quasi_newton
+
+Energy = Callable[[Tensor], Tensor]
+State = tuple[Tensor, ...]
+RETREAT = 0.5  # of the next step's length, after a trial that was no better
+
+
+def with_gradient(energy: Energy, point: Tensor) -> tuple[Tensor, Tensor]:
+    if torch.compiler.is_compiling():
+        value, back, *_ = torch.func.vjp(energy, point)
+        return value, back(torch.ones_like(value))[0]
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = energy(point)
+        return value.detach(), torch.autograd.grad(value, point, torch.ones_like(value))[0]
+
+
+_first = compilable(with_gradient)
+
+
+def _advanced(state: State, step: Tensor, value: Tensor, gradient: Tensor) -> tuple[State, Tensor]:
+    """Take in the trial `step` away from the best point; return the new state, and the next step.
+
+    A trial that fails is not taken, but its curvature is, and that shortens the next one.
+    """
+    point, best, slope, pairs, scale, length = state
+    change = (gradient - slope).nan_to_num_(0, 0, 0)
+    curvature = dot(step, change)
+    unit = curvature.rsqrt().nan_to_num_(0, 0, 0)
+    pair = torch.stack([step, change], 1) * unit[..., None]
+    pairs = torch.cat([pairs[:, 1:], pair[:, None]], 1)
+    scale = torch.where(unit > 0, curvature / dot(change, change), scale)
+    better = value[:, None] < best
+    point, best = (
+        torch.where(better, point + step, point),
+        torch.where(better, value[:, None], best),
+    )
+    slope = torch.where(better, slope + change, slope)
+    length = (length * RETREAT).masked_fill_(better, 1)
+    return (point, best, slope, pairs, scale, length), quasi_newton(pairs, scale, slope) * length
+
+
+@compilable
+def _trial(energy: Energy, state: State, step: Tensor) -> tuple[State, Tensor]:
+    return _advanced(state, step, *with_gradient(energy, state[0] + step))
+
+
+def descend(energy: Energy, start: Tensor, trials: int) -> tuple[Tensor, Tensor]:
+    """The best point (R, P) after this many trials, and which rows (R,) were non-finite at the start.
+
+    A trial that overflows is only one that was no better.
+    """
+    value, slope = _first(energy, start)
+    failed = ~(value + slope.sum(1)).isfinite()
+    scale = dot(slope, slope).rsqrt().clamp_max(1)
+    pairs = start.new_zeros(len(start), trials - 1, 2, start.shape[1])
+    state: State = (
+        start,
+        value[:, None].clone(),
+        slope.clone(),
+        pairs,
+        scale,
+        torch.ones_like(scale),
+    )
+    step = -scale * slope
+    for _ in range(trials - 1):
+        state, step = _trial(energy, state, step)
+    point, best = state[:2]
+    # Nothing follows that needs the last gradient, but compiled it is cheaper than the value alone.
+    last = _first(energy, point + step)[0] if is_wanted() else energy(point + step).detach()
+    return torch.where(last[:, None] < best, point + step, point), failed
