@@ -18,8 +18,8 @@ SWITCHES: list[tuple[str, Any]] = [
     ("seed", 1),  # no heuristic: it shows what chance alone does
     ("search", False),
     ("search.rivals.reweighted", "off"),
+    ("search.rivals.compact", "off"),
     ("search.rivals.spectral", "off"),
-    ("starts", 1),
     ("latent.fall", 1),
     ("latent.late_fall", 1),
     ("latent.weight_noise", 0),
@@ -40,6 +40,7 @@ SWITCHES: list[tuple[str, Any]] = [
     ("schedule.centring.pull", 0),
     ("judge.caution", "off"),
     ("last_pass.denoiser", "off"),
+    ("last_pass.averaged", 0),
     ("last_pass.margins", "off"),
 ]
 BATCH = 10

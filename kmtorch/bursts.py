@@ -69,12 +69,10 @@ def _from_arrays(
     (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
     operators.check_fits(batch, method.support.smallest, method.support.smallest)
     with runtime.solving(device):
-        choice = method.prepare.culling(
-            lambda: (runtime.widened(f).to(device) for f in batch), keep
-        )
+        choice = method.prepare.culling(lambda: (runtime.moved(f, device) for f in batch), keep)
     rows: Any = sorted(choice.used)
     if initial is not None:
-        like = runtime.widened(batch.new_zeros(())).to(device)
+        like = runtime.moved(batch.new_zeros(()), device)
         initial = first_guess(initial, len(batch), method.support.largest, like)[rows]
     own = batch if len(rows) == len(batch) else batch[rows]
     result = run_blind(own[None], chosen, device, initial, watch)
@@ -100,11 +98,12 @@ def _from_recording(
     operators.check_fits(next(iter(frames)), smallest, smallest)
 
     def stream() -> Iterator[Tensor]:
-        return (frame.to(device) for frame in frames)
+        return (runtime.moved(frame, device) for frame in frames)
 
     with runtime.solving(device):
         choice = stage.culling(stream, keep)
-        stacks = stage.stacking(stream, choice, stage.unwarp.flow if stage.unwarp else None)
+        flow = stage.unwarp.flow if stage.unwarp else None
+        stacks = stage.stacking(stream, choice, flow, stage.survey, stage.hot_pixels)
     if len(stacks) < len(choice.used):
         chosen = chosen._replace(method=with_wings(chosen.method))
     if (noise := chosen.deviations(1, stacks)) is not None:

@@ -16,6 +16,7 @@ from kmtorch.io.bayer import demosaic
 from kmtorch.prepare.culling import Culling
 from kmtorch.prepare.flow import Flow, reduced
 from kmtorch.prepare.stacking import Stacking
+from kmtorch.prepare.survey import Surveyor
 from tests.helpers import QUICK, agreement, gain, photograph, shaken, turbulent
 from tests.test_cli import FAST, run
 
@@ -62,6 +63,8 @@ def test_warps_are_removed_and_the_geometry_is_kept(device):
     assert default.isfinite().all()
     assert gain(default, rigid, sharp) > 2
     assert metrics.psnr(default.cpu(), sharp) > metrics.psnr(rigid.cpu(), sharp) + 1
+    in_place = metrics.psnr(*(image[:, 15:-15, 15:-15] for image in (default.cpu(), sharp)))
+    assert in_place > metrics.psnr(default.cpu(), sharp, aligned=True) - 0.2
 
 
 def test_a_corner_that_no_frame_covers_is_no_gap():
@@ -129,7 +132,8 @@ def test_a_long_stream_is_stacked_without_being_held():
             most.append(len(alive))
             yield frame
 
-    stacks = Stacking(most=3)(stream, Culling()(stream, lambda count: count), Flow())
+    choice = Culling()(stream, lambda count: count)
+    stacks = Stacking(most=3)(stream, choice, Flow(), Surveyor(), None)
     assert stacks.shape == (3, 1, 128, 128)
     assert max(most) <= 4
     assert gain(stacks.nanmean(0), frames.mean(0), sharp) > 0.5

@@ -10,10 +10,10 @@ import torch
 import kmtorch
 from kmtorch import metrics, ops, simulate
 from kmtorch.estimate.retrieval import Retrieval
-from kmtorch.estimate.rivals import Reweighted
+from kmtorch.estimate.rivals import Compact, Reweighted
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.streaks import Streaks
-from kmtorch.evidence.criterion import Criterion, evidence, likeness, with_impulse
+from kmtorch.evidence.criterion import Criterion, evidence, likeness, rim_light, with_impulse
 from kmtorch.evidence.spectrum import SpectrumModel
 from kmtorch.ops import fourier
 from kmtorch.prepare.scene import Scene
@@ -169,3 +169,24 @@ def test_a_lopsided_trail_is_kept_on_its_grid():
         for settings in ({}, {"schedule.centring.pull": 0})
     )
     assert gain(pulled, centred, sharp) > 1
+
+
+def test_a_first_kernel_that_runs_along_the_scenes_lines_gets_a_compact_rival():
+    class Watched(Compact):
+        def wanted(self, scene, first, doubtful):
+            kernels.append(first.pixels)
+            return super().wanted(scene, first, doubtful)
+
+        def __call__(self, contest):
+            rival = super().__call__(contest)
+            kernels.append(rival.pixels)
+            return rival
+
+    kernels, true = [], shake(5, 7, 31)
+    axis, stripes = torch.arange(256), (rand(800) > 0.95).float().cumsum(0).remainder(2)
+    sharp = (stripes[axis + 2 * axis[:, None]] + 0.1 * photograph("grass", 256)) / 1.1
+    blurred = simulate.add_noise(kmtorch.blur(sharp, true), read_noise=0.015)
+    images = torch.stack([observed("coins", true)[0], blurred])
+    solve(images[:, None], replace(MIXTURE, search=Search({"watched": Watched()})), Given())
+    (_, first), (rival,) = kernels
+    assert rim_light(rival) < rim_light(first) / 2

@@ -11,6 +11,7 @@ import kmtorch
 from kmtorch import simulate
 from kmtorch.prepare.blocks import Blocks
 from kmtorch.prepare.overlays import Bars, Stamps
+from kmtorch.simulate.landscapes import street
 from kmtorch.solver.methods import METHODS
 from tests.helpers import QUICK, agreement, gain, observed, photograph, rand, shaken
 
@@ -129,3 +130,33 @@ def test_a_large_image_is_not_doubted_for_its_size():
     result = kmtorch.deblur(blurred)
     assert gain(result.image, blurred, sharp) > 10
     assert result.status == "ok"
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_rows_of_windows_do_not_put_a_right_kernel_in_doubt(seed):
+    sharp = street(seed=seed).mean(0, keepdim=True)
+    blurred = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(1, 19, seed=seed)[0]))
+    result = kmtorch.deblur(blurred)
+    assert result.status == "ok"
+    assert gain(result.image, blurred, sharp) > 10
+
+
+def test_a_mild_blur_of_straight_lines_is_not_called_sharp():
+    sharp = photograph("rocket", 320, 60, 160).mean(0, keepdim=True)
+    kernel = kmtorch.render(torch.tensor([[1.5]]), 11, "simple")
+    blurred = simulate.add_noise(kmtorch.blur(sharp, kernel), photons=None, read_noise=0.01)
+    result = kmtorch.deblur(blurred)
+    assert result.status != "sharp"
+    assert gain(result.image, blurred, sharp) > 0.5
+
+
+def test_only_colours_that_share_their_noise_are_softened():
+    blurred = kmtorch.blur(photograph("astronaut", 160), KERNEL)
+    noise = 0.03 * (rand(3, 160, 160).float() - 0.5)
+    images = blurred + torch.stack([noise, noise[:1].expand(3, -1, -1)])
+    on, off = (
+        kmtorch.deconvolve(images, KERNEL, **settings)
+        for settings in ({}, {"restore.balance.softness": 0})
+    )
+    assert on[0].equal(off[0])
+    assert on[1].diff(2).square().sum() < 0.7 * off[1].diff(2).square().sum()

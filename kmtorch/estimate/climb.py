@@ -9,6 +9,7 @@ from kmtorch.estimate.loop import Loop, alternate
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
+from kmtorch.prepare.observed import rows_of
 from kmtorch.prepare.scene import Scene
 
 
@@ -24,7 +25,7 @@ class Climb:
     ) -> None:
         """`tilt` multiplies the prior's weight: at the outset, and at the end."""
         self.scene, self.loop = scene, loop
-        self.course = Course(loop.schedule, loop.latent, scene.variance, watch, tilt)
+        self.course = Course(loop.schedule, loop.latent, scene, watch, tilt)
         self.below: Rung | None = None
 
     def first(self, rung: Rung, starts: int = 1) -> Kernel:
@@ -69,7 +70,10 @@ class Climb:
             self.course.watch,
         )
         seen: list[Step] = []
-        copies = Scene(*(part.repeat_interleave(starts.count, 0) for part in self.scene))
+        copies = rows_of(
+            self.scene,
+            torch.arange(images * starts.count, device=self.scene.sky.device) // starts.count,
+        )
         race = Climb(copies, self.loop, seen.append if watch else None)
         kernel, course = race.through(rungs, race.first(rungs[0], starts.count)), race.course
         best = starts.cost(course.level, kernel, course.step.progress).view(images, -1).argmin(1)

@@ -10,6 +10,7 @@ from kmtorch import ops
 from kmtorch.estimate.level import Level, Round
 from kmtorch.estimate.schedule import Schedule
 from kmtorch.kernels.model import Kernel
+from kmtorch.prepare.scene import Scene
 from kmtorch.priors.problem import Latent, Prior
 
 CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance
@@ -40,14 +41,15 @@ class Course:
         self,
         schedule: Schedule,
         prior: Prior,
-        like: Tensor,
+        scene: Scene,
         watch: Watch | None,
         tilt: tuple[float, float] | None,
     ) -> None:
-        """`like` is (B, 1, 1, 1)."""
         self.schedule, self.watch, self.tilt = schedule, watch, tilt
         first = prior.weight if schedule.weight is None else schedule.weight
-        self.weight = first * torch.ones_like(like)
+        self.weight = (
+            torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
+        )
         self.decay = prior.decay if schedule.decay is None else schedule.decay
         # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
         self.history: list[Tensor] = []

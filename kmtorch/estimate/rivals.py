@@ -13,7 +13,7 @@ from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.retrieval import Retrieval
-from kmtorch.evidence.criterion import Evidence
+from kmtorch.evidence.criterion import Evidence, rim_light
 from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.observed import rows_of
 from kmtorch.prepare.scene import Scene
@@ -42,7 +42,7 @@ class Rival(ABC):
     @abstractmethod
     def __call__(self, contest: Contest) -> Kernel: ...
 
-    def wanted(self, scene: Scene, doubtful: Tensor) -> Tensor:
+    def wanted(self, scene: Scene, first: Kernel, doubtful: Tensor) -> Tensor:
         """Which images (B,) it is for."""
         return doubtful
 
@@ -53,10 +53,30 @@ class Reweighted(Rival):
 
     first: Positive = 0.39  # multiplies the prior's weight in the first round
     last: Positive = 1.73  # and in the last
+    below: Share = 0.71  # the zoom of an extra level, against the coarsest
 
     def __call__(self, contest: Contest) -> Kernel:
         climb = Climb(contest.scene, contest.loop, tilt=(self.first, self.last))
-        return climb.through(contest.rungs, climb.first(contest.rungs[0]))
+        bottom = contest.rungs[0]._replace(zoom=contest.rungs[0].zoom * self.below)
+        return climb.through([bottom, *contest.rungs], climb.first(bottom))
+
+
+@dataclass(frozen=True)
+class Compact(Rival):
+    """The climb again on a smaller grid, which has no room for streaks along the scene's lines."""
+
+    share: Share = 0.55  # of the grid's side
+    rim_light: Share = 0.012  # only for a photograph whose first kernel has more on its rim
+
+    def wanted(self, scene: Scene, first: Kernel, doubtful: Tensor) -> Tensor:
+        return doubtful & (rim_light(first.pixels) > self.rim_light) & (scene.sky.flatten() == 0)
+
+    def __call__(self, contest: Contest) -> Kernel:
+        top, climb = contest.rungs[-1], Climb(contest.scene, contest.loop)
+        rungs = contest.loop.schedule.rungs(max(3, round(self.share * top.full_size) | 1))
+        rungs = [rung for rung in rungs if rung.zoom <= top.zoom] or rungs[:1]
+        small = climb.through(rungs, climb.first(rungs[0]))
+        return contest.polished(small.pixels, rungs[-1].zoom, 1)
 
 
 @dataclass(frozen=True)
@@ -82,7 +102,7 @@ class Shadows(Rival):
     share: Share = 0.92  # of the pixels are kept
     margin: Odd = 15  # px, masked around the others
 
-    def wanted(self, scene: Scene, doubtful: Tensor) -> Tensor:
+    def wanted(self, scene: Scene, first: Kernel, doubtful: Tensor) -> Tensor:
         return scene.glare.flatten()
 
     def __call__(self, contest: Contest) -> Kernel:

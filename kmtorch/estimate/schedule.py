@@ -16,7 +16,7 @@ from kmtorch.kernels.model import Kernel
 class Schedule:
     """What all schedules have, and how they behave on a single level."""
 
-    rounds: Steps = 6  # on each level
+    rounds: Steps = 5  # on each level
     tolerance: Weight = 0.0  # ε: an image's level ends once K and I both change by less
     from_blurred: bool = False  # the first latent image is B itself, as the paper prints it
     weight: Positive | None = None  # the image prior's in the first round, if not its own
@@ -33,7 +33,7 @@ class Schedule:
         return rungs
 
     def contest(self) -> Starts:
-        return Starts(count=1)
+        return Starts()
 
     def first_sigma(self, size: int) -> float | None:
         return None

@@ -1,19 +1,20 @@
 """What wraps the climb: where its kernel is in doubt, others are made, and the best goes on."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Weight
+from kmtorch.constants import Count, Positive, Weight
 from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.course import Watch
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
-from kmtorch.estimate.rivals import Contest, Reweighted, Rival, Shadows, Spectral
+from kmtorch.estimate.rivals import Compact, Contest, Reweighted, Rival, Shadows, Spectral
+from kmtorch.estimate.schedule import Pyramid
 from kmtorch.estimate.streaks import Streaks
 from kmtorch.evidence.criterion import Criterion, evidence, likeness
 from kmtorch.evidence.reading import Reader
@@ -49,6 +50,7 @@ class Search:
         default_factory=lambda: {
             "reweighted": Reweighted(),
             "spectral": Spectral(),
+            "compact": Compact(),
             "shadows": Shadows(),
         }
     )
@@ -59,9 +61,17 @@ class Search:
     doubt: Weight = 0.2
     sparse: float = -1.35
     size: Count = 47  # px: candidates meet on the last level whose grid is no larger
-    lead: Weight = 0.2  # of the first kernel, in the criterion's units
+    lead: Weight = 0.1  # of the first kernel, in the criterion's units
     streak_lead: Weight = 0.8  # a streak is direct evidence, of which the criterion sees nothing
     hint_levels: Count = 2
+    # Multiplies the pyramid's `coarsest`. Few images need the level below, and a rival has it.
+    head_start: Positive = 1.41
+
+    def shortened(self, loop: Loop) -> Loop:
+        if not isinstance(loop.schedule, Pyramid):
+            return loop
+        coarsest = loop.schedule.coarsest * self.head_start
+        return replace(loop, schedule=replace(loop.schedule, coarsest=coarsest))
 
     def at_night(self, excerpt: Excerpt) -> tuple[Excerpt, Hints]:
         """With any light streaks taken out, as hints."""
@@ -82,10 +92,8 @@ class Search:
             scene, loop, rungs, evidence(scene.zoomed(rungs[-1].zoom), rungs[-1].size)
         )
         reading = self.reader.of(contest.data, first.whole)
-        doubtful = (reading.misfit > self.doubt * reading.unblurred) & (
-            reading.sparsity > self.sparse
-        )
-        entries = list(self._entries(scene, doubtful, hints))
+        doubtful = (reading.left > self.doubt) & (reading.sparsity > self.sparse)
+        entries = list(self._entries(scene, first, doubtful, hints))
         agreement = torch.full_like(reading.misfit, torch.nan)
         if not entries:
             return first, agreement
@@ -116,7 +124,9 @@ class Search:
             winner = candidate.where(best == column, winner)
         return first.with_rows(rows, winner), agreement
 
-    def _entries(self, scene: Scene, doubtful: Tensor, hints: Hints) -> Iterator[_Entry]:
+    def _entries(
+        self, scene: Scene, first: Kernel, doubtful: Tensor, hints: Hints
+    ) -> Iterator[_Entry]:
         def by(rival: Rival) -> Callable[[Contest, list[int]], Kernel]:
             return lambda contest, rows: rival(contest)
 
@@ -124,7 +134,7 @@ class Search:
             return lambda contest, rows: contest.polished(seed[rows], zoom, self.hint_levels)
 
         for rival in self.rivals.values():
-            yield _Entry(rival.wanted(scene, doubtful), by(rival))
+            yield _Entry(rival.wanted(scene, first, doubtful), by(rival))
         if hints.probe is not None:
             yield _Entry(doubtful, near(hints.probe, hints.probe_zoom))
         if hints.streaks is not None:

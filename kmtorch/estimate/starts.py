@@ -18,7 +18,7 @@ from kmtorch.settings import check_starts
 class Starts:
     """The winner has the least ‖I*K - B‖² + edge_price·‖∇I‖₀."""
 
-    count: Annotated[int, check_starts] = 3
+    count: Annotated[int, check_starts] = 1
     zoom: Share = 0.36  # they are compared on the last level below this
     edge_price: Weight = 3e-4
     latent: Sparse = Sparse()

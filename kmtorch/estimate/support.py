@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from kmtorch import ops
-from kmtorch.constants import Count, Odd, Positive, Share, Weight
+from kmtorch import constants, ops
+from kmtorch.constants import Count, Odd, Positive, Share, Steps, Weight
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.search import Hints, Search, estimate
 from kmtorch.evidence.reading import Reader
@@ -39,6 +39,10 @@ class Support:
         """Each image's; and `hints`, with any kernels that were found on the way."""
         return [self.size] * len(scene.frames), hints
 
+    def instead(self, size: int, scene: Scene) -> int | None:
+        """Another size to try, where the result of `size` is in doubt."""
+        return None
+
 
 @dataclass(frozen=True)
 class Retry:
@@ -48,6 +52,7 @@ class Retry:
     good: Weight = 0.6  # and at most this by the second, for it to count
     zoom: Share = 0.6
     size: Odd = 31
+    attempts: Steps = 3  # from other seeds: such a trail unfolds only from some
     least_side: Count = 96  # px, of that copy
     reader: Reader = Reader()
 
@@ -56,19 +61,22 @@ class Retry:
         if scene.frames.shape[1] > 1 or min(scene.frames.shape[-2:]) * self.zoom < self.least_side:
             return kernel
         poor = (self._left(scene, kernel) > self.poor).tolist()
-        if not (rows := [row for row, flag in enumerate(poor) if flag]):
-            return kernel
-        small = rows_of(scene, rows).zoomed(self.zoom)
-        second = estimate(small, loop, self.size, search).kernel.pixels
-        side, good = round(self.size / self.zoom) | 1, self._left(small, second) < self.good
-        second = on_grid(ops.resize(second, (side, side), "bilinear"), kernel.shape[-1])
-        kernel = kernel.clone()
-        kernel[rows] = (second / ops.total(second)).where(good[:, None, None], kernel[rows])
+        rows, kernel = [row for row, flag in enumerate(poor) if flag], kernel.clone()
+        side = round(self.size / self.zoom) | 1
+        for attempt in range(self.attempts):
+            if not rows:
+                break
+            small = rows_of(scene, rows).zoomed(self.zoom)
+            seeded = constants.replaced(loop, "schedule.seed", loop.schedule.seed + attempt)
+            second = estimate(small, seeded, self.size, search).kernel.pixels
+            good = self._left(small, second) < self.good
+            second = on_grid(ops.resize(second, (side, side), "bilinear"), kernel.shape[-1])
+            kernel[rows] = (second / ops.total(second)).where(good[:, None, None], kernel[rows])
+            rows = [row for row, done in zip(rows, good.tolist(), strict=True) if not done]
         return kernel
 
     def _left(self, scene: Scene, kernel: Tensor) -> Tensor:
-        reading = self.reader(scene, kernel[:, None])
-        return reading.misfit / reading.unblurred
+        return self.reader(scene, kernel[:, None]).left
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +92,8 @@ class MeasuredSupport(Support):
     light_on_sky: Share = 0.8  # there, the halo takes up the wings
     margin: Positive = 1.2
     retry: Retry | None = Retry()
+    # Text and fine texture mislead a reduced copy. The first of these that fits is then tried too.
+    second: tuple[Odd, ...] | None = (95, 63)
 
     @property
     def smallest(self) -> int:
@@ -117,6 +127,12 @@ class MeasuredSupport(Support):
                 ops.total(hints.streaks).flatten() == 0, self._reach(hints.streaks, scene)
             )
         return [next((s for s in allowed if s >= r), allowed[-1]) for r in reach.tolist()], hints
+
+    def instead(self, size: int, scene: Scene) -> int | None:
+        others = (
+            s for s in self.second or () if s != size and 4 * s <= min(scene.frames.shape[-2:])
+        )
+        return next(others, None)
 
     def _reach(self, kernel: Tensor, scene: Scene) -> Tensor:
         """The side (B,) of the square about the centre that holds the light, with a margin."""

@@ -9,6 +9,7 @@ from kmtorch import ops
 from kmtorch.constants import Count, Positive, Weight
 from kmtorch.estimate.level import Level, Round
 from kmtorch.ops import fourier
+from kmtorch.ops.corners import Corners
 
 
 def gather(values: Tensor) -> Tensor:
@@ -31,6 +32,7 @@ class Whitening:
     # The latent's own uncertainty joins A. Without it the kernel grows spikes that fit the noise.
     noise_spread: Weight = 3.5
     noise_prior: Positive = 0.11
+    corners: Corners = Corners()
 
 
 class Weighting:
@@ -65,7 +67,7 @@ class Weighting:
     ) -> tuple[Tensor, Tensor]:
         c, level = self.constants, self.level
         assert self.weights is not None
-        count = ops.total(ops.energy(edges).sign()).detach()
+        count = ops.total(c.corners.nonzero(edges))
         passed = level.laplacian / (kernel_power + c.noise_prior * level.laplacian)
         density = density + c.noise_spread * count * level.variance * passed
         return density * self.weights, cross * self.weights

@@ -47,6 +47,11 @@ def rim_light(kernels: Tensor) -> Tensor:
     return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
 
 
+def core_light(kernels: Tensor, side: int = 3) -> Tensor:
+    """The share of each kernel (..., h, h) in its brightest side × side pixels."""
+    return side**2 * ops.window_mean(kernels, side).amax((-2, -1))
+
+
 def likeness(kernels: Tensor, other: Tensor) -> Tensor:
     """The best correlation over shifts of (R, n, h, h) with (R, 1, h, h), by low frequencies most."""
     shape = ops.canvas(kernels, *kernels.shape[-2:])

@@ -20,9 +20,15 @@ class Reading(NamedTuple):
     misfit: Tensor  # between the spectrum and the kernel's; see `SpectrumFit`
     unblurred: Tensor  # the same, if there were no blur
     sparsity: Tensor  # of the deconvolved gradients; lower is sparser
+    mirrored: Tensor  # the same under the kernel's mirror image
     floor: Tensor  # a variance: the noise's, plus what the kernel leaves at its own zeros
     noise: Tensor  # the first of those alone
     samples: Tensor  # behind each of the spectrum's values; with few, even the true kernel misfits
+
+    @property
+    def left(self) -> Tensor:
+        """The share of the misfit that the kernel leaves."""
+        return self.misfit / self.unblurred
 
 
 @dataclass(frozen=True)
@@ -51,11 +57,12 @@ class Reader:
     def of(self, data: Evidence, kernel: Tensor) -> Reading:
         """Per row of `data`, for kernels (R, h, w)."""
         misfit, floor, _ = self.spectrum(data.periodogram, with_impulse(kernel[:, None]))
-        sparsity = self.sparsity(data.slopes, kernel[:, None])[:, 0]
+        sparsity = self.sparsity(data.slopes, torch.stack([kernel, kernel.flip(1, 2)], 1))
         return Reading(
             misfit[:, 0],
             misfit[:, 1],
-            sparsity,
+            sparsity[:, 0],
+            sparsity[:, 1],
             floor[:, 0],
             data.slopes.variance[:, 0],
             data.periodogram.samples[:, 0],

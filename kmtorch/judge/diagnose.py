@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Count, Share, Weight
-from kmtorch.evidence.criterion import rim_light
+from kmtorch.evidence.criterion import core_light, rim_light
 from kmtorch.evidence.reading import Reading
 from kmtorch.prepare.scene import Scene
 
@@ -78,10 +78,12 @@ class Sharpness:
     core: Share = 0.76
     unexplained: Weight = 0.45  # of the misfit that the spectrum has without any blur
     idle_core: Share = 0.47
+    crispness: Share = 0.66  # of the light in 5×5 pixels is in that core; a mild blur has less
     least_samples: Weight = 3.0  # a smaller image's spectrum is too noisy to tell that alone
     least_confidence: Share = 0.5  # a search that failed ends in such a kernel too
     streaked_core: Share = 0.5
     steepness: Weight = 0.44
+    useless: Weight = 0.7  # what a kernel leaves of the misfit beyond this counts like its core
     soft_core: Share = 0.7  # a photograph that is merely soft
     soft_steepness: Weight = 0.4  # a blur of 1 px is less steep
 
@@ -89,12 +91,12 @@ class Sharpness:
         self, scene: Scene, kernel: Tensor, reading: Reading, confidence: Tensor, streaks: bool
     ) -> Tensor:
         """`streaks` says whether the kernel may hold any; one taken from stars does not."""
-        core = 9 * ops.smooth(kernel.detach()).amax((2, 3)).amin(1)
-        steepness, idle = _steepness(scene), reading.misfit > self.unexplained * reading.unblurred
-        compact = (core > self.idle_core) & (reading.samples > self.least_samples)
-        compact &= (steepness > RAMP) & (confidence > self.least_confidence)
-        steep = (steepness > self.steepness) & (
-            core + steepness - self.steepness > self.streaked_core
-        )
+        core, around = (core_light(kernel.detach(), side).amin(1) for side in (3, 5))
+        steepness, idle = _steepness(scene), reading.left > self.unexplained
+        compact = (core > self.idle_core) & (core > self.crispness * around)
+        compact &= (reading.samples > self.least_samples) & (confidence > self.least_confidence)
+        compact &= steepness > RAMP
+        excess = steepness - self.steepness + (reading.left - self.useless).clamp_min(0)
+        steep = (steepness > self.steepness) & (core + excess > self.streaked_core)
         soft = (steepness > self.soft_steepness) & (core > self.soft_core)
         return (core > self.core) | ((idle & (compact | steep) | soft) & streaks)

@@ -28,8 +28,8 @@ class Caution:
 
     level: Share = 0.5  # below this confidence an image is uncertain
     # The share of its restoration that it gets rises from 0 to 1 between these two.
-    least: Share = 0.1
-    full: Share = 0.3
+    least: Share = 0.15
+    full: Share = 0.35
 
     def strength(self, confidence: Tensor) -> Tensor:
         share = (confidence - self.least) / max(self.full - self.least, 1e-9)

@@ -4,6 +4,7 @@ Their edges are sharp, and would pass for a sharp scene. Images are (B, 1, H, W)
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -56,7 +57,11 @@ class Bars:
 
 
 def _cell_maximum(values: Tensor) -> Tensor:
-    return functional.max_pool2d(values, CELL, ceil_mode=True)
+    """As `max_pool2d` would, which also tracks where each lies, at several times the cost."""
+    rows, columns = values.shape[-2:]
+    values = functional.pad(values, (0, -columns % CELL, 0, -rows % CELL), value=-torch.inf)
+    across = values.unflatten(-2, (-1, CELL)).amax(-2)
+    return reduce(torch.maximum, across.unflatten(-1, (-1, CELL)).unbind(-1))
 
 
 @dataclass(frozen=True)

@@ -41,9 +41,7 @@ class HotPixels:
 
     sigmas: Weight = 6.0
     least: Weight = 0.03  # of the range; a fainter spike does not ring visibly
-    isolation: Weight = (
-        4.0  # a star of width 0.7 px, about the sharpest that optics give, scores 2.8
-    )
+    isolation: Weight = 4.0  # a star of width 0.7 px, about the sharpest there is, scores 2.8
 
     def __call__(self, values: Tensor, variance: Tensor) -> Tensor:
         around = _surroundings(values)
@@ -60,9 +58,9 @@ class HotPixels:
 def scaled(frames: Tensor, facts: Survey) -> tuple[Tensor, Tensor]:
     """Frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels were observed."""
     values = (frames - facts.offset) / facts.scale
-    finite = values.isfinite()
-    known = finite.to(values.dtype)
-    if not finite.all():
+    known = (values.detach() * 0).eq_(0)  # several times faster than `isfinite`
+    if known.amin() == 0:
+        finite = known > 0
         values = fill(values.where(finite, 0), known)
         for _ in range(4):  # relax the blocky coarse guess towards its neighbours
             values = values.where(finite, _neighbour_mean(values))

@@ -23,12 +23,14 @@ class Scene(NamedTuple):
     variance: Tensor  # (B, 1, 1, 1)
     sky: Tensor  # (B, 1, 1, 1)
     glare: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
+    weight: Tensor | None = None  # (B, 1, 1, 1): the image prior's, where each image has its own
 
     def zoomed(self, zoom: float) -> "Scene":
         rows, columns = (max(3, round(side * zoom)) for side in self.frames.shape[-2:])
         frames = ops.resize(self.frames, (rows, columns))
-        trust = ops.resize(self.trust, (rows, columns), "bilinear")
-        return Scene(frames, trust, self.variance * zoom**2, self.sky, self.glare)
+        step = 2 if zoom < 1 else 1  # trust changes only from cell to cell
+        trust = ops.resize(self.trust[..., ::step, ::step], (rows, columns), "bilinear")
+        return self._replace(frames=frames, trust=trust, variance=self.variance * zoom**2)
 
 
 class Excerpt(NamedTuple):

@@ -27,7 +27,14 @@ class Stacking:
     def count(self, frame: Tensor, frames: int) -> int:
         return min(frames, self.most, max(self.least, self.values // frame.numel()))
 
-    def __call__(self, stream: Stream, choice: Choice, flow: Flow | None) -> Tensor:
+    def __call__(
+        self,
+        stream: Stream,
+        choice: Choice,
+        flow: Flow | None,
+        survey: Surveyor,
+        hot: HotPixels | None,
+    ) -> Tensor:
         """(T, C, H, W). Frames that are few enough come back as they are, in their own order."""
         used = set(choice.used)
         first = next(frame for index, frame in enumerate(stream()) if index in used)
@@ -35,17 +42,17 @@ class Stacking:
         if count == len(used):
             return torch.stack([frame for index, frame in enumerate(stream()) if index in used])
 
-        facts = Surveyor()(first[None, None])
+        facts = survey(first[None, None])
         sums, weights = first.new_zeros(2, count, *first.shape)
         reference = None
         if flow and min(first.shape[-2:]) >= LEAST_SIDE:
-            for _, values, known in _aligned(stream, choice, facts):
+            for _, values, known in _aligned(stream, choice, facts, hot):
                 sums[0] += values[0] * (known[0] + 1e-3)
                 weights[0] += known[0] + 1e-3
             reference = reduced(ops.channel_mean(sums[:1] / weights[:1]))
             sums[0] = weights[0] = 0
         stack_of = {index: rank * count // len(used) for rank, index in enumerate(choice.used)}
-        for index, values, known in _aligned(stream, choice, facts):
+        for index, values, known in _aligned(stream, choice, facts, hot):
             if flow and reference is not None:
                 grey, seen = (reduced(ops.channel_mean(part)) for part in (values, known))
                 found = flow(grey, -ops.window_maximum(-seen, 5), reference, None)
@@ -62,7 +69,9 @@ class Stacking:
         )
 
 
-def _aligned(stream: Stream, choice: Choice, facts: Survey) -> Iterator[tuple[int, Tensor, Tensor]]:
+def _aligned(
+    stream: Stream, choice: Choice, facts: Survey, hot: HotPixels | None
+) -> Iterator[tuple[int, Tensor, Tensor]]:
     """Each used frame (1, C, H, W) on the 0-1 scale at their mean position, and what is known of it."""
     shifts = {index: choice.looks[index].shift for index in choice.used}
     middle = [round(statistics.mean(axis)) for axis in zip(*shifts.values(), strict=True)]
@@ -70,7 +79,7 @@ def _aligned(stream: Stream, choice: Choice, facts: Survey) -> Iterator[tuple[in
         if index not in shifts:
             continue
         values, known = scaled(frame[None, None], facts)
-        values = mended(values, known, HotPixels()(values, facts.variance))[0]
+        values = mended(values, known, hot(values, facts.variance) if hot else None)[0]
         for dim, shift, centre in zip((-2, -1), shifts[index], middle, strict=True):
             source = torch.arange(frame.shape[dim], device=frame.device) + shift - centre
             inside = source.clamp(0, len(source) - 1)

@@ -34,8 +34,11 @@ class Unwarping:
     benefit: Share = 0.25
     filter_size: Odd = 9  # binned pixels, of that convolution
 
-    def __call__(self, observed: Observed) -> Observed | None:
-        """For a single burst, whose frames are overwritten. None if it has no warp."""
+    def __call__(self, observed: Observed, shifts: Tensor) -> Observed | None:
+        """For a single burst, whose frames are overwritten. None if it has no warp.
+
+        `shifts` (1, T, 2) were taken off the frames. Their mean, a fraction of a pixel, is put back.
+        """
         frames, facts, _, covered = observed
         if frames.shape[1] == 1 or min(frames.shape[-2:]) < LEAST_SIDE:
             return None
@@ -50,6 +53,7 @@ class Unwarping:
             return None
 
         before = frames.nanmean(1)
+        flow = flow - shifts[0].to(flow.dtype).mean(0).flip(0)[:, None, None]
         for index, frame in enumerate(each):
             own, values = flow[index, None], frame.values()[0][0]
             values, seen = unwarped(values, frame.frames[0].isfinite().to(values.dtype), own)

@@ -16,6 +16,7 @@ USUAL_VARIANCE, USUAL_COMPACTNESS = 1e-4, 0.03  # the units of the weights
 class Weights(NamedTuple):
     error: Tensor  # (B, 1, 1, 1, 1): the variance that the model's error adds to the noise's
     prior: Tensor  # (B, 1, 1, 1): the unit of the priors' weights
+    softness: Tensor | None = None  # (B, 1, 1, 1): s in a last step I ← I - s·∇ᵀ∇I
 
 
 def _compactness(kernel: Tensor) -> Tensor:
@@ -57,10 +58,17 @@ class MeasuredBalance(Balance):
     width_power: Weight = 0.12
     camera: Weight = 1.1
     camera_frames: Weight = 0.25  # divides that by frames^this: its errors are much the same in all
+    camera_width: Weight = 0.35  # multiplies it by ‖K‖²^this: a long trail leaves fainter detail
+    night: Weight = 0.22  # p at least, among clipped lights, where the tone curve bends most
+    # Rounds N's logarithm. N has no gradient, so for a true one it must not follow a small change.
+    grain: Weight = 0.0
     shared_noise: Share = 0.6  # p, if the colour channels have the same noise, as after demosaicing
+    softness: Share = 0.1  # there too, since demosaicing leaves no detail of a single pixel
 
     def __call__(self, facts: Survey, kernel: Tensor, reading: Reading) -> Weights:
         floor, own = (part[:, None, None, None] for part in (reading.floor, reading.noise))
+        if self.grain:
+            floor, own = (((x.log() / self.grain).round() * self.grain).exp() for x in (floor, own))
         noise, frames = facts.variance[:, 0], kernel.shape[1]
         # The spectrum is that of the channels' mean, which has less noise than each of them.
         floor = floor.nan_to_num(0, 0) + (noise - own).clamp_min(0)
@@ -71,8 +79,12 @@ class MeasuredBalance(Balance):
                 (variance + self.least**2) / (USUAL_VARIANCE * frames), power
             )
         processed, channels = facts.processed[:, 0], facts.offset.shape[2]
+        softness = None
         if channels > 1:
             correlation = (channels * own / (noise + 1e-12) - 1) / (channels - 1)
             processed = processed.maximum(self.shared_noise * correlation.clamp(0, 1))
+            softness = self.softness * (2 * correlation - 1).clamp(0, 1)
+        processed = processed.maximum(self.night * facts.glare[:, 0].to(processed.dtype))
         camera = self.camera * USUAL_VARIANCE / frames**self.camera_frames * processed
-        return Weights(self._error(kernel), weight + camera)
+        camera = camera * ops.raised(compactness.clamp_max(1), self.camera_width)
+        return Weights(self._error(kernel), weight + camera, softness)

@@ -12,11 +12,20 @@ from kmtorch.constants import Count, Positive
 BLOCK = 8
 
 
-def cosine_matrix(like: Tensor) -> Tensor:
-    """The orthonormal DCT-II."""
+@ops.table
+def cosine_matrix(blocks: int, like: Tensor) -> Tensor:
+    """The orthonormal DCT-II, of this many blocks in a row."""
     index = torch.arange(BLOCK, device=like.device, dtype=like.dtype)
     matrix = (math.pi / BLOCK * index[:, None] * (index + 0.5)).cos()
-    return matrix / matrix.norm(dim=1, keepdim=True)
+    return torch.block_diag(*[matrix / matrix.norm(dim=1, keepdim=True)] * blocks)
+
+
+@ops.table
+def _means_pass(like: Tensor) -> Tensor:
+    """For one block: nearly 0 at its mean, and 1 elsewhere."""
+    return (
+        torch.arange(BLOCK**2, device=like.device).view(BLOCK, BLOCK).to(like.dtype).clamp(1e-20, 1)
+    )
 
 
 def _damp(blocks: Tensor, limit: Tensor) -> Tensor:
@@ -28,32 +37,29 @@ def _damp(blocks: Tensor, limit: Tensor) -> Tensor:
 class CosineShrinkage:
     """c ← c·c⁴ / (c⁴ + (2σ)⁴), in brightness and in colour. Sides are multiples of 8."""
 
-    chroma: Positive = (
-        1.25  # colour varies more smoothly than brightness, so its threshold is higher
-    )
+    chroma: Positive = 1.25  # multiplies σ for colour, which varies more smoothly than brightness
     shifts: Count = 2  # block grids averaged per call; successive calls use other ones
 
     def __call__(self, images: Tensor, sigma: float, call: int) -> Tensor:
-        matrix = cosine_matrix(images)
         rows, columns = images.shape[-2:]
-        limit = images.new_ones(BLOCK, BLOCK)
-        limit[0, 0] = 1e-20  # the block's mean always passes
-        limit = limit.repeat(rows // BLOCK, columns // BLOCK) * (2 * sigma) ** 4
+        limit = (_means_pass(images) * (2 * sigma) ** 4).repeat(rows // BLOCK, columns // BLOCK)
 
-        def transform(values: Tensor, by: Tensor) -> Tensor:
-            across = (values.reshape(-1, BLOCK) @ by.T).view(-1, BLOCK, columns)
-            return (by @ across).view(images.shape)
+        def transform(values: Tensor, back: bool) -> Tensor:
+            # Two blocks at a time: BLAS is three times slower on rows as short as one.
+            pair, one = (m.T if back else m for m in (cosine_matrix(n, images) for n in (2, 1)))
+            across = ops.matmul(values.reshape(-1, 2 * BLOCK), pair.T).view(-1, BLOCK, columns)
+            return ops.matmul(one, across).view(images.shape)
 
         result = torch.zeros_like(images)
         for index in range(self.shifts):
             # Strides coprime to the block walk through all 64 grids.
             offset = index * BLOCK // self.shifts
             down, across = (offset + call) % BLOCK, (offset + 3 * call + call // BLOCK) % BLOCK
-            blocks = transform(images.roll((down, across), (-2, -1)), matrix)
+            blocks = transform(images.roll((down, across), (-2, -1)), False)
             if images.shape[1] == 1:
                 kept = _damp(blocks, limit)
             else:
                 grey = ops.channel_mean(blocks)
                 kept = _damp(blocks - grey, limit * self.chroma**4).add_(_damp(grey, limit))
-            result += transform(kept, matrix.T).roll((-down, -across), (-2, -1))
+            result += transform(kept, True).roll((-down, -across), (-2, -1))
         return result / self.shifts

@@ -18,6 +18,12 @@ from kmtorch.restore.patchwise import Patchwise
 from kmtorch.restore.problem import Blur, Deconvolution, LastPass
 
 
+def _seen(frames: Tensor) -> Tensor:
+    """Where any frame is finite, (B, C, H, W)."""
+    finite = frames.detach() * 0 == 0
+    return finite[:, 0] if frames.shape[1] == 1 else finite.any(1)
+
+
 @dataclass(frozen=True)
 class Restoration:
     smoothing: Positive = 1.0  # multiplies the last pass's regularisation
@@ -50,7 +56,7 @@ class Restoration:
                 both = solve(observed.window(read_y, read_x), blur, weights)
                 given, tile = (part[..., keep_y, keep_x] for part in both)
             done.append((to_y, to_x, tile.contiguous()))
-            seen = frames[..., to_y, to_x].isfinite().any(1)
+            seen = _seen(frames[..., to_y, to_x])
             missing_flux = missing_flux + ops.total((given - tile) * seen)
             bright = bright + ops.total(tile.clamp_min(0) * seen)
 
@@ -62,7 +68,7 @@ class Restoration:
             to_y, to_x, tile = done.pop()
             given = frames[..., to_y, to_x]
             tile = last_pass.with_flux(tile, gain) * facts.scale[:, 0] + facts.offset[:, 0]
-            image[..., to_y, to_x] = tile.where(given.isfinite().any(1), given[:, 0])
+            image[..., to_y, to_x] = tile.where(_seen(given), given[:, 0])
         return image
 
     def _tile(

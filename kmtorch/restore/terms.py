@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Weight
+from kmtorch.constants import Positive, Share, Weight
 from kmtorch.ops.corners import Corners
 
 
@@ -82,6 +82,15 @@ class Glare:
     least: Weight = 0.15
     lit: Weight = 2.5
     reach: Weight = 0.25  # kernel sizes
+    least_share: Share = 0.95  # of the darkest pixel nearby, beside a light
+    nearby: Weight = 0.36  # kernel sizes
+
+    def floor(self, frames: Tensor, size: int) -> Tensor:
+        """What the sharp image (B, C, H, W) stays above, so that a light gets no dark band beside it."""
+        image = ops.frame_mean(frames)
+        darkest = -ops.window_maximum(-image, round(self.nearby * size) | 1)
+        light = ops.window_maximum(image.amax(1, keepdim=True).clamp(0, 1), size | 1)
+        return self.least_share * ops.smooth(darkest * light)
 
     def __call__(self, frames: Tensor, size: int) -> Tensor:
         side, planes = 2 * round(self.reach * size / 2) + 1, frames.flatten(0, 1)

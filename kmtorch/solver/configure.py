@@ -5,6 +5,8 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,7 +76,7 @@ def configure(
     for name, reason in _idle(chosen, given, blind, burst, guessed):
         if given.get(name) is not None and (name not in ("search", "varying") or given[name]):
             ignored.setdefault(name, f"{name} is ignored: {reason}")
-    return Configured(chosen, given.get("noise"), ignored)
+    return Configured(replace(chosen, _given=frozenset(given)), given.get("noise"), ignored)
 
 
 def _with_constant(method: Method, name: str, value: Any) -> Method | None:
@@ -133,5 +135,9 @@ def warn(ignored: Mapping[str, str]) -> None:
 
 def flat_settings(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Every flat setting's value under `method`, and the dotted ones that are given."""
-    base = METHODS[checks.choice("method", method, METHODS)]
-    return {name: LINKS[name].read(base) for name in settings.SETTINGS} | settings.checked(given)
+    return _defaults(checks.choice("method", method, METHODS)) | settings.checked(given)
+
+
+@cache
+def _defaults(method: str) -> dict[str, Any]:
+    return {name: LINKS[name].read(METHODS[method]) for name in settings.SETTINGS}

@@ -27,7 +27,7 @@ def suspected(case: Case, method: Method) -> Tensor | None:
     test, reading, size = method.judge.suspicion, case.reading, case.found.kernel.size
     if test is None or method.latent.points or not _has_room(case, test.cutting):
         return None
-    doubtful = (reading.misfit > test.doubt * reading.unblurred) & (case.scene.sky.flatten() == 0)
+    doubtful = (reading.left > test.doubt) & (case.scene.sky.flatten() == 0)
     kinds = torch.where(doubtful, test.is_fine(case.found.kernel).long(), -1).tolist()
     for kind, rows in groups(kinds):
         if kind >= 0:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kmtorch import ops
 from kmtorch.estimate.search import Estimate
 from kmtorch.evidence.reading import Reading
 from kmtorch.judge.status import Status
 from kmtorch.kernels.field import Field
+from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, with_impulses
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Scene
@@ -65,12 +67,11 @@ def finish(
         image = restored(case.observed, blur, whole, case.reading, method)
     strength = verdict.strength[:, None, None, None]
     if any(status != Status.OK for status in verdict.status):
-        seen = frames[:, 0] if frames.shape[1] == 1 else frames.nanmedian(1).values
+        seen = frames[:, 0] if frames.shape[1] == 1 else ops.median(frames, 1)
         partly = torch.lerp(seen, image, strength).where((strength > 0) & seen.isfinite(), seen)
         image = image.where(strength == 1, partly)
 
-    impulse = torch.zeros_like(whole)
-    impulse[..., kernel.size // 2, kernel.size // 2] = 1
+    impulse = on_grid(torch.ones_like(whole[..., :1, :1]), kernel.size)
     return Result(
         image=image,
         kernel=impulse.where(strength == 0, whole),

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from kmtorch import constants, registry
 from kmtorch.estimate.schedule import Pyramid, Schedule, SingleScale
 from kmtorch.estimate.search import Search
-from kmtorch.estimate.starts import Starts
 from kmtorch.estimate.support import MeasuredSupport, Support
 from kmtorch.estimate.weighting import Whitening
 from kmtorch.kernels.free import FreeKernel
@@ -119,7 +118,7 @@ def _pyramid(method: Method, on: bool) -> Method:
         return method
     shared = {item.name: getattr(method.schedule, item.name) for item in fields(Schedule)}
     if on:
-        return _with_leash(replace(method, schedule=Pyramid(**shared, starts=Starts(1))))
+        return _with_leash(replace(method, schedule=Pyramid(**shared)))
     return replace(method, schedule=SingleScale(**shared))
 
 
@@ -191,5 +190,6 @@ LINKS = {
     "tile_size": _constant("restore.tile_size"),
     "keep_sharp": _constant("judge.keep_sharp"),
     "linear": _constant("linear"),
+    "compile": _constant("compile"),
     "noise": Link(lambda m: None, lambda m, noise: m),  # a fact of the images, and of no part
 }

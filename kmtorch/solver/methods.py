@@ -1,6 +1,6 @@
 """A method is a value made of parts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from kmtorch import constants
 from kmtorch.estimate.energies import Gradients, Intensities
@@ -9,6 +9,7 @@ from kmtorch.estimate.schedule import Pyramid, SingleScale
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.starts import Starts
 from kmtorch.estimate.support import MeasuredSupport, Support
+from kmtorch.estimate.weighting import Whitening
 from kmtorch.evidence.reading import Reader
 from kmtorch.evidence.spectrum import SpectrumModel
 from kmtorch.judge.stage import Caution, Judge
@@ -53,6 +54,8 @@ class Method(Loop):
     judge: Judge = Judge()
     restore: Restoration = Restoration()
     linear: bool = False  # sRGB values are deblurred in linear light
+    compile: bool = False
+    _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
 
     @property
     def can_vary(self) -> bool:
@@ -88,28 +91,30 @@ MIXTURE = Method(
 
 FAST = replace(
     MIXTURE,
-    schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True, starts=Starts(1)),
-    kernel=MixtureKernel(Full(recycled=0), components=12),
-    latent=Sparse(steps=6),
-    last_pass=HYPER_LAPLACIAN(steps=3, margins=None),
+    schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True),
+    kernel=MixtureKernel(Full(recycled=0), components=8),
+    latent=Sparse(steps=5, first_threshold=0.2, last_threshold=0.007),
+    # Couplings that get far in two steps.
+    last_pass=HYPER_LAPLACIAN(2, margins=None, edge_weight=9, data_coupling=1, edge_coupling=180),
     prepare=Preparation(survey=_QUICK_SURVEY),
     search=None,
     judge=Judge(reader=_GLANCE),
-    restore=Restoration(smoothing=0.3),
+    restore=Restoration(smoothing=0.2),
 )
 
+ROUNDED = RoundedCorners()
 # The layer's. Few components keep the Hessians small.
 DIFFERENTIABLE = replace(
     MIXTURE,
-    schedule=Pyramid(rounds=4, starts=Starts(1)),
     kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
-    latent=Sparse(corners=RoundedCorners()),
-    last_pass=Splitting(steps=10, margins=None, glare=None, corners=RoundedCorners()),
+    energy=Gradients(MIXTURE.energy.penalties, Whitening(corners=ROUNDED)),
+    latent=Sparse(corners=ROUNDED),
+    last_pass=Splitting(margins=None, glare=None, corners=ROUNDED),
     prepare=_UNMENDED,
     star_fields=None,
     search=None,
-    judge=Judge(reader=_GLANCE),
-    restore=Restoration(),
+    judge=Judge(),
+    restore=Restoration(balance=MeasuredBalance(grain=0.1)),
 )
 
 # `deconvolve`'s. A known kernel is trusted more, and most where it is wide.
@@ -117,27 +122,37 @@ KNOWN = replace(
     MIXTURE,
     restore=Restoration(
         balance=MeasuredBalance(
-            gain=1.8, noise_power=0.47, floor_power=0.26, width_power=0.39, camera=0.2
+            gain=1.8,
+            noise_power=0.47,
+            floor_power=0.26,
+            width_power=0.39,
+            camera=0.2,
+            camera_width=0,
         )
     ),
 )
 
+# The probe is small, and a trail that it misses is lost, so it gets more effort.
 AUTO_SUPPORT = MeasuredSupport(
-    probe=Loop(MIXTURE.schedule, MIXTURE.kernel, MIXTURE.energy, MIXTURE.latent)
+    probe=Loop(Pyramid(rounds=6, starts=Starts(3)), MIXTURE.kernel, MIXTURE.energy, MIXTURE.latent)
 )
 
 
 def with_wings(method: Method) -> Method:
-    """For frames that the air has bent. Their kernels' faint wings are real, so what the default
-    does against those goes, unless the user has set it."""
+    """For frames that the air has bent. Their kernels' faint wings are real and slow to fit, so the
+    default's guards against those go, and it gets more rounds. What the user has set stays."""
     changes = {
         "kernel.family.haze": None,
         "kernel.family.softness": 0,
         "energy.penalties.leash": None,
+        "schedule.rounds": 12,
     }
     for path, value in changes.items():
-        if constants.has(method, path) and constants.lookup(method, path) == constants.lookup(
+        usual = constants.has(method, path) and constants.lookup(method, path) == constants.lookup(
             MIXTURE, path
+        )
+        if usual and not any(
+            path.endswith(name) or name.startswith(path) for name in method._given
         ):
             method = constants.replaced(method, path, value)
     return method
@@ -152,7 +167,7 @@ def _comparator(
     rounds: int = 5,
 ) -> Method:
     return Method(
-        schedule=Pyramid(rounds=rounds, starts=Starts(1)),
+        schedule=Pyramid(rounds=rounds),
         kernel=FreeKernel(tidy),
         energy=Gradients({"ridge": Ridge(ridge)}, whitening=None),
         latent=latent,

@@ -10,13 +10,14 @@ from torch import Tensor
 from kmtorch import constants
 from kmtorch.estimate.course import Step, Watch
 from kmtorch.estimate.search import Hints, estimate
+from kmtorch.judge.status import Status
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
 from kmtorch.solver import fields
 from kmtorch.solver.finishing import Case, finish
 from kmtorch.solver.methods import Method, with_wings
-from kmtorch.solver.result import Result, in_order
+from kmtorch.solver.result import Result, in_order, join
 from kmtorch.solver.uncovering import groups, uncovered
 
 
@@ -27,9 +28,10 @@ class Given(NamedTuple):
     initial: Tensor | Mixture | None = None  # (B·T, h, h), or as many mixtures
     watch: Watch | None = None
     fixed_kernel: bool = False  # leave the kernel's dependence on the frames out of the gradient
+    weight: Tensor | None = None  # (B, 1, 1, 1), the image prior's in the first round
 
     def rows(self, rows: Sequence[int], frames: int) -> "Given":
-        noise, initial, watch, fixed_kernel = self
+        noise, initial, watch, fixed_kernel, weight = self
         kernels: Any = [row * frames + frame for row in rows for frame in range(frames)]
 
         def renumbered(step: Step) -> object:
@@ -41,6 +43,7 @@ class Given(NamedTuple):
             None if initial is None else initial[kernels],
             renumbered if watch else None,
             fixed_kernel,
+            None if weight is None else weight[list(rows)],
         )
 
 
@@ -72,7 +75,7 @@ def _prepare(frames: Tensor, method: Method, noise: Tensor | None) -> _Prepared:
     stage = method.prepare
     frames, shifts = stage.register(frames)
     observed = stage.observe(frames, noise)
-    unwarped = stage.unwarp(observed) if stage.unwarp else None
+    unwarped = stage.unwarp(observed, shifts) if stage.unwarp else None
     observed = unwarped or observed
     size, colour = method.support.largest, method.latent.colour
     excerpt = stage.region.excerpt(
@@ -98,8 +101,35 @@ def _batches(
             rows, same = [images[place] for place in places], part.rows(places)
             whole = same is part and size == support.largest
             scene = widest if whole else region.scene(same.excerpt, size)
-            own = given.rows(rows, frames)
-            yield rows, _solve(same, scene, variant, size, rows_of(hints, places), own)
+            own, near = given.rows(rows, frames), rows_of(hints, places)
+            result = _solve(same, scene, variant, size, near, own)
+            other = support.instead(size, widest) if variant.search and guess is None else None
+            if other and frames == 1:
+                result = _surer(result, same, variant, other, near, own)
+            yield rows, result
+
+
+def _surer(
+    first: Result, prepared: _Prepared, method: Method, size: int, hints: Hints, given: Given
+) -> Result:
+    """Photographs that `first` leaves in doubt are solved at `size` too, and the surer result stays."""
+    level = method.judge.caution.level if method.judge.caution else 0
+    doubtful = ((first.confidence < level) & (prepared.excerpt.sky.flatten() == 0)).tolist()
+    reasons = Status.UNCERTAIN, Status.KERNEL_TRUNCATED
+    rows = [row for row, status in enumerate(first.status) if doubtful[row] and status in reasons]
+    if not rows:
+        return first
+    part = prepared.rows(rows)
+    scene = method.prepare.region.scene(part.excerpt, size)
+    second = _solve(part, scene, method, size, rows_of(hints, rows), given.rows(rows, 1))
+    better, count = (second.confidence > first.confidence[rows]).tolist(), len(doubtful)
+    # A search that failed ends in an impulse too, so that is no second opinion.
+    wins = {
+        row: count + place
+        for place, row in enumerate(rows)
+        if better[place] and second.status[place] != Status.SHARP
+    }
+    return join([first, second], [wins.get(row, row) for row in range(count)]) if wins else first
 
 
 def _variants(excerpt: Excerpt, method: Method) -> list[Method]:
@@ -120,7 +150,10 @@ def _solve(
     prepared: _Prepared, scene: Scene, method: Method, size: int, hints: Hints, given: Given
 ) -> Result:
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
-        found = estimate(scene, method, size, method.search, hints, given.initial, given.watch)
+        scene = scene._replace(weight=given.weight)
+        search = method.search if given.initial is None and scene.frames.shape[1] == 1 else None
+        loop = search.shortened(method) if search else method
+        found = estimate(scene, loop, size, search, hints, given.initial, given.watch)
         whole = found.kernel.whole.unflatten(0, (-1, found.kernel.frames))
     case = Case(prepared.observed, prepared.shifts, scene, found, method.judge.reader(scene, whole))
     if found.kernel.frames > 1 or not method.can_vary:

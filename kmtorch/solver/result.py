@@ -37,6 +37,11 @@ class Result:
         parts = {item.name: getattr(self, item.name) for item in fields(self)}
         return replace(self, **{k: part[index] for k, part in parts.items() if part is not None})
 
+    def _of_single_frames(self) -> Result:
+        """Without the dimension T, which is 1."""
+        mixture = self.mixture and self.mixture[:, 0]
+        return replace(self, kernel=self.kernel[:, 0], mixture=mixture, shifts=self.shifts[:, 0])
+
     def _to(self, device: torch.device) -> Result:
         """For a batch."""
         parts: dict[str, Any] = {

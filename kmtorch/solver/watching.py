@@ -1,12 +1,23 @@
 """A user's callback and progress bar."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 
 from kmtorch import checks
 from kmtorch.estimate.course import Step, Watch
 
 LOOP_SHARE = 0.8  # of the time; the rest is the last pass
+
+
+@contextmanager
+def bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    """A progress bar on standard error, as the function that advances it."""
+    from rich.console import Console  # slow to import
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as shown:
+        yield partial(shown.advance, shown.add_task(label, total=total))
 
 
 @contextmanager
@@ -20,23 +31,16 @@ def watching(
         yield None
         return
     done = [0.0] * images
-    with ExitStack() as stack:
-        if progress:
-            from rich.console import Console  # slow to import
-            from rich.progress import Progress
-
-            bar = stack.enter_context(Progress(console=Console(stderr=True), redirect_stdout=False))
-            task = bar.add_task("deblurring", total=images)
+    with bar("deblurring", images) if progress else nullcontext() as advance:
 
         def watch(step: Step) -> None:
-            if progress:
-                for image in step.images:
-                    done[image] = max(done[image], LOOP_SHARE * step.progress)
-                bar.update(task, completed=sum(done))
+            for image in step.images if advance else ():
+                before, done[image] = done[image], max(done[image], LOOP_SHARE * step.progress)
+                advance(done[image] - before)  # type: ignore[misc]
             if callback is not None:
                 latent, energy = step.latent[index[0]], step.energy[index[0]]
                 callback(step._replace(kernel=step.kernel[index], latent=latent, energy=energy))
 
         yield watch
-        if progress:
-            bar.update(task, completed=images)
+        if advance:
+            advance(images - sum(done) + 1e-9)

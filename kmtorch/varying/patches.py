@@ -10,7 +10,7 @@ from torch import Tensor
 from kmtorch.constants import Count, Weight
 from kmtorch.evidence.criterion import evidence
 from kmtorch.evidence.reading import Reader, Reading
-from kmtorch.prepare.observed import Observed, rows_of
+from kmtorch.prepare.observed import Observed
 from kmtorch.prepare.scene import Scene
 from kmtorch.prepare.stage import Preparation
 
@@ -31,11 +31,6 @@ class Patches(NamedTuple):
         """(1, P, 2)."""
         return places(self.middles[:, 0], self.middles[:, 1], self.shape)[None]
 
-    def images(self, images: list[int]) -> "Patches":
-        count = len(self.middles)
-        rows = [image * count + patch for image in images for patch in range(count)]
-        return self._replace(scene=rows_of(self.scene, rows))
-
     def pooled(self, values: Tensor) -> Tensor:
         """Each image's mean (B, ...) of `values` (B·P, ...), in which flat patches count little."""
         frames, trust, variance, *_ = self.scene
@@ -54,8 +49,9 @@ class Patches(NamedTuple):
     def reading(self, reader: Reader, kernels: Tensor) -> Reading:
         """Each image's, under kernels (B·P, h, w)."""
         each = reader.of(evidence(self.scene, max(kernels.shape[-2:])), kernels)
-        pooled = Reading(*(self.pooled(part) for part in each))
-        return pooled._replace(floor=self.pooled(each.floor.log()).exp())
+        columns = torch.stack(each._replace(floor=each.floor.log()), 1)
+        pooled = Reading(*self.pooled(columns).unbind(1))
+        return pooled._replace(floor=pooled.floor.exp())
 
 
 @dataclass(frozen=True)
@@ -102,8 +98,8 @@ class Cutting:
             part.unflatten(-1, (len(cut), width)).movedim(-2, 1).flatten(0, 1)
             for part in region.scene(excerpt, size)[:2]
         )
-        facts = (part.repeat_interleave(len(cut), 0) for part in like[2:])
+        variance, sky, glare = (part.repeat_interleave(len(cut), 0) for part in like[2:5])
         middles = frames.new_tensor(
             [(y + (height - 1) / 2, x + (width - 1) / 2) for y, x in corners]
         )
-        return Patches(Scene(frames, trust, *facts), middles, shape)
+        return Patches(Scene(frames, trust, variance, sky, glare), middles, shape)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch import constants, ops
+from kmtorch import constants
 from kmtorch.constants import Count, Share, Steps, Weight
 from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.search import Estimate
-from kmtorch.evidence.criterion import Criterion, evidence
+from kmtorch.evidence.criterion import Criterion, core_light, evidence
 from kmtorch.evidence.reading import Reading
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.full import Full
@@ -63,7 +63,7 @@ class Variation:
     levels: Count = 2
 
     def afresh(self, reading: Reading) -> Tensor:
-        return reading.misfit > self.doubt * reading.unblurred
+        return reading.left > self.doubt
 
     def __call__(self, patches: Patches, loop: Loop, uniform: Kernel, afresh: bool) -> Fitted:
         (climb, model), rungs = (
@@ -103,7 +103,7 @@ class Suspicion:
     over_uniform: Weight = 0.15
 
     def is_fine(self, uniform: Kernel) -> Tensor:
-        return 9 * ops.smooth(uniform.pixels).amax((1, 2)) > self.core
+        return core_light(uniform.pixels) > self.core
 
     def __call__(self, patches: Patches, loop: Loop, uniform: Kernel, fine: bool) -> Tensor:
         """(B,)."""
