@@ -1,12 +1,16 @@
 import copy
 import pickle
+import shutil
 import sys
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 import kmtorch
+from experiments.counting import count
+from kmtorch import metrics, simulate
 from kmtorch.nn import BlindDeblur, Deconvolve, MixtureBlur
 from kmtorch.registry import FAMILIES
 from kmtorch.solver.methods import METHODS
@@ -144,12 +148,15 @@ def test_dtypes_are_kept_and_gradients_arrive(name, dtype, device):
 
 
 @pytest.mark.parametrize("name", ["blur", "deconvolve"])
+@pytest.mark.skipif(not any(map(shutil.which, ("g++", "clang++", "cl"))), reason="no C++ compiler")
 @pytest.mark.filterwarnings("ignore")
 def test_compile_and_vmap(name, device):
     layer, images = LAYERS[name]().to(device), patches(device)
     inputs = (images,) if name == "blur" else (images, rand(2, 5, 5).float().to(device))
-    expected, compiled = layer(*inputs), torch.compile(layer, fullgraph=True, backend="aot_eager")
-    torch.testing.assert_close(compiled(*inputs), expected)
+    expected, compiled = layer(*inputs), torch.compile(layer, fullgraph=True)
+    torch.testing.assert_close(output := compiled(*inputs), expected)
+    slopes = (torch.autograd.grad(y.square().sum(), layer.parameters()) for y in (output, expected))
+    torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-3)
     torch.testing.assert_close(torch.func.vmap(layer)(*inputs), expected)
 
 
@@ -214,3 +221,145 @@ def test_training_under_distributed_data_parallel(tmp_path, monkeypatch):
     (first, a), (second, b) = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second)
     assert a[-1] + b[-1] < a[0] + b[0]
+
+
+def test_the_blind_layer_restores_shake_as_well_as_deblur():
+    sharp = simulate.spacecraft(128).mean(0).expand(4, 1, -1, -1)
+    blurred = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(4, 7, size=15)))
+    images = BlindDeblur(15)(blurred), kmtorch.deblur(blurred, **QUICK).image
+    layer, plain = (metrics.psnr(image, sharp, aligned=True).mean() for image in images)
+    assert layer > plain - 0.5
+
+
+class Shrink(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.share = torch.nn.Parameter(torch.tensor(0.5))
+
+    def forward(self, images):
+        return images.lerp(torch.nn.functional.avg_pool2d(images, 3, 1, 1), self.share)
+
+
+def agrees_with_finite_differences(loss, value):
+    (slope,), direction = torch.autograd.grad(loss(), value), rand(value.shape) - 0.5
+    with torch.no_grad():
+        value += 1e-7 * direction
+        ahead = loss()
+        value -= 2e-7 * direction
+        change = (ahead - loss()) / 2e-7
+        value += 1e-7 * direction
+    return change != 0 and (slope * direction).sum().item() == pytest.approx(
+        change.item(), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("family", ["full", "center"])
+def test_the_kernel_and_the_mixture_carry_gradients(family):
+    images, layer = (
+        patches().double().requires_grad_(),
+        BlindDeblur(9, family=family, rounds=1, components=4, keep_sharp=False),
+    )
+    result = layer.solve(images)
+    assert (result.kernel.shape, result.mixture.family, len(result.status)) == (
+        (2, 9, 9),
+        family,
+        2,
+    )
+    assert result.image.equal(layer(images))
+    torch.testing.assert_close(result.mixture.render(), result.kernel)
+
+    def loss():
+        result = layer.solve(images)
+        reblurred = kmtorch.blur(result.image, result.mixture)
+        return (
+            (reblurred - images).square().sum()
+            + result.kernel.square().sum()
+            + result.mixture.means.square().sum()
+        )
+
+    assert agrees_with_finite_differences(loss, images)
+    assert layer.solve(images[0]).kernel.shape == (9, 9)
+
+
+@pytest.mark.parametrize("part", ["prior", "last_pass"])
+def test_a_users_module_is_registered_and_trained_through_the_solve(part):
+    layer = BlindDeblur(
+        9, rounds=1, components=4, last_steps=4, keep_sharp=False, **{part: Shrink()}
+    )
+    layer, images = copy.deepcopy(layer).double(), patches().double()
+    assert [name for name, _ in layer.named_parameters()] == [f"{part}.share"]
+    assert agrees_with_finite_differences(
+        lambda: layer(images).square().sum(), getattr(layer, part).share
+    )
+
+
+@pytest.mark.parametrize("name", ["latent_weight", "smoothing"])
+def test_each_image_can_have_its_own_weight(name):
+    options, weights = (
+        {"rounds": 1, "components": 4, "keep_sharp": False},
+        torch.tensor([0.02, 0.005], requires_grad=True),
+    )
+    output = BlindDeblur(9, **options)(patches().double(), **{name: weights})
+    for row, weight in enumerate(weights.tolist()):
+        alone = BlindDeblur(9, **options, **{name: weight})(patches()[row].double())
+        torch.testing.assert_close(output[row], alone, atol=2e-3, rtol=0)
+    (slope,) = torch.autograd.grad(output[1].square().sum(), weights)
+    assert slope[0] == 0 != slope[1]
+    with pytest.raises(ValueError, match="2 for one per image"):
+        BlindDeblur(9)(patches(), **{name: torch.ones(3)})
+
+
+def test_the_linear_layers_take_what_a_network_predicts():
+    images, parameters, weights = patches(), rand(2, 3, 6).float(), torch.tensor([0.1, 0.001])
+    kernels = kmtorch.render(rand(2, 3, 2, 6).float(), 7)
+    torch.testing.assert_close(
+        MixtureBlur(7)(images, parameters), kmtorch.blur(images, kmtorch.render(parameters, 7))
+    )
+    output = Deconvolve()(images, kernels, weight=weights)
+    for row, channel in ((0, 2), (1, 0)):
+        alone = Deconvolve(float(weights[row]))(images[row, channel], kernels[row, channel])
+        torch.testing.assert_close(output[row, channel], alone)
+    torch.testing.assert_close(Deconvolve()(images, kernels[0]), Deconvolve()(images, kernels[:1]))
+    mixture = kmtorch.fit_mixture(kernels[:, 0], components=2)
+    torch.testing.assert_close(
+        Deconvolve()(images, mixture), Deconvolve()(images, mixture.render())
+    )
+
+
+def test_deconvolve_undoes_a_field_and_has_its_gradient():
+    sharp, true = shaken()[1], simulate.varying_field("roll", (128, 128), 7)
+    nodes, blurred, layer = (
+        true.grid(5, 5).requires_grad_(),
+        kmtorch.blur(sharp, true),
+        Deconvolve(2e-3),
+    )
+    restored = layer(blurred, kmtorch.Field.from_kernels(nodes, (128, 128)))
+    assert gain(restored.detach(), layer(blurred, true.render(64, 64)).detach(), sharp) > 1
+    assert torch.autograd.grad(restored.square().sum(), nodes)[0].abs().sum() > 0
+
+
+@pytest.mark.parametrize("gradient", ["implicit", "fixed"])
+def test_checkpointing_gives_the_same_gradient(gradient):
+    layer = BlindDeblur(9, gradient=gradient, rounds=1, components=4, keep_sharp=False)
+    x = patches().requires_grad_()
+    outputs = layer(x), checkpoint(layer, x, use_reentrant=False)
+    torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), x) for y in outputs))
+
+
+def test_attributes_act_and_the_repr_has_every_setting():
+    layer = LAYERS["blind"]()
+    layer.kernel_size = 7
+    assert layer.solve(patches()).kernel.shape == (2, 7, 7)
+    assert all(
+        text in repr(layer) for text in ("(7, ", "rounds=1", "learnable=True", "smoothing=1")
+    )
+    layer.kernel_size = 8
+    with pytest.raises(ValueError, match="odd"):
+        layer(patches())
+
+
+def test_the_host_waits_as_often_as_the_manual_says():
+    layer, results = BlindDeblur(9, rounds=2), []
+    waits = count(lambda: results.append(layer.solve(patches()))).synchronisations
+    rounds = int(results[0].iterations[0])
+    assert 2 * rounds <= waits <= 12 * rounds + 10

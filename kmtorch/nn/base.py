@@ -1,6 +1,7 @@
 """What the layers share."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,3 +24,19 @@ class Layer(torch.nn.Module):
 def as_batch(images: Tensor) -> Tensor:
     arrays.check_tensor(images, "images")
     return images[(None,) * (4 - images.ndim)]
+
+
+def per_image(name: str, given: Any, log_own: Tensor, images: Tensor) -> Tensor:
+    """A positive weight (B, 1, 1, 1) for `images`: the one given to a call, or else the layer's own."""
+    if given is None:
+        weight = log_own.to(images, copy=True).exp()
+    elif isinstance(given, Tensor):
+        if given.numel() not in (1, len(images)):
+            raise ValueError(
+                f"{name} must be one number, or {len(images)} for one per image; "
+                f"got {tuple(given.shape)}"
+            )
+        weight = given.to(images, copy=True)
+    else:
+        weight = images.new_full((), checks.number(name, given, 0, strict=True))
+    return weight.reshape(-1, 1, 1, 1).expand(len(images), -1, -1, -1)

@@ -1,22 +1,25 @@
 """The blind solver as a layer."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from kmtorch import checks, constants, operators, runtime
-from kmtorch.nn.base import Layer, as_batch
+from kmtorch.nn.base import Layer, as_batch, per_image
+from kmtorch.ops.corners import Corners
 from kmtorch.prepare.repair import fill
-from kmtorch.priors.sparse import Sparse
-from kmtorch.solver.configure import configure, warn
-from kmtorch.solver.methods import DIFFERENTIABLE
+from kmtorch.solver.configure import Configured, configure, warn
+from kmtorch.solver.methods import DIFFERENTIABLE, ROUNDED
 from kmtorch.solver.pipeline import Given, solve
+from kmtorch.solver.result import Result
 
 _SETTINGS = (
-    *("components", "starts", "rounds", "inner_steps", "last_steps", "noise", "seed"),
-    *("keep_sharp", "halo", "kernel_weight", "covariance_weight"),
+    *("family", "prior", "last_pass", "components", "starts", "search", "rounds", "inner_steps"),
+    *("last_steps", "noise", "seed", "keep_sharp", "halo", "kernel_weight", "covariance_weight"),
 )
+_GRADIENTS = "implicit", "fixed"
 
 
 class BlindDeblur(Layer):
@@ -24,8 +27,9 @@ class BlindDeblur(Layer):
 
     `gradient="implicit"` is the true gradient: each kernel fit is differentiated at its optimum.
     `gradient="fixed"` holds the kernel constant, which is cheaper and leaves `latent_weight`
-    without a gradient. Both give the same output. With `learnable`, `latent_weight` (of the sparse
-    prior) and `smoothing` (of the last pass) are parameters. `settings` are some of `deblur`'s.
+    without a gradient. Both give the same output. With `learnable`, `latent_weight` (of the image
+    prior) and `smoothing` (of the last pass) are parameters. `settings` are some of `deblur`'s;
+    a module given as `prior` or `last_pass` becomes a submodule, and is trained through the solve.
     """
 
     log_latent_weight: Tensor
@@ -37,7 +41,7 @@ class BlindDeblur(Layer):
         *,
         gradient: str = "implicit",
         learnable: bool = False,
-        latent_weight: float = Sparse.weight,
+        latent_weight: float | None = None,
         smoothing: float = 1.0,
         **settings: Any,
     ) -> None:
@@ -45,35 +49,72 @@ class BlindDeblur(Layer):
         for name in settings:
             if name not in _SETTINGS and "." not in name:
                 raise TypeError(f"unknown setting {name!r}; {checks.suggest(name, _SETTINGS)}")
-        self.kernel_size = checks.odd("kernel_size", kernel_size, 3)
-        self.gradient = checks.choice("gradient", gradient, ("implicit", "fixed"))
-        self._overrides = settings | {"kernel_size": kernel_size}
-        warn(configure(DIFFERENTIABLE, self._overrides).ignored)
+        self.kernel_size, self.gradient, self._overrides = kernel_size, gradient, {}
+        for name, value in settings.items():
+            if isinstance(value, torch.nn.Module):
+                self.add_module(name.replace(".", "_"), value)
+            self._overrides[name] = None if isinstance(value, torch.nn.Module) else value
+        chosen = self._configured()
+        warn(chosen.ignored)
+        if gradient == "fixed" and "prior" in self._modules:
+            warn({"prior": 'with gradient="fixed", the parameters of prior get no gradient'})
+        weight = chosen.method.latent.weight if latent_weight is None else latent_weight
         # A parameter that never gets a gradient would stall DistributedDataParallel.
-        self._add_weight("latent_weight", latent_weight, learnable and gradient == "implicit")
+        self._add_weight("latent_weight", weight, learnable and gradient == "implicit")
         self._add_weight("smoothing", smoothing, learnable)
 
-    def forward(self, images: Tensor) -> Tensor:
-        batch = as_batch(images)
+    def _settings(self) -> dict[str, Any]:
+        own = {n: self._modules.get(n.replace(".", "_"), v) for n, v in self._overrides.items()}
+        return own | {"kernel_size": checks.odd("kernel_size", self.kernel_size, 3)}
+
+    def _configured(self) -> Configured:
+        checks.choice("gradient", self.gradient, _GRADIENTS)
+        chosen = configure(DIFFERENTIABLE, self._settings())
+        method = chosen.method
+        for path in ("latent.corners", "last_pass.corners"):  # of parts that a setting has swapped
+            if constants.has(method, path) and type(constants.lookup(method, path)) is Corners:
+                method = constants.replaced(method, path, ROUNDED)
+        return chosen._replace(method=method)
+
+    def solve(self, images: Tensor, *, latent_weight: Any = None, smoothing: Any = None) -> Result:
+        """As `deblur`, with gradients in the result's image, kernel and mixture.
+
+        `latent_weight` and `smoothing` replace the layer's own: a number, or a tensor (B,).
+        """
+        batch, chosen = as_batch(images), self._configured()
         operators.check_fits(batch, self.kernel_size, self.kernel_size)
-        sources = images, self.log_latent_weight, self.log_smoothing
-        record = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
+        given = images, latent_weight, smoothing, *self.parameters(), *self.buffers()
+        sources = *given, self.log_latent_weight, self.log_smoothing
+        record = torch.is_grad_enabled() and any(
+            getattr(s, "requires_grad", False) for s in sources
+        )
         with runtime.solving(images.device, record=record):
             frames = runtime.widened(batch)[:, None].clone(memory_format=torch.contiguous_format)
             finite = frames.isfinite()
             if not finite.all():  # filled first, since a masked NaN still spoils every gradient
                 frames = fill(frames.where(finite, 0), finite.to(frames.dtype))
-            chosen = configure(DIFFERENTIABLE, self._overrides)
-            method = chosen.method
-            for path, log in (
-                ("schedule.weight", self.log_latent_weight),
-                ("restore.smoothing", self.log_smoothing),
-            ):
-                method = constants.replaced(method, path, log.to(frames, copy=True).exp())
-            noise = chosen.deviations(len(frames), frames)
-            result = solve(frames, method, Given(noise, fixed_kernel=self.gradient == "fixed"))
-        restored: Tensor = result.image.where(finite[:, 0], batch)
-        return restored.to(images.dtype).reshape(images.shape)
+            weight = per_image("latent_weight", latent_weight, self.log_latent_weight, frames)
+            smooth = per_image("smoothing", smoothing, self.log_smoothing, frames)
+            method = constants.replaced(chosen.method, "restore.smoothing", smooth)
+            noise, fixed = chosen.deviations(len(frames), frames), self.gradient == "fixed"
+            result = solve(frames, method, Given(noise, fixed_kernel=fixed, weight=weight))
+        image = result.image.where(finite[:, 0], batch).to(images.dtype).reshape(images.shape)
+        result = result._of_single_frames()
+        return replace(result if images.ndim == 4 else result[0], image=image)
+
+    def forward(
+        self, images: Tensor, *, latent_weight: Any = None, smoothing: Any = None
+    ) -> Tensor:
+        """The image of `solve`."""
+        restored: Tensor = self.solve(
+            images, latent_weight=latent_weight, smoothing=smoothing
+        ).image
+        return restored
 
     def extra_repr(self) -> str:
-        return f"{self.kernel_size}, gradient={self.gradient!r}"
+        shown = {"gradient": self.gradient, "learnable": "log_smoothing" in self._parameters}
+        for name in ("latent_weight", "smoothing"):
+            if not (log := getattr(self, f"log_{name}")).is_meta:
+                shown[name] = float(f"{log.detach().exp():.3g}")
+        shown |= {n: v for n, v in self._overrides.items() if v is not None and n != "kernel_size"}
+        return ", ".join([str(self.kernel_size), *(f"{n}={v!r}" for n, v in shown.items())])

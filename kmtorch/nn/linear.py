@@ -1,11 +1,13 @@
 """The blur and its closed-form inverse, as layers."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from kmtorch import checks, operators, registry
 from kmtorch.kernels.rendering import render
-from kmtorch.nn.base import Layer, as_batch
+from kmtorch.nn.base import Layer, as_batch, per_image
 from kmtorch.runtime import widened
 
 
@@ -42,13 +44,16 @@ class MixtureBlur(Layer):
         """(h, h), with unit sum."""
         return render(self.mixture, self.kernel_size, self.family)
 
-    def forward(self, images: Tensor) -> Tensor:
-        return operators.convolve(as_batch(images), self.kernel, self.boundary).reshape(
-            images.shape
+    def forward(self, images: Tensor, parameters: Tensor | None = None) -> Tensor:
+        """`parameters` (B, N, P), as a network predicts them, replace the layer's own mixture."""
+        kernel = render(
+            self.mixture if parameters is None else parameters, self.kernel_size, self.family
         )
+        return operators.convolve(as_batch(images), kernel, self.boundary).reshape(images.shape)
 
     def extra_repr(self) -> str:
-        return f"{self.kernel_size}, components={len(self.mixture)}, family={self.family!r}"
+        shape = f"{self.kernel_size}, components={len(self.mixture)}, family={self.family!r}"
+        return f"{shape}, boundary={self.boundary!r}"
 
 
 class Deconvolve(Layer):
@@ -69,12 +74,34 @@ class Deconvolve(Layer):
         self.periodic = checks.flag("periodic", periodic)
         self._add_weight("weight", weight, learnable)
 
-    def forward(self, images: Tensor, kernel: Tensor) -> Tensor:
-        """`kernel` is (h, w) or (B, h, w), and is used as it is."""
-        weight = widened(self.log_weight).exp()
-        return operators.invert(as_batch(images), kernel, weight, self.periodic).reshape(
-            images.shape
-        )
+    def forward(self, images: Tensor, kernel: Any, weight: Any = None) -> Tensor:
+        """`kernel` is used as it is: (h, w), (B, h, w), (B or 1, C, h, w), a `Mixture` or a `Field`.
+
+        `weight` replaces the layer's own: a number, or a tensor (B,).
+        """
+        batch = widened(as_batch(images))
+        weights = per_image("weight", weight, self.log_weight, batch)
+        if isinstance(kernel, Tensor) and _is_per_channel(kernel, batch):
+            planes = batch.flatten(0, 1)[:, None]
+            each = kernel.expand(*batch.shape[:2], -1, -1).flatten(0, 1)
+            weights = weights.repeat_interleave(batch.shape[1], 0)
+            latent = operators.invert(planes, each, weights, self.periodic)
+        elif not isinstance(kernel, Tensor) and (fields := operators.fields_for(batch, kernel)):
+            rows = zip(batch.split(1), fields, weights.split(1), strict=True)
+            latent = torch.cat([operators.invert_field(*row) for row in rows])
+        else:
+            latent = operators.invert(
+                batch, operators.pixels_of(kernel, batch), weights, self.periodic
+            )
+        return latent.to(images.dtype).reshape(images.shape)
 
     def extra_repr(self) -> str:
-        return f"periodic={self.periodic}"
+        return f"learnable={'log_weight' in self._parameters}, periodic={self.periodic}"
+
+
+def _is_per_channel(kernel: Tensor, images: Tensor) -> bool:
+    """(C, h, w) counts too, unless it could be one for each image."""
+    count, channels = images.shape[:2]
+    if kernel.ndim == 3:
+        return len(kernel) == channels and channels not in (1, count)
+    return kernel.ndim == 4 and kernel.shape[1] == channels > 1 and len(kernel) in (1, count)
