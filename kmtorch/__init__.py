@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from kmtorch.priors.problem import Latent, LatentProblem, Prior
     from kmtorch.settings import IgnoredSettingWarning
     from kmtorch.solver.result import Result
+    from kmtorch.study.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Field",
     "IgnoredSettingWarning",
@@ -41,6 +42,7 @@ __all__ = [
     "parts",
     "render",
     "simulate",
+    "sweep",
     "transforms",
 ]
 
@@ -57,6 +59,7 @@ _HOMES = {
     "kernels.mixture": ("Mixture",),
     "priors.problem": ("Latent", "LatentProblem", "Prior"),
     "solver.result": ("Result",),
+    "study.sweep": ("sweep",),
 }
 
 

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import arrays, ops
+from kmtorch import arrays, checks, ops
 from kmtorch.api import deconvolve
 from kmtorch.ops import fourier
 
 __all__ = ["align", "error_ratio", "kernel_similarity", "paper_psnr", "psnr", "rmse", "ssim"]
 
-_BORDER, _MAX_SHIFT = 15, 10  # px, as in the usual scoring of Levin et al.'s set
 _WINDOW = 7  # of SSIM, as in scikit-image
 
 
@@ -23,41 +22,54 @@ def _pair(restored: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(f"restored is {tuple(restored.shape)}, but sharp is {tuple(sharp.shape)}")
     dtype = torch.float32 if restored.device.type == "mps" else torch.float64
     batch = (None,) * (4 - restored.ndim)
-    return restored.to(dtype)[batch], sharp.to(restored.device, dtype)[batch]
+    return restored.to(dtype)[batch], sharp.to(dtype).to(restored.device)[batch]
 
 
-def _best_window(restored: Tensor, sharp: Tensor) -> Tensor:
+def _best_window(restored: Tensor, sharp: Tensor, border: int, shift: int, gain: bool) -> Tensor:
     rows, columns = sharp.shape
-    target = sharp[_BORDER:-_BORDER, _BORDER:-_BORDER]
-    inside = functional.pad(torch.ones_like(target), [_BORDER] * 4)
+    target = sharp[border:-border, border:-border]
+    inside = functional.pad(torch.ones_like(target), [border] * 4)
     squares, values, mask, wanted = fourier.forward(
         torch.stack([restored * restored, restored, inside, sharp * inside])
     )
     errors = fourier.lags(
-        squares * mask.conj() - 2 * values * wanted.conj(), (rows, columns), _MAX_SHIFT
+        squares * mask.conj() - 2 * values * wanted.conj(), (rows, columns), shift
     )
-    top, left = (_BORDER - _MAX_SHIFT + i for i in divmod(int(errors.argmin()), len(errors)))
+    top, left = (border - shift + i for i in divmod(int(errors.argmin()), len(errors)))
     height, width = target.shape
     steps = [(top + y, left + x) for y in (-1, 0, 1) for x in (-1, 0, 1)]
     windows = torch.stack([restored[y : y + height, x : x + width] for y, x in steps]).flatten(1)
     # Every quarter-pixel shift blends those nine windows, so its error follows from their Gram matrix.
     grid = torch.arange(-4, 5, device=sharp.device, dtype=sharp.dtype) / 4
     taps = (1 - (grid[1:-1, None] - grid[::4]).abs()).clamp_min(0)
-    blends, differences = torch.kron(taps, taps), windows - target.flatten()
+    blends = torch.kron(taps, taps)
+    if gain:
+        windows = windows - windows.mean(1, keepdim=True)
+        power = ((blends @ (windows @ windows.T)) * blends).sum(1).clamp_min(1e-30)
+        match = blends @ (windows @ target.flatten())
+        best = (match.square() / power).argmax()
+        return (blends[best] @ windows).view_as(target) * (match / power)[best] + target.mean()
+    differences = windows - target.flatten()
     best = ((blends @ (differences @ differences.T)) * blends).sum(1).argmin()
     return (blends[best] @ windows).view_as(target)
 
 
-def align(restored: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
-    """Both in grey without a 15-pixel border, `restored` at its best shift within ±10 pixels.
+def align(
+    restored: Tensor, sharp: Tensor, *, border: int = 15, shift: int = 10, gain: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Both in grey without a `border`, `restored` at its best shift within ±`shift` pixels.
 
-    A blind method fixes the image only up to a shift. Steps are quarter pixels, bilinear.
+    A blind method fixes the image only up to a shift. Steps are quarter pixels, bilinear. With
+    `gain`, its exposure is matched by a straight line. The defaults are those of Levin et al.'s set.
     """
+    checks.whole("border", border, checks.whole("shift", shift, 0) + 1)
     a, b = (images.mean(1) for images in _pair(restored, sharp))
-    if min(a.shape[1:]) < 2 * _BORDER + _WINDOW:
-        raise ValueError(f"aligning needs images of at least {2 * _BORDER + _WINDOW} pixels a side")
-    moved = torch.stack([_best_window(x, y) for x, y in zip(a, b, strict=True)])
-    pair = moved[:, None], b[:, None, _BORDER:-_BORDER, _BORDER:-_BORDER]
+    if min(a.shape[1:]) < 2 * border + _WINDOW:
+        raise ValueError(f"aligning needs images of at least {2 * border + _WINDOW} pixels a side")
+    moved = torch.stack(
+        [_best_window(x, y, border, shift, gain) for x, y in zip(a, b, strict=True)]
+    )
+    pair = moved[:, None], b[:, None, border:-border, border:-border]
     return pair if restored.ndim == 4 else (pair[0][0, 0], pair[1][0, 0])
 
 

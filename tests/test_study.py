@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import pytest
-from distributed import Client
 
 from kmtorch import io, simulate
 from kmtorch.study import statistics, sweep, tables
@@ -44,9 +43,11 @@ def finished(folder):
     return list(folder.glob("cases/[0-9a-f]*.json"))
 
 
-def launch(*arguments):
+def launch(*arguments, **options):
     command = [sys.executable, "-m", *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -86,6 +87,14 @@ def test_bad_pairs_are_explained(tmp_path, data, cause):
         ("[grid]\nkernel_size = [9, 10]", "odd"),
         ("[simulate.a]\nframe = 3", "did you mean 'frames'"),
         ("version = 2", "newer"),
+        ('version = "1"', "must be an integer"),
+        ("[grid.paper]\nrounds = [1]", "does not list"),
+        ('sets = ["a"]\n[grid]\nstrength = [1]', "simulate.NAME"),
+        (
+            "[grid]\n" + "".join(f"latent.c{n} = {list(range(10))}\n" for n in range(8)),
+            "100,000,000, over",
+        ),
+        (f"seeds = {list(range(99))}\n[simulate.a]\nframes = 99999", "count of cases"),
         ('sets = ["nowhere"]', "pairs.csv"),
     ],
 )
@@ -123,36 +132,6 @@ def test_a_killed_sweep_resumes(spec, computed):
     assert kept < 32
     assert run("sweep", spec, "-o", out) == 0
     assert (len(computed), len(results(out))) == (32 - kept, 32)
-
-
-def test_a_cluster_that_loses_a_worker_gives_the_local_scores(spec):
-    spec.write_text(SPEC.format(list(range(1, 11))))
-    folder, local = (
-        spec.parent,
-        ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
-    )
-    contact = "--scheduler-file", folder / "scheduler.json"
-    processes = [launch("distributed.cli.dask_scheduler", *local, "--port", 0, *contact)]
-    try:
-        worker = "distributed.cli.dask_worker", *local, *contact, "--no-nanny", "--nthreads", 1
-        processes += [launch(*worker) for _ in range(2)]
-        with Client(scheduler_file=str(contact[1]), timeout=60) as client:
-            client.wait_for_workers(2, timeout=120)
-            address = client.scheduler.address
-        processes.append(
-            launch("kmtorch", "sweep", spec, "-o", folder / "far", "--scheduler", address)
-        )
-        wait_for(lambda: finished(folder / "far"))
-        processes[1].kill()
-        assert len(finished(folder / "far")) < 40
-        assert processes[-1].wait(180) == 0
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-    assert run("sweep", spec, "-o", folder / "near") == 0
-    far, near = ([float(row["psnr"]) for row in results(folder / name)] for name in ("far", "near"))
-    assert far == pytest.approx(near, abs=0.02)
 
 
 def test_users_text_stays_text(spec):

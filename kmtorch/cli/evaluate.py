@@ -8,8 +8,8 @@ from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.runtime import pick_device
 from kmtorch.solver.configure import flat_settings
-from kmtorch.study import cases, statistics, sweep, tables
-from kmtorch.study.sets import read_pairs
+from kmtorch.study import cases, plan, statistics, tables
+from kmtorch.study.sets import by_strength, read_pairs, read_scoring
 
 
 def run(arguments: Namespace) -> int:
@@ -17,7 +17,10 @@ def run(arguments: Namespace) -> int:
         pick_device(arguments.device)
     if arguments.output and arguments.output.exists() and not arguments.overwrite:
         raise ValueError(f"{arguments.output}: it exists; use --overwrite to replace it")
-    pairs = read_pairs(arguments.set)
+    listed, scoring = read_pairs(arguments.set), read_scoring(arguments.set)
+    strengths = {pair.name: s for s, group in by_strength(listed).items() for pair in group}
+    pairs = [cases.Sample(*pair) for pair in listed]
+    wanted = cases.Wanted(scoring, not arguments.no_error_ratio, {})
     rows: list[cases.Record] = []
     methods = list(dict.fromkeys(arguments.method or ["mixture"]))
     for method in methods:
@@ -26,15 +29,17 @@ def run(arguments: Namespace) -> int:
         for method in methods:
             settings = flat_settings(method, arguments.settings)
             labels = {"set": arguments.set.resolve().name, "method": method, "settings": settings}
-            labels |= {"seed": settings["seed"], "version": sweep.VERSION}
+            labels |= {"seed": settings["seed"], "version": plan.VERSION, "scoring": str(scoring)}
             for start in range(0, len(pairs), cases.BATCH):
-                chunk, ratio = pairs[start : start + cases.BATCH], not arguments.no_error_ratio
+                chunk = pairs[start : start + cases.BATCH]
                 records = cases.run_cases(
-                    chunk, method, arguments.settings, arguments.device, ratio
+                    chunk, method, arguments.settings, arguments.device, wanted
                 )
-                for pair, record in zip(chunk, records, strict=True):
+                for pair, (record, *_) in zip(chunk, records, strict=True):
                     record.pop("picture", None)
-                    rows.append(record | labels | {"name": pair.name})
+                    rows.append(
+                        record | labels | {"name": pair.name, "strength": strengths[pair.name]}
+                    )
                     if "error" in record:
                         console.say(f"{pair.name}: {record['error']}")
                 advance(len(chunk))
@@ -46,6 +51,11 @@ def run(arguments: Namespace) -> int:
         if any(columns):
             body.append([score, *(f"{np.mean(c):.3f}" if c else "" for c in columns)])
     console.show(statistics.Table("", [f"mean of {len(pairs)} images", *methods], body))
+    for method in methods:
+        print(f"{method}: {statistics.statuses([row for row in rows if row['method'] == method])}")
+    print(f"Scores are taken {scoring}.")
     if arguments.output:
-        tables.write_csv(arguments.output, rows, [])
+        tables.write_csv(
+            arguments.output, rows, ["strength"] * (None not in strengths.values()), []
+        )
     return int(any("error" in row for row in rows))

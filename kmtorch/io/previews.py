@@ -1,6 +1,7 @@
 """Pictures for the eye: kernels, and images side by side."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,7 +38,8 @@ def _shown(images: Sequence[Tensor]) -> list[Tensor]:
 def _reduced(panels: Sequence[Tensor], most: int) -> list[Tensor]:
     zoom = min(1.0, most / max(panels[0].shape[-2:]))
     rows, columns = (max(1, round(side * zoom)) for side in panels[0].shape[-2:])
-    return [ops.resize(panel, (rows, columns), "bilinear") for panel in panels]
+    options: dict[str, Any] = {"size": (rows, columns), "mode": "bilinear", "antialias": True}
+    return [functional.interpolate(panel[None], **options)[0] for panel in panels]
 
 
 def _row(panels: Sequence[Tensor]) -> Tensor:

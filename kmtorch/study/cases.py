@@ -4,6 +4,7 @@ import base64
 import platform
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import imagecodecs
@@ -11,15 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import __version__, arrays, io, metrics
-from kmtorch.api import deblur
+from kmtorch import __version__, arrays, io, metrics, runtime
+from kmtorch.api import deblur, deconvolve
+from kmtorch.bursts import deblur_frames
 from kmtorch.io.picture import cause
 from kmtorch.io.previews import strip
+from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
+from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.runtime import pick_device
 from kmtorch.solver.result import Result
-from kmtorch.study.sets import Pair
+from kmtorch.study.sets import Scoring
+from kmtorch.study.spec import Metric
 
 Record = dict[str, Any]
 FAILED = "failed"
@@ -36,40 +40,90 @@ SCORES = (
 )
 
 
+class Sample(NamedTuple):
+    """A row of a set, and for a burst the blurred frames of the rows after it."""
+
+    name: str
+    blurred: Path
+    sharp: Path
+    kernel: Path | None
+    more: tuple[Path, ...] = ()
+
+
+class Wanted(NamedTuple):
+    """How to score, and what to return besides."""
+
+    scoring: Scoring
+    error_ratio: bool
+    metrics: Mapping[str, Metric]
+    image: bool = False
+
+
+class Outcome(NamedTuple):
+    record: Record
+    kernel: Tensor | None = None
+    blur: Mixture | Field | None = None
+    image: Tensor | None = None
+
+
 class _Loaded(NamedTuple):
-    blurred: io.Picture
+    """On the device, so that a GPU does not wait for a CPU to score."""
+
+    frames: Tensor  # (T, C, H, W)
+    stored: np.dtype[Any]
     sharp: Tensor
     kernel: Tensor | None  # (h, w), or a grid of them
 
 
-def _load(pair: Pair) -> _Loaded:
-    blurred, sharp = io.read(pair.blurred), io.read(pair.sharp).pixels
-    if len(blurred.pixels) != 1 or blurred.pixels.shape != sharp.shape:
-        raise ValueError(
-            f"{pair.blurred} is {tuple(blurred.pixels.shape)} and {pair.sharp} is "
-            f"{tuple(sharp.shape)}; they must be single images of one shape"
-        )
-    kernel = io.read_kernel(pair.kernel) if pair.kernel else None
+def _load(sample: Sample, device: torch.device) -> _Loaded:
+    paths, sharp = (sample.blurred, *sample.more), io.read(sample.sharp)._counted()
+    pictures = [io.read(path) for path in paths]
+    for path, picture in zip(paths, pictures, strict=True):
+        if len(picture.pixels) != 1 or picture.pixels.shape != sharp.shape:
+            raise ValueError(
+                f"{path} is {tuple(picture.pixels.shape)} and {sample.sharp} is "
+                f"{tuple(sharp.shape)}; they must be single images of one shape"
+            )
+    kernel = io.read_kernel(sample.kernel) if sample.kernel else None
     if isinstance(kernel, Field):
         kernel = kernel.grid(FIELD_CELLS, FIELD_CELLS)
-    return _Loaded(blurred, sharp[0], kernel.render() if isinstance(kernel, Mixture) else kernel)
+    kernel = kernel.render() if isinstance(kernel, Mixture) else kernel
+    frames = runtime.moved(torch.cat([picture._counted() for picture in pictures]), device)
+    kernel = None if kernel is None else runtime.moved(kernel, device)
+    return _Loaded(frames, pictures[0].dtype, runtime.moved(sharp[0], device), kernel)
 
 
-def _score(case: _Loaded, result: Result, error_ratio: bool) -> Record:
-    stored = case.blurred.dtype
-    # What a saved result would hold.
-    saved = arrays.to_floats(arrays.from_floats(result.image, stored))
-    blurred, sharp = case.blurred.pixels[0], case.sharp
+def _as_saved(image: Tensor, stored: np.dtype[Any]) -> Tensor:
+    if stored.kind == "f":
+        return image
+    top = arrays.full_scale(stored)
+    return (image * top).round().clamp(float(np.iinfo(stored).min), top) / top
+
+
+def _thumbnail(images: list[Tensor], found: Tensor, true: Tensor | None) -> str:
+    kernels = [found]
+    if true is not None:
+        true = true[len(true) // 2, true.shape[1] // 2] if true.ndim == 4 else true
+        size = min(max(found.shape[-1], measured.trimmed(true).shape[-1]), 2 * found.shape[-1] + 1)
+        kernels = [on_grid(kernel, size) for kernel in (found, true)]
+    picture = strip(images, kernels, THUMBNAIL).movedim(0, -1)
+    encoded = imagecodecs.jpeg8_encode(arrays.from_floats(picture, np.dtype("uint8")), level=88)
+    return base64.b64encode(encoded).decode()
+
+
+def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
+    blurred, sharp, rules = case.frames[0], case.sharp, wanted.scoring._asdict()
     top = float(sharp.nan_to_num().max())
-    peak = top if stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
-    seen = blurred.isfinite() & sharp.isfinite()
+    peak = top if case.stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
+    seen, saved = blurred.isfinite() & sharp.isfinite(), _as_saved(result.image, case.stored)
     restored, blurred, sharp = (t.where(seen, 0) / peak for t in (saved, blurred, sharp))
-    moved = metrics.align(restored, sharp)
+    moved = metrics.align(restored, sharp, **rules)
+    first: Any = (0,) * (result.kernel.ndim - 2)  # a burst is judged by its first frame's kernel
     scores = {
         "psnr": metrics.psnr(*moved),
         "rmse": 255 * metrics.rmse(*moved),
         "ssim": metrics.ssim(*moved),
-        "input_psnr": metrics.psnr(blurred, sharp, aligned=True),
+        "input_psnr": metrics.psnr(*metrics.align(blurred, sharp, **rules)),
         "psnr_plain": metrics.psnr(restored, sharp),
         "rmse_plain": 255 * metrics.rmse(restored, sharp),
         "ssim_plain": metrics.ssim(restored, sharp),
@@ -79,63 +133,86 @@ def _score(case: _Loaded, result: Result, error_ratio: bool) -> Record:
     }
     scores["gain"] = scores["psnr"] - scores["input_psnr"]
     if result.mixture:
-        scores["active_components"] = result.mixture.active
+        scores["active_components"] = result.mixture.active[first]
     if case.kernel is not None:
-        on_grid = result.field and case.kernel.ndim == 4
-        found = result.field.grid(*case.kernel.shape[:2]) if on_grid else result.kernel
+        cells = result.field and case.kernel.ndim == 4
+        found = result.field.grid(*case.kernel.shape[:2]) if cells else result.kernel[first]
         scores["kernel_similarity"] = metrics.kernel_similarity(found, case.kernel).mean()
-        if error_ratio:
-            scores["error_ratio"] = metrics.error_ratio(
-                blurred, sharp, result.field or result.kernel, case.kernel
+        if wanted.error_ratio:
+            own, true = (
+                metrics.rmse(*metrics.align(deconvolve(blurred, kernel), sharp, **rules))
+                for kernel in (result.field or result.kernel[first], case.kernel)
             )
-    picture = strip([blurred, restored, sharp], [result.kernel], THUMBNAIL).movedim(0, -1)
-    encoded = imagecodecs.jpeg8_encode(arrays.from_floats(picture, np.dtype("uint8")), level=88)
+            scores["error_ratio"] = (own / true).square()
     record: Record = {name: value.item() for name, value in scores.items()}
-    return record | {"status": str(result.status), "picture": base64.b64encode(encoded).decode()}
+    record |= {
+        name: float(metric(restored.clone(), sharp.clone()))
+        for name, metric in wanted.metrics.items()
+    }
+    record["status"] = str(result.status)
+    record["picture"] = _thumbnail([blurred, restored, sharp], result.kernel[first], case.kernel)
+    blur = result.field or result.mixture
+    image = result.image.cpu().clone() if wanted.image else None
+    return Outcome(
+        record, result.kernel.cpu().clone(), blur and blur._to(torch.device("cpu")), image
+    )
 
 
-def failure(error: BaseException) -> Record:
-    return {"status": FAILED, "error": cause(error)}
+def failure(error: BaseException) -> Outcome:
+    return Outcome({"status": FAILED, "error": cause(error)})
+
+
+def context(device: torch.device) -> Record:
+    """What a time belongs to."""
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+    versions = {"kmtorch": __version__, "torch": str(torch.__version__)}
+    return {
+        "device": name,
+        "threads": torch.get_num_threads(),
+        "python": platform.python_version(),
+        **versions,
+    }
 
 
 def run_cases(
-    pairs: Sequence[Pair], method: str, settings: Mapping[str, Any], device: str, error_ratio: bool
-) -> list[Record]:
-    """One record per pair. A case that fails gets its cause, and does not stop the others."""
-    target = pick_device(device)
-    records: dict[int, Record] = {}
+    samples: Sequence[Sample], method: str, settings: Mapping[str, Any], device: str, wanted: Wanted
+) -> list[Outcome]:
+    """One for each sample. A case that fails gets its cause, and does not stop the others."""
+    target = runtime.pick_device(device)
+    outcomes: dict[int, Outcome] = {}
     groups: dict[Any, dict[int, _Loaded]] = {}
 
     def restore(group: dict[int, _Loaded]) -> None:
         try:
-            batch = torch.cat([case.blurred.pixels for case in group.values()])
-            start = time.perf_counter()
-            results = deblur(batch, method, device=target, **settings)
-            seconds = {"seconds": (time.perf_counter() - start) / len(group)}
-            for row, (index, case) in enumerate(group.items()):
-                records[index] = _score(case, results[row], error_ratio) | seconds
+            batch, start = torch.cat([case.frames for case in group.values()]), time.perf_counter()
+            if len(batch) > len(group):
+                results = [deblur_frames(batch, method, **settings)]
+            else:
+                whole = deblur(batch, method, **settings)
+                results = [whole[row] for row in range(len(batch))]
+            runtime.wait(target)
+            seconds = (time.perf_counter() - start) / len(group)
+            for (index, case), result in zip(group.items(), results, strict=True):
+                outcomes[index] = _score(case, result, wanted)
+                outcomes[index].record["seconds"] = seconds
         except Exception as error:
             for index, case in group.items():
                 if len(group) == 1:
-                    records[index] = failure(error)
-                elif index not in records:
+                    outcomes[index] = failure(error)
+                elif index not in outcomes:
                     restore({index: case})
 
-    for index, pair in enumerate(pairs):
+    for index, sample in enumerate(samples):
         try:
-            case = _load(pair)
+            case = _load(sample, target)
         except Exception as error:
-            records[index] = failure(error)
+            outcomes[index] = failure(error)
             continue
-        pixels = case.blurred.pixels
-        key = pixels.shape, pixels.dtype
+        key = case.frames.shape, case.frames.dtype
         groups.setdefault(key, {})[index] = case
-        if len(groups[key]) * pixels.numel() >= BATCH_VALUES:
+        if sample.more or len(groups[key]) * case.frames.numel() >= BATCH_VALUES:
             restore(groups.pop(key))
     for group in groups.values():
         restore(group)
-
-    name = torch.cuda.get_device_name(target) if target.type == "cuda" else target.type
-    versions = {"kmtorch": __version__, "torch": str(torch.__version__)}
-    context = {"device": name, "python": platform.python_version(), **versions}
-    return [records[index] | context for index in range(len(pairs))]
+    ordered = (outcomes[index] for index in range(len(samples)))
+    return [outcome._replace(record=outcome.record | context(target)) for outcome in ordered]

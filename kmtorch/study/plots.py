@@ -7,24 +7,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kmtorch.study.cases import Record
-from kmtorch.study.statistics import bootstrap, grouped, per_image
+from kmtorch.study.statistics import bootstrap, described, grouped, per_image, shown
 
 MARKERS = "osD^vP*X"
+LEGEND: dict[str, Any] = {"loc": "outside right upper", "fontsize": "small"}
 
 
 def _panels(
     rows: Sequence[Record], figure: Figure, x: str, y: str
 ) -> Iterator[tuple[Axes, list[Record]]]:
     sets = grouped(rows, ["set"])
-    figure.set_size_inches(4.2 * len(sets) + 2, 3.4)
-    for axes, ((name,), group) in zip(
-        figure.subplots(1, len(sets), squeeze=False)[0], sets.items(), strict=True
-    ):
+    across, handles = min(len(sets), 3), dict[str, Any]()
+    down = -(-len(sets) // across)
+    figure.set_size_inches(4.2 * across + 2.6, 3.4 * down)
+    for place, ((name,), group) in enumerate(sets.items(), 1):
+        axes = figure.add_subplot(down, across, place)
         axes.set_title(name, parse_math=False)
         axes.set(xlabel=x, ylabel=y)
         axes.grid(alpha=0.3)
         yield axes, group
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper", fontsize="small")
+        lines, names = axes.get_legend_handles_labels()
+        handles |= dict(zip(names, lines, strict=True))
+    figure.legend(handles.values(), handles, **LEGEND)
 
 
 def against_setting(
@@ -35,10 +39,10 @@ def against_setting(
     values: list[Any] = [value for (value,) in grouped(rows, [setting])]
     ordered = all(isinstance(value, int | float) for value in values)
     values = sorted(values) if ordered else values
+    styles = list(grouped(rows, ["method", *others]))  # the same in every panel
     for axes, group in _panels(rows, figure, setting, label):
-        for index, ((method, *rest), line) in enumerate(
-            grouped(group, ["method", *others]).items()
-        ):
+        for (method, *rest), line in grouped(group, ["method", *others]).items():
+            index = styles.index((method, *rest))
             points = sorted(
                 (values.index(value), bootstrap(per_image(runs, score).values()))
                 for (value,), runs in grouped(line, [setting]).items()
@@ -51,10 +55,11 @@ def against_setting(
                     [abs(i.high - i.mean) for _, i in points],
                 ],
                 fmt=MARKERS[index % len(MARKERS)] + ("-" if ordered else ""),
+                color=f"C{index}",
                 capsize=3,
-                label=", ".join([method, *(f"{k}={v}" for k, v in zip(others, rest, strict=True))]),
+                label=", ".join([method, *described(others, rest)]),
             )
-        axes.set_xticks(range(len(values)), map(str, values), rotation=0 if ordered else 25)
+        axes.set_xticks(range(len(values)), map(shown, values), rotation=0 if ordered else 25)
     return figure
 
 

@@ -19,30 +19,48 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; margin: 2em auto; max-width: 76em; padding: 0 1em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { border-bottom: 1px solid #ddd; padding: .2em .7em; text-align: left }
-td { white-space: nowrap } .wide { overflow-x: auto } img { max-width: 100% } figure { margin: 0 }
+table { font-size: 14px } th { vertical-align: bottom } td { overflow-wrap: break-word }
+.wide { overflow-x: auto } img { max-width: 100% } figure { margin: 0 }
 .gallery { display: grid; gap: 1em; grid-template-columns: repeat(auto-fill, minmax(30em, 1fr)) }
 figcaption { color: #555; font-size: 13px; overflow-wrap: anywhere }
 """
-_METHOD = (
-    "Scores are taken at the best shift; RMSE is on the 0-255 scale. Brackets and error bars are "
-    "95 % bootstrap intervals over the images, after averaging the seeds."
+_INTERVALS = (
+    "RMSE is on the 0-255 scale. Brackets and error bars are 95 % bootstrap intervals over the "
+    "images, after averaging the seeds."
 )
 
 
-def _figures(rows: Sequence[Record], swept: Sequence[str]) -> Iterator[tuple[str, Figure]]:
-    if rows and not swept:
+def _figures(rows: Sequence[Record], axes: Sequence[str]) -> Iterator[tuple[str, Figure]]:
+    if rows and set(axes) <= {"strength"}:
         yield "psnr", plots.against_image(rows, "psnr", "PSNR (dB)")
         yield "rmse", plots.against_image(rows, "rmse", "RMSE")
-    for name in swept if rows else ():
-        yield name, plots.against_setting(rows, name, swept, "psnr", "PSNR (dB)")
-        mixtures = [row for row in rows if "active_components" in row]
+    for name in axes:
+        own = [row for row in rows if name in row]
+        if own:
+            yield name, plots.against_setting(own, name, axes, "psnr", "PSNR (dB)")
+        mixtures = [row for row in own if "active_components" in row]
         if mixtures and name in ("components", "covariance_weight"):
             score = "active_components"
-            yield f"{name}_active", plots.against_setting(mixtures, name, swept, score, score)
+            yield f"{name}_active", plots.against_setting(mixtures, name, axes, score, score)
 
 
-def _gallery(rows: Sequence[Record], swept: Sequence[str]) -> str:
-    keys = ["set", "method", *swept]
+def _notes(spec: Spec, rows: Sequence[Record]) -> list[str]:
+    notes = [
+        f"Scores on {', '.join(name for (name,) in grouped(group, ['set']))} are taken {how}."
+        for (how,), group in grouped(rows, ["scoring"]).items()
+    ]
+    versions = [version for (version,) in grouped(rows, ["kmtorch"]) if version]
+    mixed = [f"The cases are from kmtorch {' and '.join(versions)}, whose scores may differ."]
+    return [
+        *notes,
+        _INTERVALS,
+        *(f"{text}." for text in spec.ignored),
+        *mixed * (len(versions) > 1),
+    ]
+
+
+def _gallery(rows: Sequence[Record], axes: Sequence[str]) -> str:
+    keys = ["set", "method", *axes]
     groups, figures = grouped(rows, keys), []
     for labels, group in list(groups.items())[:GALLERY]:
         ranked = sorted(group, key=lambda row: row["gain"])
@@ -50,22 +68,30 @@ def _gallery(rows: Sequence[Record], swept: Sequence[str]) -> str:
         if len(ranked) > 1 and 2 * len(groups) <= GALLERY:
             picks = {"median gain": ranked[len(ranked) // 2]} | picks
         for role, row in picks.items():
-            run = ", ".join(f"{key} {label}" for key, label in zip(keys, labels, strict=True))
+            run = ", ".join(statistics.described(keys, labels))
             text = html.escape(f"{row['name']} ({role}, {row['gain']:+.2f} dB): {run}")
             data = html.escape(json.loads(row["path"].read_bytes())["picture"])
             image = f'<img alt="{text}" src="data:image/jpeg;base64,{data}">'
             figures.append(f"<figure>{image}<figcaption>{text}</figcaption></figure>")
-    intro = "<h2>Gallery</h2><p>Blurred, restored, sharp, and the kernel's square root.</p>"
+    intro = "<h2>Gallery</h2><p>Blurred, restored and sharp; the kernel found and the true one.</p>"
     return f'{intro}<div class="gallery">{"".join(figures)}</div>'
 
 
-def write_report(output: Path, spec: Spec, rows: Sequence[Record]) -> Table:
-    """Write results.csv, tables.md, tables.tex, figures/ and report.html; return the means."""
-    tables.write_csv(output / "results.csv", rows, spec.swept)
-    scored = [row for row in rows if row["status"] != FAILED]
-    summary = statistics.means(rows, spec.swept)
-    listed = [summary, statistics.differences(scored, spec.swept)]
-    if not spec.swept:
+def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequence[str]) -> Table:
+    """Write tables.md, tables.tex, figures/ and report.html; return the means."""
+    scored, sets = [row for row in rows if row["status"] != FAILED], grouped(rows, ["set"]).values()
+    # An axis of the data that has one value in every set only repeats the set's name.
+    axes = [
+        n for n in columns if n in spec.swept or any(len(grouped(own, [n])) > 1 for own in sets)
+    ]
+    summary, notes = statistics.means(rows, axes), _notes(spec, rows)
+    listed = [summary, statistics.differences(scored, axes)]
+    listed += [statistics.effects(scored, axes, axis) for axis in axes if axis != "strength"]
+    listed += [
+        statistics.other_scores(scored, axes, list(spec.metrics)),
+        statistics.times(scored, axes),
+    ]
+    if set(axes) <= {"strength"}:
         listed.append(statistics.by_image(scored, "rmse", "RMSE of every image"))
         listed.append(statistics.by_image(scored, "psnr", "PSNR of every image"))
     failed = [[r["set"], r["name"], r["method"], r["error"]] for r in rows if r["status"] == FAILED]
@@ -73,7 +99,7 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record]) -> Table:
     listed = [table for table in listed if table.body]
 
     images = []
-    for name, figure in _figures(scored, spec.swept):
+    for name, figure in _figures(scored, axes):
         for suffix in ("pdf", "png"):
             path = output / "figures" / f"{name}.{suffix}"
             with replacing(path) as temporary:
@@ -81,22 +107,23 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record]) -> Table:
         data = base64.b64encode(path.read_bytes()).decode()
         images.append(f'<p><img alt="{name}" src="data:image/png;base64,{data}"></p>')
 
-    keys = ["kmtorch", "torch", "python", "device"]
-    used = Table("Software and devices", keys, [list(labels) for labels in grouped(scored, keys)])
     title = html.escape(spec.title)
     page = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
-        f"<h1>{title}</h1><p>{_METHOD}</p>",
+        f"<h1>{title}</h1>",
+        *(f"<p>{html.escape(note)}</p>" for note in notes),
         *map(tables.as_html, listed[:1]),
         *images,
         *map(tables.as_html, listed[1:]),
-        _gallery(scored, spec.swept),
-        tables.as_html(used),
+        _gallery(scored, axes),
     ]
     texts = {
         "report.html": page,
-        "tables.md": map(tables.markdown, listed),
+        "tables.md": [
+            *map(tables.markdown, listed),
+            *(f"{tables.escaped(note)}\n" for note in notes),
+        ],
         "tables.tex": map(tables.latex, listed),
     }
     for name, parts in texts.items():

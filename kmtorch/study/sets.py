@@ -1,13 +1,17 @@
-"""A set's `pairs.csv`, however a spreadsheet saved it."""
+"""A set's `pairs.csv`, however a spreadsheet saved it, and its `scoring.json`."""
 
 import codecs
 import csv
 import io
+import json
+import re
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+from kmtorch import checks
 from kmtorch.io.picture import blaming
+from kmtorch.simulate.recipe import KINDS
 
 COLUMNS = ("name", "blurred", "sharp", "kernel")
 _MARKS = {
@@ -23,6 +27,20 @@ class Pair(NamedTuple):
     blurred: Path
     sharp: Path
     kernel: Path | None
+
+
+class Scoring(NamedTuple):
+    """The arguments of `metrics.align`."""
+
+    border: int = 15
+    shift: int = 10
+    gain: bool = False
+
+    def __str__(self) -> str:
+        return (
+            f"in grey, without a border of {self.border} pixels, at the best quarter-pixel shift "
+            f"within ±{self.shift}" + ", with the exposure matched" * self.gain
+        )
 
 
 def _decode(data: bytes) -> str:
@@ -83,3 +101,29 @@ def read_pairs(folder: Path) -> list[Pair]:
         if not pairs:
             raise ValueError("it lists no images")
     return list(pairs.values())
+
+
+def read_scoring(folder: Path) -> Scoring:
+    path = (folder.parent if folder.is_file() else folder) / "scoring.json"
+    if not path.exists():
+        return Scoring()
+    with blaming(path, "read it"):
+        rules = json.loads(_decode(path.read_bytes()))
+        if not isinstance(rules, dict):
+            raise ValueError("it holds no JSON object")
+        for key in rules:
+            checks.choice("key", key, Scoring._fields)
+        scoring = Scoring(**rules)
+        checks.whole("border", scoring.border, checks.whole("shift", scoring.shift, 0) + 1)
+        checks.flag("gain", scoring.gain)
+        return scoring
+
+
+def by_strength(pairs: list[Pair]) -> dict[float | None, list[Pair]]:
+    """`simulate` puts each image's strength in its name. Any other set has the one key None."""
+    labels = "|".join(label for label, _ in KINDS.values())
+    found = [re.search(rf"_(?:{labels})(\d+(?:\.\d+)?(?:e-\d+)?)_\d{{3,}}$", p.name) for p in pairs]
+    groups: dict[float | None, list[Pair]] = {}
+    for pair, match in zip(pairs, found, strict=True):
+        groups.setdefault(float(match[1]) if match and all(found) else None, []).append(pair)
+    return groups

@@ -1,50 +1,86 @@
 """A sweep's specification: read, checked in full, and expanded into runs."""
 
 import itertools
+import math
+import os
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kmtorch import checks
-from kmtorch.settings import SETTINGS
+from kmtorch import checks, limits
+from kmtorch.settings import METHOD_NAMES, SETTINGS
 from kmtorch.simulate.recipe import Recipe
 from kmtorch.solver.configure import configure, flat_settings
+from kmtorch.study.identity import is_plain, name_of
 
 VERSION = 1
 _KEYS = (
     *("version", "title", "sets", "simulate", "limit"),
-    *("methods", "seeds", "settings", "grid", "error_ratio"),
+    *("methods", "seeds", "settings", "grid", "error_ratio", "save_images"),
 )
+# What a grid can vary in the data. All but the last are options of a simulated set.
+DATA = ("strength", "photons", "read_noise", "burst")
+Metric = Callable[[Any, Any], Any]
+Source = Path | list[Recipe]  # a folder, or one recipe for each noise level
 
 
 class Run(NamedTuple):
     method: str
-    point: dict[str, Any]  # on the grid
+    point: dict[str, Any]  # its label on each axis of the grid
     seed: int
+    burst: int
     settings: dict[str, Any]  # all that the spec sets
+    ignored: dict[str, str]  # a message for each of those that has no effect
 
 
 @dataclass(frozen=True)
 class Spec:
     title: str
-    sets: dict[str, Path | Recipe]
+    sets: dict[str, Source]
     runs: list[Run]
-    swept: list[str]
+    swept: list[str]  # settings, and "burst"
     limit: int | None
     error_ratio: bool
-    ignored: list[str]  # a message for each setting that some run has no use for
+    save_images: bool
+    metrics: Mapping[str, Metric]
+
+    @property
+    def ignored(self) -> list[str]:
+        return list(dict.fromkeys(text for run in self.runs for text in run.ignored.values()))
 
 
 def _listed(name: str, value: Any) -> list[Any]:
-    values = value if isinstance(value, list) else [value]
+    value = value.tolist() if hasattr(value, "tolist") else value
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
     if not values:
         raise ValueError(f"{name} is empty")
-    for index, item in enumerate(values):
-        if item in values[:index]:
+    checks.within(f"the length of {name}", len(values), limits.RUNS)
+    seen = set()
+    for item in values:
+        if (key := repr(item) if is_plain(item) else id(item)) in seen:
             raise ValueError(f"{name} repeats {item!r}")
+        seen.add(key)
     return values
+
+
+def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
+    """An axis's values with their labels. Objects are labelled by name, and numbered if alike."""
+    values = _listed(f"grid.{name}", values)
+    names = [
+        str(list(v)) if isinstance(v, list | tuple) else v if is_plain(v) else name_of(v)
+        for v in values
+    ]
+    return [
+        (
+            f"{label} {names[: index + 1].count(label)}"
+            if not is_plain(value) and names.count(label) > 1
+            else label,
+            value,
+        )
+        for index, (label, value) in enumerate(zip(names, values, strict=True))
+    ]
 
 
 def _table(name: str, value: Any) -> dict[str, Any]:
@@ -62,61 +98,111 @@ def _dotted(table: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def named_sets(folders: Iterable[Path]) -> dict[str, Path | Recipe]:
+def named_sets(folders: Iterable[Path]) -> dict[str, Source]:
     """By folder name; by whole path where names would clash."""
     paths = [folder.resolve() for folder in folders]
     names = [path.name for path in paths]
     return {path.name if names.count(path.name) == 1 else str(path): path for path in paths}
 
 
-def _sets(content: dict[str, Any], base: Path) -> dict[str, Path | Recipe]:
+def _recipes(name: str, options: dict[str, Any], grid: Mapping[str, Any]) -> list[Recipe]:
+    """With one seed, so that every noise level has the same kernels."""
+    for axis, option in zip(DATA, ("strengths", "photons", "read_noise"), strict=False):
+        if axis in grid:
+            if option in options:
+                raise ValueError(f"{axis} is under both [grid] and [simulate.{name}]")
+            options = options | {option: _listed(f"grid.{axis}", grid[axis])}
+    noises = {
+        key: _listed(key, options[key]) for key in ("photons", "read_noise") if key in options
+    }
+    checks.within("the count of noise levels", math.prod(map(len, noises.values())), limits.RUNS)
+    points = (
+        dict(zip(noises, values, strict=True)) for values in itertools.product(*noises.values())
+    )
+    return [Recipe.checked(options | point) for point in points]
+
+
+def _sets(content: dict[str, Any], grid: Mapping[str, Any], base: Path) -> dict[str, Source]:
     folders = _listed("sets", content["sets"]) if "sets" in content else []
-    if not all(isinstance(folder, str) for folder in folders):
+    if not all(isinstance(folder, str | os.PathLike) for folder in folders):
         raise ValueError("sets must be a list of folder names")
-    sets = named_sets(base / Path(folder.replace("\\", "/")).expanduser() for folder in folders)
-    for name, options in _table("simulate", content.get("simulate", {})).items():
+    sets = named_sets(base / Path(str(f).replace("\\", "/")).expanduser() for f in folders)
+    simulated = _table("simulate", content.get("simulate", {}))
+    for axis in DATA[:-1]:
+        if axis in grid and (sets or not simulated):
+            raise ValueError(f"a grid over {axis} needs every set to be a [simulate.NAME] table")
+    for name, options in simulated.items():
         if name in sets:
             raise ValueError(f"two sets are named {name!r}")
-        sets[name] = Recipe.checked(_table(f"simulate.{name}", options))
+        sets[name] = _recipes(name, _table(f"simulate.{name}", options), grid)
     return sets
 
 
-def _parse(content: dict[str, Any], path: Path) -> Spec:
-    for key in content:
-        if key in SETTINGS and key != "seed":
-            raise ValueError(f"the setting {key!r} belongs under [settings] or [grid]")
-        checks.choice("key", key, _KEYS)
-    if checks.whole("version", content.get("version", VERSION), 1) > VERSION:
-        raise ValueError(f"version {content['version']} needs a newer kmtorch")
-    fixed, grid = (_dotted(_table(key, content.get(key, {}))) for key in ("settings", "grid"))
+def _for_method(key: str, content: dict[str, Any], method: str) -> dict[str, Any]:
+    """The table `key`, with what [key.METHOD] adds or replaces."""
+    table = _table(key, content.get(key, {}))
+    shared = {name: value for name, value in table.items() if name not in METHOD_NAMES}
+    own = _dotted(_table(f"{key}.{method}", table.get(method, {})))
+    if misplaced := [
+        name for name in DATA if name in own or (key == "settings" and name in shared)
+    ]:
+        raise ValueError(f"{misplaced[0]} belongs under [grid], for all methods")
+    return _dotted(shared) | own
+
+
+def _axes(content: dict[str, Any], method: str) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    fixed, grid = (_for_method(key, content, method) for key in ("settings", "grid"))
     if "seed" in fixed | grid:
         raise ValueError("give seeds at the top, as in seeds = [0, 1]")
     for name in fixed.keys() & grid.keys():
         raise ValueError(f"{name!r} is under both [settings] and [grid]")
-    axes = [_listed(f"grid.{name}", values) for name, values in grid.items()]
-    methods = _listed("methods", content.get("methods", "mixture"))
-    seeds = _listed("seeds", content.get("seeds", 0))
-    runs = []
-    ignored: list[str] = []
-    for method, values, seed in itertools.product(methods, itertools.product(*axes), seeds):
-        point = dict(zip(grid, values, strict=True))
-        settings = fixed | point | {"seed": seed}
-        _, noise, unused = configure(method, settings)
+    return fixed, {name: _labelled(name, v) for name, v in grid.items() if name not in DATA[:-1]}
+
+
+def _runs(
+    method: str, fixed: dict[str, Any], grid: dict[str, list[Any]], seeds: list[Any]
+) -> Iterator[Run]:
+    for values in itertools.product(*grid.values()):
+        point, chosen = (
+            {name: pair[i] for name, pair in zip(grid, values, strict=True)} for i in (0, 1)
+        )
+        burst = checks.whole("burst", chosen.pop("burst", 1), 1)
+        _, noise, ignored = configure(method, fixed | chosen, burst=burst > 1)
         if isinstance(noise, tuple):
             raise ValueError("noise must be one number in a sweep; list several under [grid]")
-        ignored += unused.values()
-        # A setting at its default is left out, so that spelling it out reruns nothing.
-        base, full = flat_settings(method, {}), flat_settings(method, settings)
-        changed = {k: full[k] for k in settings if k not in base or full[k] != base[k]}
-        runs.append(Run(method, point, seed, changed))
+        for seed in seeds:
+            settings = fixed | chosen | {"seed": seed}
+            full = flat_settings(method, settings)
+            yield Run(method, point, seed, burst, {name: full[name] for name in settings}, ignored)
+
+
+def parse(content: dict[str, Any], title: str, base: Path) -> Spec:
+    """Relative sets are found from `base`."""
+    for key in content:
+        if key in SETTINGS and key != "seed":
+            raise ValueError(f"the setting {key!r} belongs under [settings] or [grid]")
+        checks.choice("key", key, _KEYS)
+    checks.version(content.get("version", VERSION), VERSION)
+    methods = [
+        checks.choice("method", m, METHOD_NAMES)
+        for m in _listed("methods", content.get("methods", "mixture"))
+    ]
+    for key in ("settings", "grid"):
+        for name in _table(key, content.get(key, {})):
+            if name in METHOD_NAMES and name not in methods:
+                raise ValueError(f"[{key}.{name}] is for a method that methods does not list")
+    seeds, axes = _listed("seeds", content.get("seeds", 0)), {m: _axes(content, m) for m in methods}
+    count = len(seeds) * sum(math.prod(map(len, grid.values())) for _, grid in axes.values())
+    checks.within("the count of runs", count, limits.RUNS)
     return Spec(
-        title=str(content.get("title", path.stem)),
-        sets=_sets(content, path.parent),
-        runs=runs,
-        swept=list(grid),
+        title=str(content.get("title", title)),
+        sets=_sets(content, content.get("grid", {}), base),
+        runs=[run for method in methods for run in _runs(method, *axes[method], seeds)],
+        swept=list(dict.fromkeys(name for _, grid in axes.values() for name in grid)),
         limit=checks.whole("limit", content["limit"], 1) if "limit" in content else None,
         error_ratio=checks.flag("error_ratio", content.get("error_ratio", False)),
-        ignored=list(dict.fromkeys(ignored)),
+        save_images=checks.flag("save_images", content.get("save_images", False)),
+        metrics={},
     )
 
 
@@ -124,7 +210,7 @@ def read_spec(path: Path) -> Spec:
     try:
         data = path.read_bytes()
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return _parse(tomllib.loads(text), path)
+        return parse(tomllib.loads(text), path.stem, path.parent)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from error
     except UnicodeDecodeError as error:

@@ -1,124 +1,195 @@
-"""A resumable sweep. Each finished case is one file, named by all that determines it."""
+"""A resumable sweep: run the cases that are missing, store each as it ends, and report."""
 
-import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
-from functools import cache
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
+
+from kmtorch import checks, io, runtime
 from kmtorch.atomic import replacing
-from kmtorch.simulate import write_set
-from kmtorch.simulate.recipe import Recipe
-from kmtorch.solver.configure import flat_settings
-from kmtorch.study.cases import BATCH, FAILED, Record, run_cases
-from kmtorch.study.sets import Pair, read_pairs
-from kmtorch.study.spec import Run, Spec
+from kmtorch.formats import split_name
+from kmtorch.io.files import store
+from kmtorch.solver.configure import flat_settings, warn
+from kmtorch.solver.watching import bar
+from kmtorch.study import tables
+from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
+from kmtorch.study.cluster import Task, on_cluster
+from kmtorch.study.identity import fingerprint
+from kmtorch.study.plan import VERSION, Case, plan, stored
+from kmtorch.study.report import write_report
+from kmtorch.study.spec import DATA, Metric, Spec, parse, read_spec
 
-VERSION = 1  # of a case's file and of results.csv
-Task = tuple[list[Pair], str, dict[str, Any], str, bool]  # the arguments of `run_cases`
-Executor = Callable[[Sequence[Task]], Iterator[tuple[int, list[Record]]]]
-
-
-class Case(NamedTuple):
-    set: str
-    pair: Pair
-    run: Run
-    path: Path
+Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
 
 
-def _digest(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
-
-
-def _simulated(recipe: Recipe, output: Path) -> Path:
-    folder = output / "sets" / _digest(asdict(recipe))
-    return folder if (folder / "pairs.csv").exists() else write_set(folder, **asdict(recipe))
-
-
-def plan(spec: Spec, output: Path) -> list[Case]:
-    @cache
-    def fingerprint(path: Path | None) -> str | None:
-        if path is None:
-            return None
-        try:
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest() + path.suffix.lower()
-        except OSError as error:
-            return f"{path}: {error.strerror}"
-
-    # Tables first: a bad one must stop the sweep before anything is simulated.
-    tables = {name: read_pairs(s) for name, s in spec.sets.items() if isinstance(s, Path)}
-    cases = []
-    for name, source in spec.sets.items():
-        pairs = tables[name] if isinstance(source, Path) else read_pairs(_simulated(source, output))
-        for run in spec.runs:
-            for pair in pairs[: spec.limit]:
-                files = [fingerprint(path) for path in pair[1:]]
-                key = _digest([files, run.method, run.settings, spec.error_ratio])
-                cases.append(Case(name, pair, run, output / "cases" / f"{key}.json"))
-    return cases
-
-
-def stored(case: Case) -> Record | None:
-    try:
-        record = json.loads(case.path.read_bytes())
-    except (FileNotFoundError, ValueError):  # absent, or damaged from outside: run it again
-        return None
-    if record["version"] > VERSION:
-        raise ValueError(f"{case.path}: version {record['version']} needs a newer kmtorch")
-    return record
-
-
-def in_process(tasks: Sequence[Task]) -> Iterator[tuple[int, list[Record]]]:
-    for index, task in enumerate(tasks):
-        yield index, run_cases(*task)
-
-
-def pending(cases: Sequence[Case], retry: bool) -> list[Case]:
-    waiting: dict[Path, Case] = {}
-    for case in cases:
-        record = stored(case)
-        if record is None or (retry and record["status"] == FAILED):
-            waiting.setdefault(case.path, case)
-    return list(waiting.values())
-
-
-def work(cases: Sequence[Case], spec: Spec, device: str, execute: Executor) -> Iterator[int]:
-    """Run and store `cases`; yields how many each finished task held."""
-    chunks: list[list[Case]] = []
-    for case in cases:
-        last = chunks[-1] if chunks else None
-        if last and len(last) < BATCH and (last[0].set, last[0].run) == (case.set, case.run):
-            last.append(case)
-        else:
-            chunks.append([case])
-    tasks = [
-        (
-            [c.pair for c in chunk],
-            chunk[0].run.method,
-            chunk[0].run.settings,
+class Sweep:
+    def __init__(self, spec: Spec, output: Path, device: str, scheduler: str | None) -> None:
+        if not spec.sets:
+            raise ValueError("the spec needs sets = [...] or a [simulate.NAME] table")
+        self.here = None if scheduler else context(runtime.pick_device(device))
+        self.spec, self.output, self.device, self.scheduler = (
+            spec,
+            output.resolve(),
             device,
-            spec.error_ratio,
+            scheduler,
         )
-        for chunk in chunks
-    ]
-    for index, records in execute(tasks):
-        for case, record in zip(chunks[index], records, strict=True):
-            settings = flat_settings(case.run.method, case.run.settings)
-            content = {"version": VERSION, "method": case.run.method, "settings": settings}
-            with replacing(case.path) as temporary:
-                temporary.write_text(json.dumps(content | record), encoding="utf-8")
-        yield len(records)
+        self.metrics = {name: fingerprint(metric) for name, metric in spec.metrics.items()}
+        self.cases = plan(spec, output)
+
+    def _is_done(self, record: Record | None, retry: bool) -> bool:
+        if record is None or record["status"] == FAILED:
+            return record is not None and not retry
+        image = record.get("image_file")
+        lacks_image = self.spec.save_images and not (image and (self.output / image).exists())
+        return not lacks_image and self.metrics.items() <= record.get("metrics", {}).items()
+
+    def _store(self, case: Case, outcome: Outcome) -> None:
+        settings = flat_settings(case.run.method, {}) | case.settings
+        record = {"version": VERSION, "method": case.run.method, "settings": settings}
+        record |= outcome.record | {"metrics": self.metrics}
+        if outcome.kernel is not None:
+            record["kernel_file"] = name = f"kernels/{case.path.stem}.npy"
+            with replacing(self.output / name) as temporary:
+                np.save(temporary, outcome.kernel.numpy())
+            if outcome.blur:
+                outcome.blur.save((self.output / name).with_suffix(".json"))
+        if outcome.image is not None:
+            suffix = split_name(case.sample.blurred)[1].lower()
+            suffix = suffix if suffix in (".png", ".tif", ".tiff", ".fits", ".npy") else ".tif"
+            record["image_file"] = name = f"images/{case.path.stem}{suffix}"
+            like = io.read(case.sample.blurred)
+            store(
+                self.output / name,
+                outcome.image,
+                like,
+                None,
+                True,
+                f"deblurred with method {case.run.method}",
+            )
+        with replacing(case.path) as temporary:  # last, as the sign that all is there
+            temporary.write_text(json.dumps(record), encoding="utf-8")
+
+    def _task(self, chunk: list[Case]) -> Task:
+        spec, first = self.spec, chunk[0]
+        wanted = Wanted(first.scoring, spec.error_ratio, spec.metrics, spec.save_images)
+        return (
+            [case.sample for case in chunk],
+            first.run.method,
+            first.run.settings,
+            self.device,
+            wanted,
+        )
+
+    def _work(self, cases: Sequence[Case], say: Callable[[str], None]) -> Iterator[int]:
+        """Run and store `cases`; yields how many each finished task held."""
+        chunks: list[list[Case]] = []
+        for case in cases:
+            last = chunks[-1] if chunks else None
+            if (
+                last
+                and len(last) < BATCH
+                and last[0].run is case.run
+                and last[0].labels == case.labels
+            ):
+                last.append(case)
+            else:
+                chunks.append([case])
+        tasks = [self._task(chunk) for chunk in chunks]
+        local = ((index, run_cases(*task)) for index, task in enumerate(tasks))
+        for index, outcomes in on_cluster(self.scheduler, tasks, say) if self.scheduler else local:
+            for case, outcome in zip(chunks[index], outcomes, strict=True):
+                self._store(case, outcome)
+            yield len(outcomes)
+
+    def rows(self) -> list[Record]:
+        """The finished cases, in the spec's order. A picture stays on disk, under "path"."""
+        table = []
+        for case in self.cases:
+            if record := stored(case.path):
+                record.pop("picture", None)
+                labels = (
+                    case.labels | case.run.point | {"name": case.sample.name, "seed": case.run.seed}
+                )
+                notes = {"ignored": " ".join(case.run.ignored), "scoring": str(case.scoring)}
+                table.append(record | labels | notes | {"path": case.path})
+        return table
+
+    @property
+    def columns(self) -> list[str]:
+        """The data's axes and the swept settings."""
+        present = {name for case in self.cases for name in case.labels}
+        return [name for name in DATA if name in present] + self.spec.swept
+
+    def run(self, retry: bool, say: Callable[[str], None], progress: Progress) -> list[Record]:
+        waiting: dict[Path, Case] = {}
+        foreign = set()
+        for case in self.cases:
+            if not self._is_done(record := stored(case.path), retry):
+                waiting.setdefault(case.path, case)
+            elif record and self.here:
+                origin = [record.get(key) for key in ("kmtorch", "device")]
+                if record["status"] != FAILED and origin != [
+                    self.here["kmtorch"],
+                    self.here["device"],
+                ]:
+                    foreign.add("kmtorch {} on {}".format(*origin))
+        if foreign:
+            origins = " and ".join(sorted(foreign))
+            say(f"some finished cases are from {origins}; a new folder runs them anew")
+        try:
+            with progress(len(waiting)) as advance:
+                for count in self._work(list(waiting.values()), say) if waiting else ():
+                    advance(count)
+        finally:
+            rows = self.rows()
+            tables.write_csv(self.output / "results.csv", rows, self.columns, list(self.metrics))
+        return rows
 
 
-def rows(cases: Sequence[Case]) -> list[Record]:
-    """The finished cases, in the spec's order. A picture stays on disk, under "path"."""
-    table = []
-    for case in cases:
-        if record := stored(case):
-            record.pop("picture", None)
-            labels = {"set": case.set, "name": case.pair.name, "seed": case.run.seed}
-            table.append(record | labels | case.run.point | {"path": case.path})
-    return table
+def sweep(
+    spec: Mapping[str, Any] | str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    *,
+    metrics: Mapping[str, Metric] | None = None,
+    device: Any = "auto",
+    scheduler: str | None = None,
+    retry_failed: bool = False,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """Run a grid of experiments in `folder`, write its report, and return a row for each case.
+
+    `spec` is a TOML file, or a dict with the same keys, whose settings may be your own parts.
+    `metrics` maps a column's name to a function of the restored and the sharp image (C, H, W).
+    Cases that `folder` already holds are not run again. `pandas.DataFrame(rows)` takes the result.
+    """
+    if not isinstance(spec, Mapping | str | os.PathLike):
+        raise TypeError(f"spec must be a dict or a TOML file's path, got {type(spec).__name__}")
+    read = (
+        parse(dict(spec), "Sweep", Path()) if isinstance(spec, Mapping) else read_spec(Path(spec))
+    )
+    if not isinstance(metrics := {} if metrics is None else metrics, Mapping):
+        raise TypeError("metrics must be a dict from a column's name to a function")
+    for name, metric in metrics.items():
+        if not (isinstance(name, str) and callable(metric)):
+            raise TypeError(f"metrics must map names to functions, got {name!r}: {metric!r}")
+        if name in (*tables.columns([*DATA, *read.swept], []), "picture", "path", "metrics"):
+            raise ValueError(f"the metric {name!r} has the name of a built-in column")
+    warn({text: text for text in read.ignored})
+    job = Sweep(replace(read, metrics=dict(metrics)), Path(folder), str(device), scheduler)
+    shown = checks.flag("progress", progress)
+    rows = job.run(
+        retry_failed,
+        lambda text: warnings.warn(text, stacklevel=4),
+        lambda total: bar("sweeping", total) if shown else nullcontext(lambda count: None),
+    )
+    write_report(job.output, job.spec, rows, job.columns)
+    if failed := [row["error"] for row in rows if row["status"] == FAILED]:
+        warnings.warn(f"{len(failed)} cases failed, the first with: {failed[0]}", stacklevel=2)
+    columns = tables.columns(job.columns, list(metrics))
+    return [{column: row.get(column) for column in columns} for row in rows]

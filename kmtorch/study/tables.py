@@ -4,7 +4,8 @@ import csv
 import html
 import json
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,11 @@ from kmtorch.atomic import replacing
 from kmtorch.study.cases import SCORES, Record
 from kmtorch.study.statistics import Table
 
-_CONTEXT = ("error", "device", "kmtorch", "torch", "python", "settings", "version")
+_CONTEXT = (
+    *("error", "device", "kmtorch", "torch", "python", "settings", "version"),
+    *("threads", "ignored", "scoring", "kernel_file", "image_file"),
+)
+LONG_CELL = 24  # characters; a column with longer ones is wrapped
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -32,34 +37,62 @@ def _csv_cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def write_csv(path: Path, rows: Sequence[Record], swept: Sequence[str]) -> None:
-    columns = ["set", "name", "method", *swept, "seed", "status", *SCORES, *_CONTEXT]
+def columns(axes: Sequence[str], metrics: Sequence[str]) -> list[str]:
+    return ["set", "name", "method", *axes, "seed", "status", *SCORES, *metrics, *_CONTEXT]
+
+
+def write_csv(
+    path: Path, rows: Sequence[Record], axes: Sequence[str], metrics: Sequence[str]
+) -> None:
+    names = columns(axes, metrics)
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
+        writer.writerow(names)
+        writer.writerows([_csv_cell(row.get(column)) for column in names] for row in rows)
+
+
+def escaped(text: str) -> str:
+    """For Markdown."""
+    special = r"([\\`*|<>&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[]))"
+    return re.sub(special, r"\\\1", " ".join(text.split()))
 
 
 def markdown(table: Table) -> str:
     def line(cells: Sequence[str]) -> str:
-        special = r"([\\`*|<>&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[]))"
-        return (
-            "| " + " | ".join(re.sub(special, r"\\\1", " ".join(c.split())) for c in cells) + " |"
-        )
+        return "| " + " | ".join(map(escaped, cells)) + " |"
 
     lines = [line(table.header), line(["---"] * len(table.header)), *map(line, table.body)]
     return "\n".join([f"## {table.title}", "", *lines, ""])
 
 
 def latex(table: Table) -> str:
-    def line(cells: Sequence[str]) -> str:
+    def text(cell: str) -> str:
+        return " ".join(cell.split()).translate(str.maketrans(_LATEX))
+
+    def line(cells: Iterable[str]) -> str:
+        return " & ".join(cells) + r" \\"
+
+    def stacked(title: str) -> str:
         return (
-            " & ".join(" ".join(c.split()).translate(str.maketrans(_LATEX)) for c in cells) + r" \\"
+            r"\shortstack[l]{"
+            + r"\\ ".join(map(text, textwrap.wrap(title, 12, break_long_words=False)))
+            + "}"
         )
 
-    start = [f"% {table.title}", rf"\begin{{tabular}}{{{'l' * len(table.header)}}}", r"\hline"]
-    body = [line(table.header), r"\hline", *map(line, table.body), r"\hline"]
-    return "\n".join([*start, *body, r"\end{tabular}", ""])
+    long = (max(map(len, column)) > LONG_CELL for column in zip(*table.body, strict=True))
+    forms = "".join("p{9em}" if wrapped else "l" for wrapped in long)
+    start = [
+        f"% {table.title}",
+        rf"{{\footnotesize\setlength{{\tabcolsep}}{{3pt}}\begin{{tabular}}{{{forms}}}",
+        r"\hline",
+    ]
+    body = [
+        line(map(stacked, table.header)),
+        r"\hline",
+        *(line(map(text, c)) for c in table.body),
+        r"\hline",
+    ]
+    return "\n".join([*start, *body, r"\end{tabular}}", ""])
 
 
 def as_html(table: Table) -> str:

@@ -1,0 +1,144 @@
+"""From a spec to its cases. Each has a file, named by all that determines it."""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from kmtorch import checks, limits, registry
+from kmtorch.simulate import write_set
+from kmtorch.simulate.recipe import Recipe
+from kmtorch.solver.configure import flat_settings
+from kmtorch.study.cases import Record, Sample
+from kmtorch.study.identity import digest, fingerprint
+from kmtorch.study.sets import Pair, Scoring, by_strength, read_pairs, read_scoring
+from kmtorch.study.spec import Run, Spec
+
+VERSION = 1  # of a case's file and of results.csv
+# Defaults as the first release had them, since it left those out of a case's name.
+FIRST_DEFAULTS: dict[str, dict[str, Any]] = {"mixture": {"rounds": 6, "starts": 3}}
+_TABLES = {"prior": registry.PRIORS, "family": registry.FAMILIES, "last_pass": registry.LAST_PASSES}
+
+
+class Case(NamedTuple):
+    labels: dict[str, Any]  # its set, and its place on the data's axes
+    sample: Sample
+    scoring: Scoring
+    run: Run
+    settings: dict[str, Any]  # the run's, as they can be stored
+    path: Path
+
+
+def stored(path: Path) -> Record | None:
+    try:
+        record = json.loads(path.read_bytes())
+        version = record["version"]
+    except (FileNotFoundError, KeyError, TypeError, ValueError):  # absent or damaged: run it again
+        return None
+    try:
+        checks.version(version, VERSION)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    return record
+
+
+def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
+    def resolved(name: str, value: Any) -> Any:
+        """A name that the user has registered stands for that class, which may be edited."""
+        entry = _TABLES.get(name, {}).get(value) if isinstance(value, str) else None
+        return value if entry is None or isinstance(entry, str) else entry
+
+    return {name: fingerprint(resolved(name, value)) for name, value in settings.items()}
+
+
+def _names(method: str, settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The settings in a case's name, now and in the first release. Defaults are left out."""
+    now = flat_settings(method, {})
+    first = now | FIRST_DEFAULTS.get(method, {})
+    changed = {k: v for k, v in settings.items() if k not in first or v != first[k]}
+    return changed | {k: v for k, v in settings.items() if k in now and v != now[k]}, changed
+
+
+def _bursts(pairs: list[Pair], length: int, longest: int) -> Iterator[Sample]:
+    """Rows of one scene, in blocks of the `longest` burst, so that all lengths start alike."""
+    for _, same in itertools.groupby(pairs, lambda pair: pair.sharp):
+        rows = list(same)
+        for start in range(0, len(rows) - longest + 1, longest):
+            yield Sample(
+                *rows[start], tuple(pair.blurred for pair in rows[start + 1 : start + length])
+            )
+
+
+def _simulated(recipe: Recipe, output: Path) -> Path:
+    folder = output / "sets" / digest(asdict(recipe))
+    return folder if (folder / "pairs.csv").exists() else write_set(folder, **asdict(recipe))
+
+
+def _groups(spec: Spec, output: Path) -> Iterator[tuple[dict[str, Any], list[Pair], Scoring]]:
+    """Each set's images at one strength and noise."""
+    # Tables first: a bad one must stop the sweep before anything is simulated.
+    tables = {
+        n: (read_pairs(s), read_scoring(s)) for n, s in spec.sets.items() if isinstance(s, Path)
+    }
+    sizes = [len(group) for pairs, _ in tables.values() for group in by_strength(pairs).values()]
+    recipes = [
+        recipe for source in spec.sets.values() if isinstance(source, list) for recipe in source
+    ]
+    sizes += [recipe.frames for recipe in recipes for _ in recipe.strengths]
+    images = sum(min(size, spec.limit or size) for size in sizes)
+    checks.within("the count of cases", images * len(spec.runs), limits.CASES)
+    for name, source in spec.sets.items():
+        for recipe in source if isinstance(source, list) else [None]:
+            pairs, scoring = (
+                (read_pairs(_simulated(recipe, output)), Scoring()) if recipe else tables[name]
+            )
+            noise = {"photons": recipe.photons, "read_noise": recipe.read_noise} if recipe else {}
+            for strength, group in by_strength(pairs).items():
+                labels = {"set": name} | ({} if strength is None else {"strength": strength})
+                yield labels | noise, group, scoring
+
+
+def _contents() -> Callable[[Path | None], str | None]:
+    @cache
+    def content(path: Path | None) -> str | None:
+        if path is None:
+            return None
+        try:
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest() + path.suffix.lower()
+        except OSError as error:
+            return f"{path}: {error.strerror}"
+
+    return content
+
+
+def plan(spec: Spec, output: Path) -> list[Case]:
+    output, content = output.resolve(), _contents()  # a worker may run in another folder
+    longest, cases = max(run.burst for run in spec.runs), []
+    storable = [_storable(run.settings) for run in spec.runs]
+    for labels, pairs, scoring in _groups(spec, output):
+        rules = [] if scoring == Scoring() else [scoring]
+        for run, settings in zip(spec.runs, storable, strict=True):
+            samples = list(itertools.islice(_bursts(pairs, run.burst, longest), spec.limit))
+            if not samples:
+                raise ValueError(
+                    f"a burst of {longest} needs as many rows of one scene, "
+                    f"which the set {labels['set']!r} lacks"
+                )
+            names = _names(run.method, settings)
+            for sample in samples:
+                files = [content(path) for path in (*sample[1:4], *sample.more)]
+                path, first = (
+                    output
+                    / "cases"
+                    / f"{digest([files, run.method, named, spec.error_ratio, *rules])}.json"
+                    for named in names
+                )
+                if first != path and not path.exists() and (old := stored(first)):
+                    path = first if settings.items() <= old["settings"].items() else path
+                cases.append(Case(labels, sample, scoring, run, settings, path))
+    return cases
