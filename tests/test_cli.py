@@ -44,9 +44,11 @@ def wait_for(condition, seconds=120):
 
 def test_the_demo_deblurs(tmp_path, capsys):
     assert run("demo", "-o", tmp_path) == 0
-    before, after = (float(part.split()[0]) for part in capsys.readouterr().out.split("PSNR")[1:])
-    assert after > before + 3
-    assert io.read(tmp_path / "demo.png").pixels.shape == (1, 3, 365, 3 * 365 + 8)
+    scores = [float(part.split()[0]) for part in capsys.readouterr().out.split("PSNR")[1:]]
+    turbulence, shake, burst = np.diff(np.reshape(scores, (3, 2)))[:, 0]
+    assert turbulence > 3 and shake > 8 and burst > 2
+    for name in ("demo", "shake", "burst"):
+        assert io.read(tmp_path / f"{name}.png").pixels.shape == (1, 3, 365, 3 * 365 + 8)
 
 
 def test_names_folders_and_clashes(tmp_path):

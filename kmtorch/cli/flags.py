@@ -23,6 +23,7 @@ _COMMON = {
     "kernel_size": ("N|auto", "the blur's largest extent in pixels: odd, or auto (default: 31)"),
     "smoothing": ("X", "over 1 for less noise, under 1 for more detail (default: 1)"),
     "varying": (None, "let the blur change across the image"),
+    "compile": (None, "a minute or two of start-up, for a faster long run"),
     "linear": (None, "deblur sRGB values in linear light"),
     "keep_sharp": (None, "leave sharp and doubtful images alone (default: on)"),
 }
@@ -165,7 +166,11 @@ def _constants(parser: Parser, full: bool) -> None:
 
 
 def _demo(parser: Parser, full: bool) -> None:
-    _add_output(parser, "the folder for the picture", "kmtorch-demo")
+    _add_output(parser, "the folder for the pictures", "kmtorch-demo")
+    _add_device(parser)
+
+
+def _doctor(parser: Parser, full: bool) -> None:
     _add_device(parser)
 
 
@@ -175,12 +180,13 @@ def _completion(parser: Parser, full: bool) -> None:
 
 
 COMMANDS = {
-    "demo": ("draw a spacecraft, blur it and restore it", _demo),
+    "demo": ("draw three scenes, blur them and restore them", _demo),
     "deblur": ("restore images", _deblur),
     "simulate": ("make a set of blurred images with their truth", _simulate),
     "evaluate": ("score methods on a set", _evaluate),
     "sweep": ("run a grid of experiments and write a report", _sweep),
     "constants": ("list a method's parts and constants by their dotted names", _constants),
+    "doctor": ("check every method and layer on a device against the CPU", _doctor),
     "completion": ("print a script that completes commands in a shell", _completion),
 }
 CONFIGURABLE = ("deblur", "evaluate", "constants")
