@@ -16,7 +16,7 @@ from kmtorch.kernels.mixture import with_impulses
 from kmtorch.prepare.culling import Choice
 from kmtorch.settings import best_count
 from kmtorch.solver.configure import Configured, configure
-from kmtorch.solver.methods import with_wings
+from kmtorch.solver.methods import for_burst
 from kmtorch.solver.result import Result
 from kmtorch.solver.watching import watching
 
@@ -105,7 +105,7 @@ def _from_recording(
         flow = stage.unwarp.flow if stage.unwarp else None
         stacks = stage.stacking(stream, choice, flow, stage.survey, stage.hot_pixels)
     if len(stacks) < len(choice.used):
-        chosen = chosen._replace(method=with_wings(chosen.method))
+        chosen = chosen._replace(method=for_burst(chosen.method, warped=True))
     if (noise := chosen.deviations(1, stacks)) is not None:
         chosen = chosen._replace(noise=float(noise) * (len(stacks) / len(choice.used)) ** 0.5)
     return run_blind(stacks[None].cpu(), chosen, device, initial, watch)[0], choice

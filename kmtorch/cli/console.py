@@ -33,8 +33,10 @@ def check_settings(method: str, settings: Mapping[str, Any], **call: Any) -> Non
 @contextmanager
 def progress(label: str, total: int, quiet: bool = False) -> Iterator[Callable[[int], None]]:
     console = Console(stderr=True)
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=console, disable=quiet or not console.is_terminal) as bar:
+    if quiet or not console.is_terminal:  # a disabled bar still prints a line, in older versions
+        yield lambda count: None
+        return
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console) as bar:
         task = bar.add_task(label, total=total)
         yield lambda count: bar.advance(task, count)
 

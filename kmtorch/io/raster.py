@@ -181,9 +181,18 @@ def write(path: Path, kind: str, pixels: Tensor, dtype: np.dtype[Any], metadata:
         _save(Image.frombytes(mode, stored.shape[1::-1], stored.tobytes()), path, kind, metadata)
 
 
+def _bmp_with_alpha(image: Image.Image) -> bytes:
+    """Under a version 4 header. Pillow's hides the alpha, and older imagecodecs refuse it."""
+    pixels, length = image.convert("RGBA").tobytes("raw", "BGRA", 0, -1), 108
+    layout = struct.pack("<I2i2H2I16x", length, *image.size, 1, 32, 3, len(pixels))
+    masks = struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs")
+    start = struct.pack("<2sI4xI", b"BM", 14 + length + len(pixels), 14 + length)
+    return start + layout + masks + pixels
+
+
 def _save(image: Image.Image, path: Path, kind: str, metadata: Metadata) -> None:
-    if kind == "BMP" and metadata.alpha is not None:  # Pillow's header would not declare the alpha
-        path.write_bytes(imagecodecs.bmp_encode(np.asarray(image.convert("RGBA"))))
+    if kind == "BMP" and metadata.alpha is not None:
+        path.write_bytes(_bmp_with_alpha(image))
         return
     options: dict[str, Any] = {"icc_profile": metadata.icc, "exif": metadata.exif}
     options |= {"xmp": metadata.xmp, "dpi": metadata.dpi}

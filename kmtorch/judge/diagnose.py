@@ -95,7 +95,7 @@ class Sharpness:
         steepness, idle = _steepness(scene), reading.left > self.unexplained
         compact = (core > self.idle_core) & (core > self.crispness * around)
         compact &= (reading.samples > self.least_samples) & (confidence > self.least_confidence)
-        compact &= steepness > RAMP
+        compact &= (steepness > RAMP) & (reading.left < self.useless)  # streaks explain the lines
         excess = steepness - self.steepness + (reading.left - self.useless).clamp_min(0)
         steep = (steepness > self.steepness) & (core + excess > self.streaked_core)
         soft = (steepness > self.soft_steepness) & (core > self.soft_core)

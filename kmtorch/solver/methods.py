@@ -138,22 +138,22 @@ AUTO_SUPPORT = MeasuredSupport(
 )
 
 
-def with_wings(method: Method) -> Method:
-    """For frames that the air has bent. Their kernels' faint wings are real and slow to fit, so the
-    default's guards against those go, and it gets more rounds. What the user has set stays."""
-    changes = {
-        "kernel.family.haze": None,
-        "kernel.family.softness": 0,
-        "energy.penalties.leash": None,
-        "schedule.rounds": 12,
-    }
+def for_burst(method: Method, warped: bool) -> Method:
+    """Several kernels take more rounds to settle than one. What the user has set stays.
+
+    Frames that the air has `warped` have faint wings too, so the default's guards against those go.
+    """
+    changes: dict[str, int | None] = {}
+    if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
+        changes["schedule.rounds"] = 12 if warped else 7
+    if warped:
+        changes |= dict.fromkeys(("kernel.family.haze", "energy.penalties.leash"))
+        changes["kernel.family.softness"] = 0
     for path, value in changes.items():
-        usual = constants.has(method, path) and constants.lookup(method, path) == constants.lookup(
-            MIXTURE, path
-        )
-        if usual and not any(
-            path.endswith(name) or name.startswith(path) for name in method._given
-        ):
+        given = any(path.endswith(name) or name.startswith(path) for name in method._given)
+        if given or not constants.has(method, path):
+            continue
+        if constants.lookup(method, path) == constants.lookup(MIXTURE, path):
             method = constants.replaced(method, path, value)
     return method
 

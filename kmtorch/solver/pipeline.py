@@ -16,7 +16,7 @@ from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
 from kmtorch.solver import fields
 from kmtorch.solver.finishing import Case, finish
-from kmtorch.solver.methods import Method, with_wings
+from kmtorch.solver.methods import Method, for_burst
 from kmtorch.solver.result import Result, in_order, join
 from kmtorch.solver.uncovering import groups, uncovered
 
@@ -88,7 +88,7 @@ def _batches(
     prepared: _Prepared, method: Method, given: Given
 ) -> Iterator[tuple[list[int], Result]]:
     frames = prepared.observed.frames.shape[1]
-    method = with_wings(method) if prepared.warped else method
+    method = for_burst(method, prepared.warped) if frames > 1 else method
     for variant, images in groups(_variants(prepared.excerpt, method)):
         part, hints, region = prepared.rows(images), Hints(), variant.prepare.region
         guess, support = given.rows(images, frames).initial, variant.support
