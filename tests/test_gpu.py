@@ -261,6 +261,7 @@ def test_the_doctor_runs_everything_and_names_what_fails(capsys, monkeypatch):
     assert not torch.are_deterministic_algorithms_enabled()
 
 
+@pytest.mark.skipif(not compiling.AVAILABLE, reason="this torch cannot keep the sizes symbolic")
 def test_compile_traces_once_for_all_images_and_restores_as_well(monkeypatch):
     """The graphs run as traced; `experiments/benchmark.py` and the layers' test use the compiler."""
     graphs, compile = [], torch.compile
@@ -289,6 +290,7 @@ def test_without_a_compiler_it_warns_and_runs_plain(monkeypatch):
         raise RuntimeError("No working C++ compiler found")
 
     monkeypatch.setattr(torch, "compile", absent)
+    monkeypatch.setattr(compiling, "AVAILABLE", True)
     monkeypatch.setattr(compiling, "_compiled", {})
     with pytest.warns(RuntimeWarning, match="compile is ignored.*C\\+\\+ compiler") as said:
         image = kmtorch.deblur(small(), "fast", compile=True, **QUICK).image

@@ -14,6 +14,7 @@ from PIL import Image
 
 import kmtorch
 from kmtorch import io
+from kmtorch.io import tiff_writing
 from tests.helpers import agreement, content, fits_units, noise, rewritten, shaken
 from tests.test_cli import FAST, run
 
@@ -99,7 +100,10 @@ def test_packed_bits_keep_their_brightness(tmp_path, bits, photometric):
     light = levels / (2**bits - 1) if photometric else 1 - levels / (2**bits - 1)
     np.testing.assert_allclose(picture.pixels[0, 0], light, atol=1e-6)
     if bits > 8:
-        assert data in target.read_bytes()
+        if tiff_writing.can_pack():
+            assert data in target.read_bytes()
+        elif photometric:
+            np.testing.assert_array_equal(Image.open(target), levels)
         floats = Image.open(rewritten(tmp_path / "a.tif", "f.tif", depth="float32")[1])
         np.testing.assert_allclose(floats, light * (2**bits - 1), atol=0.01)
     else:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from torch import Tensor
@@ -103,6 +104,15 @@ def losses(metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]) -> li
     return lost + ["ImageJ's calibration of its values"] * (calibrated and dtype != layout.dtype)
 
 
+def can_pack() -> bool:
+    """Older imagecodecs read samples of 10 to 14 bits, but cannot write them."""
+    try:
+        imagecodecs.packints_encode(np.zeros(4, np.uint16), 12)
+    except NotImplementedError:
+        return False
+    return True
+
+
 def write(
     path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
 ) -> None:
@@ -114,10 +124,8 @@ def write(
     )
     options: dict[str, Any] = {"iccprofile": metadata.icc, "metadata": None} | layout.options
     imagej, large = tiff_stacks.is_imagej(tags[0].description), stored.nbytes > CLASSIC_BYTES
-    if (
-        imagej or metadata.white
-    ):  # ImageJ reads its planes in one run, and packed bits take no codec
-        bits = metadata.white and metadata.white.bit_length()
+    bits = metadata.white and metadata.white.bit_length()
+    if imagej or bits:  # ImageJ reads its planes in one run, and packed bits take no codec
         options |= {"compression": None, "tile": None, "bitspersample": bits}
 
     def own(tags: tiff_tags.Tags) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 Step = TypeVar("Step", bound=Callable[..., Any])
+AVAILABLE = torch.__version__ >= "2.7"
 
 
 class _Own(threading.local):
@@ -58,6 +59,8 @@ def compilable(plain: Step) -> Step:
         if torch.compiler.is_compiling() or not _own.wanted:
             return plain(*arguments)
         try:
+            if not AVAILABLE:
+                raise RuntimeError(f"torch {torch.__version__} compiles anew for every size")
             if plain not in _compiled:
                 _compiled[plain] = torch.compile(plain, dynamic=True, fullgraph=True)
             # A view's base would become part of the graph's conditions.
