@@ -13,7 +13,7 @@ import kmtorch
 from kmtorch import metrics, simulate
 
 SIDE, KERNEL, BATCH = 64, 9, 4
-SOLVER = {"rounds": 3, "components": 8, "last_steps": 8, "keep_sharp": False}
+SOLVER = {"rounds": 3, "components": 8, "keep_sharp": False}
 
 
 class Denoiser(nn.Module):
@@ -41,7 +41,7 @@ def observed(sharp: Tensor, seed: int) -> Tensor:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=150)
     arguments = parser.parse_args()
     torch.manual_seed(0)
     scenes = torch.stack([simulate.spacecraft(SIDE, seed).mean(0, True) for seed in range(232)])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from kmtorch.evidence.reading import Reader
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.scene import Excerpt, Scene
+
+AnyLoop = TypeVar("AnyLoop", bound=Loop)
 
 
 class Estimate(NamedTuple):
@@ -67,7 +69,7 @@ class Search:
     # Multiplies the pyramid's `coarsest`. Few images need the level below, and a rival has it.
     head_start: Positive = 1.41
 
-    def shortened(self, loop: Loop) -> Loop:
+    def shortened(self, loop: AnyLoop) -> AnyLoop:
         if not isinstance(loop.schedule, Pyramid):
             return loop
         coarsest = loop.schedule.coarsest * self.head_start

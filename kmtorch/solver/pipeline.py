@@ -149,10 +149,10 @@ def _variants(excerpt: Excerpt, method: Method) -> list[Method]:
 def _solve(
     prepared: _Prepared, scene: Scene, method: Method, size: int, hints: Hints, given: Given
 ) -> Result:
+    search = method.search if given.initial is None and scene.frames.shape[1] == 1 else None
+    loop = search.shortened(method) if search else method
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         scene = scene._replace(weight=given.weight)
-        search = method.search if given.initial is None and scene.frames.shape[1] == 1 else None
-        loop = search.shortened(method) if search else method
         found = estimate(scene, loop, size, search, hints, given.initial, given.watch)
         whole = found.kernel.whole.unflatten(0, (-1, found.kernel.frames))
     case = Case(prepared.observed, prepared.shifts, scene, found, method.judge.reader(scene, whole))
@@ -160,4 +160,4 @@ def _solve(
         return finish(case, method)
     if method.varying:
         return fields.with_fields(case, method, method.varying)
-    return finish(case, method, varies=fields.suspected(case, method))
+    return finish(case, method, varies=fields.suspected(case, loop))
