@@ -35,8 +35,10 @@ def cost(name: str, blurred: torch.Tensor, sharp: torch.Tensor) -> None:
 
 def gradient_errors(blurred: torch.Tensor, sharp: torch.Tensor) -> list[float]:
     """Of each image's squared error, along a random direction."""
-    layer, images = kmtorch.nn.BlindDeblur(15).double(), blurred.double().requires_grad_()
-    direction = torch.rand(images.shape, generator=torch.Generator().manual_seed(0)).double() - 0.5
+    rng, layer = torch.Generator().manual_seed(0), kmtorch.nn.BlindDeblur(15).double()
+    direction, dither = torch.rand(2, *blurred.shape, generator=rng).double() - 0.5
+    # Pixels of 8 bits tie for the image's extremes, where the range has a corner.
+    images = (blurred.double() + dither / 255).requires_grad_()
 
     def loss(images: torch.Tensor) -> torch.Tensor:
         return (layer(images) - sharp).square().sum((1, 2, 3))

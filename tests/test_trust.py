@@ -160,3 +160,13 @@ def test_only_colours_that_share_their_noise_are_softened():
     )
     assert on[0].equal(off[0])
     assert on[1].diff(2).square().sum() < 0.7 * off[1].diff(2).square().sum()
+
+
+def test_the_seams_measure_has_a_gradient_with_and_without_blocks():
+    blurred, one = observed("camera", KERNEL, 128, 0.01)[0], torch.ones(1)
+    frames = torch.stack([compressed(blurred, 30), blurred]).double()[:, None].requires_grad_()
+    variance = Blocks()(frames, one).sum()
+    (slope,) = torch.autograd.grad(variance, frames)
+    # A variance is homogeneous of degree two.
+    assert (slope * frames).sum().item() == pytest.approx(2 * variance.item())
+    assert variance > 0

@@ -23,9 +23,9 @@ class Blocks:
 
     def __call__(self, frames: Tensor, scale: Tensor) -> Tensor:
         """The variance (B, 1, 1, 1, 1) in `frames / scale`; 0 where there is no grid."""
-        first = frames[:, :1].detach()
-        across, down = (self._seams(view, scale.detach()) for view in (first, first.mT))
-        return (self.error**2 * (across * down).sqrt()).view(-1, 1, 1, 1, 1)
+        both = self._seams(frames[:, :1], scale) * self._seams(frames[:, :1].mT, scale)
+        mean = both.clamp_min(1e-30).sqrt() * (both > 0)  # the root of 0 has no gradient
+        return (self.error**2 * mean).view(-1, 1, 1, 1, 1)
 
     def _seams(self, frames: Tensor, scale: Tensor) -> Tensor:
         # An odd stride visits every row of a block.
