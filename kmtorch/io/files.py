@@ -137,7 +137,8 @@ def _carried(like: Picture, kind: str, dtype: np.dtype[Any]) -> tuple[Metadata, 
     holds = "" if deep_avif else _HOLDS.get(kind, "")
     lost = [text for name, text in _ANNOTATIONS.items() if getattr(old, name) and name not in holds]
     if white and kind == "TIFF" and not tiff_writing.can_pack():
-        white, lost = None, [*lost, f"its depth of {white.bit_length()} bits"]
+        lost.append(f"its depth of {white.bit_length()} bits")
+        white = None
     lost += [*old.lost, *(() if own else old.own)]
     bottom_up = old.bottom_up if own or old.bottom_up is None or kind == "NPY" else kind == "FITS"
     return replace(old, native=old.native if own else None, white=white, bottom_up=bottom_up), lost
