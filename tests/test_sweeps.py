@@ -148,6 +148,21 @@ def test_a_retuned_default_does_not_mislabel_the_first_releases_cases(tmp_path, 
     assert len(computed) == 2
 
 
+@pytest.mark.parametrize(
+    ("name", "now", "first"),
+    [("components", 8, 12), ("latent_steps", 5, 6), ("last_steps", 2, 3), ("smoothing", 0.2, 0.3)],
+)
+def test_the_first_releases_fast_cases_keep_their_own_values(tmp_path, name, now, first):
+    spec = BASE | {"methods": ["fast"], "limit": 1, "settings": {"kernel_size": 9}}
+    (default,) = kmtorch.sweep(spec, tmp_path)
+    (path,) = (tmp_path / "cases").iterdir()
+    record = json.loads(path.read_text())
+    record["settings"][name] = first
+    path.write_text(json.dumps(record | {"psnr": 99}))
+    rows = kmtorch.sweep(spec | {"grid": {name: [now, first]}}, tmp_path)
+    assert [row["psnr"] for row in rows] == [default["psnr"], 99]
+
+
 def test_evaluate_follows_a_sets_scoring(tmp_path, capsys):
     sharp = shaken()[1]
     io.write(tmp_path / "sharp.tif", sharp)
