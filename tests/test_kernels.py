@@ -39,6 +39,24 @@ def test_families_follow_the_papers_formula(family, device):
     np.testing.assert_allclose(found, expected / expected.sum(), atol=1e-12)
 
 
+@pytest.mark.parametrize("name", PARAMETERS)
+def test_a_fit_sees_the_rendered_kernel_and_its_gradient(name, device):
+    family = registry.build(registry.FAMILIES, "family", name)
+    parameters = (rand(2, 3, len(family.roles)) * 2 + 0.5).to(device).requires_grad_()
+    densities = family.densities(parameters)
+    drawn, rendered = (
+        densities.draw(monomials(11, parameters)),
+        kmtorch.render(parameters, 11, name),
+    )
+    kernels = (drawn / drawn.sum(1, keepdim=True)).view_as(rendered), rendered
+    torch.testing.assert_close(*kernels)
+    probe = rand(2, 11, 11, seed=1).to(device)
+    torch.testing.assert_close(*(torch.autograd.grad(k, parameters, probe) for k in kernels))
+    _, _, _, xx, xy, yy = family.gaussians(parameters)
+    low, high = torch.linalg.eigvalsh(torch.stack([xx, xy, xy, yy], -1).view(2, 3, 2, 2)).unbind(-1)
+    torch.testing.assert_close(densities.elongation, low / high + 2 + high / low)
+
+
 def test_the_full_family_is_a_weighted_sum_of_normal_densities():
     parameters, expected = rand(2, 6) * 2, 0
     points = np.stack(np.meshgrid(np.arange(-6, 7), np.arange(6, -7, -1)), -1)

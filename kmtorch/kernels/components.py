@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.kernels.gaussians import Densities, Gaussians
+from kmtorch.kernels.gaussians import Gaussians, Polynomials
 from kmtorch.ops import dot
 from kmtorch.ops.quadratic import Quadratic
 
@@ -32,8 +32,8 @@ def unpack(parameters: Tensor) -> Gaussians:
     return Gaussians(*_gaussian(1.0, *parameters.unbind(-1)))
 
 
-def densities(parameters: Tensor) -> Densities:
-    return Densities(_MOMENTS(functional.pad(parameters, (1, 0), value=1.0)))
+def densities(parameters: Tensor) -> Polynomials:
+    return Polynomials(_MOMENTS(functional.pad(parameters, (1, 0), value=1.0)))
 
 
 def pack(gaussians: Gaussians) -> Tensor:

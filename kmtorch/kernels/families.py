@@ -7,28 +7,14 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels.family import Family
-from kmtorch.kernels.gaussians import Gaussians
+from kmtorch.kernels.gaussians import Gaussians, Upright
 
 LEAST_VARIANCE = 0.01  # px², since components may vanish. Stored parameters depend on it
 
 
-def _upright(sx: Tensor, sy: Tensor, *centre: Tensor) -> Gaussians:
-    zero = torch.zeros_like(sx)
-    u = sx.square().clamp_min(LEAST_VARIANCE)
-    v = u if sy is sx else sy.square().clamp_min(LEAST_VARIANCE)
-    x, y = centre or (zero, zero)
-    return Gaussians(0.5 * (u * v).log(), x, y, u, zero, v)
-
-
-@dataclass(frozen=True)
-class Simple(Family):
-    """exp(-|p|² / 2σ²)."""
-
-    roles: ClassVar[dict[str, str]] = {"sigma": "width_x"}
-
-    def gaussians(self, parameters: Tensor) -> Gaussians:
-        (sigma,) = parameters.unbind(-1)
-        return _upright(sigma, sigma)
+def _upright(widths: Tensor, centres: Tensor | None = None) -> Upright:
+    variances = (widths * widths).clamp_min(LEAST_VARIANCE)
+    return Upright(variances, torch.zeros_like(widths) if centres is None else centres)
 
 
 @dataclass(frozen=True)
@@ -37,19 +23,35 @@ class Scale(Family):
 
     roles: ClassVar[dict[str, str]] = {"sigma_x": "width_x", "sigma_y": "width_y"}
 
+    def densities(self, parameters: Tensor) -> Upright:
+        return _upright(parameters)
+
     def gaussians(self, parameters: Tensor) -> Gaussians:
-        return _upright(*parameters.unbind(-1))
+        return self.densities(parameters).gaussians
+
+
+@dataclass(frozen=True)
+class Simple(Scale):
+    """The same with σx = σy."""
+
+    roles: ClassVar[dict[str, str]] = {"sigma": "width_x"}
+
+    def densities(self, parameters: Tensor) -> Upright:
+        return _upright(parameters.expand(*parameters.shape[:-1], 2))
 
 
 @dataclass(frozen=True)
 class Centred(Scale):
-    """The same in p - μ."""
+    """`Scale` in p - μ."""
 
     roles: ClassVar[dict[str, str]] = Scale.roles | {"mu_x": "x", "mu_y": "y"}
 
     @property
     def name(self) -> str:
         return "center"
+
+    def densities(self, parameters: Tensor) -> Upright:
+        return _upright(*parameters.chunk(2, -1))
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,9 @@ class Rotated(Family):
         return "rotation"
 
     def gaussians(self, parameters: Tensor) -> Gaussians:
-        *upright, theta = parameters.unbind(-1)
-        log_mass, x, y, u, _, v = _upright(*upright)
-        cos, sin = theta.cos(), theta.sin()
+        widths, centres, theta = parameters.split([2, 2, 1], -1)
+        log_mass, x, y, u, _, v = _upright(widths, centres).gaussians
+        cos, sin = theta[..., 0].cos(), theta[..., 0].sin()
         xx, yy = cos * cos * u + sin * sin * v, sin * sin * u + cos * cos * v
         return Gaussians(
             log_mass, cos * x + sin * y, cos * y - sin * x, xx, cos * sin * (v - u), yy

@@ -1,6 +1,7 @@
 """Gaussians, and their pixels. x points right and y up, as in the paper."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import torch
@@ -45,8 +46,34 @@ def _numerators(*moments: Any) -> list[Any]:
 _NUMERATORS = Quadratic(10, _numerators)
 
 
-class Densities:
-    """Gaussians (R, N) in the form that is drawn: each is the exponential of a polynomial in x and y.
+class Densities(ABC):
+    """Gaussians (R, N) in the form that is drawn. A fit's time is that of dispatching its operations."""
+
+    @property
+    @abstractmethod
+    def gaussians(self) -> Gaussians: ...
+
+    @abstractmethod
+    def exponents(self, grid: Tensor) -> Tensor:
+        """Every component's logarithm at the pixels of `grid`, (R, N, ...)."""
+
+    @property
+    def elongation(self) -> Tensor:
+        """tr²Σ / det Σ, which is 4 for a circle."""
+        _, _, _, xx, xy, yy = self.gaussians
+        return (xx + yy).square() / (xx * yy - xy * xy)
+
+    def draw(self, grid: Tensor) -> Tensor:
+        """The sum of the components, (R, size²), not normalised."""
+        logs = self.exponents(grid)
+        if torch.compiler.is_compiling():
+            return logs.clamp_min(LOWEST_EXPONENT).exp().sum(1).flatten(1)
+        logs.detach().clamp_min_(LOWEST_EXPONENT)  # unrecorded: the gradient there is negligible
+        return logs.exp_().sum(1).flatten(1)
+
+
+class Polynomials(Densities):
+    """Any Gaussians: each is the exponential of a polynomial in x and y.
 
     Their `moments` (R, N, 10) are the entries of `Gaussians`, then x², xy, y² and 1.
     """
@@ -57,7 +84,7 @@ class Densities:
         self._terms, self._determinant, self._level, self._squared_trace = parts
 
     @classmethod
-    def of(cls, gaussians: Gaussians) -> "Densities":
+    def of(cls, gaussians: Gaussians) -> "Polynomials":
         x, y = gaussians.x, gaussians.y
         return cls(
             torch.stack([*gaussians, x * x, x * y, y * y, torch.ones_like(x)], -1), gaussians
@@ -69,21 +96,37 @@ class Densities:
 
     @property
     def elongation(self) -> Tensor:
-        """tr²Σ / det Σ, which is 4 for a circle."""
         return (self._squared_trace / self._determinant).squeeze(-1)
 
     def exponents(self, grid: Tensor) -> Tensor:
-        """Every component's log density on `grid`, (R, N, size²), by one matrix product."""
+        """(R, N, size²), by one matrix product."""
         level = torch.add(self._level, self._determinant.log(), alpha=-0.5)
         return ops.product(self._terms / self._determinant + functional.pad(level, (0, 5)), grid)
 
-    def draw(self, grid: Tensor) -> Tensor:
-        """The sum of the components, (R, size²), not normalised."""
-        logs = self.exponents(grid)
-        if torch.compiler.is_compiling():
-            return logs.clamp_min(LOWEST_EXPONENT).exp().sum(-2)
-        logs.detach().clamp_min_(LOWEST_EXPONENT)  # unrecorded: the gradient there is negligible
-        return logs.exp_().sum(-2)
+
+@ops.table
+def _axes(size: int, like: Tensor) -> Tensor:
+    """x of every column, and y of every row: (2, size)."""
+    axis = torch.arange(size, device=like.device, dtype=like.dtype) - size // 2
+    return torch.stack([axis, -axis])
+
+
+class Upright(Densities):
+    """Gaussians of unit peak along the axes, from their variances and centres (..., N, 2) in x and y."""
+
+    def __init__(self, variances: Tensor, centres: Tensor) -> None:
+        self._variances, self._centres = variances, centres
+
+    @property
+    def gaussians(self) -> Gaussians:
+        (xx, yy), (x, y) = self._variances.unbind(-1), self._centres.unbind(-1)
+        return Gaussians(0.5 * (xx * yy).log(), x, y, xx, torch.zeros_like(xx), yy)
+
+    def exponents(self, grid: Tensor) -> Tensor:
+        """(R, N, size, size), as a column plus a row."""
+        gaps = _axes(math.isqrt(grid.shape[1]), grid) - self._centres[..., None]
+        across, up = (gaps * gaps * (-0.5 / self._variances)[..., None]).unbind(-2)
+        return up[..., None] + across[..., None, :]
 
 
 def to_kernel(gaussians: Gaussians, size: int) -> Tensor:

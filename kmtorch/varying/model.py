@@ -9,7 +9,7 @@ from kmtorch.constants import Share, Weight
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.full import Full
-from kmtorch.kernels.gaussians import Densities, Gaussians, monomials
+from kmtorch.kernels.gaussians import Polynomials, Gaussians, monomials
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Energy, Kernel, KernelModel
@@ -62,7 +62,7 @@ class FieldKernel(KernelModel):
         return poses.uniform(components.unpack(full), self.freedom.seed * (self.freedom.lens > 0))
 
     def pixels(self, kernel: Kernel) -> Tensor:
-        densities = Densities.of(self.gaussians(self.own(kernel.state)))
+        densities = Polynomials.of(self.gaussians(self.own(kernel.state)))
         flat = densities.draw(monomials(kernel.size, kernel.state))
         return (flat / flat.sum(-1, keepdim=True)).view(-1, kernel.size, kernel.size)
 
@@ -77,7 +77,7 @@ class FieldKernel(KernelModel):
 
         def joint(step: Tensor) -> Tensor:
             rows = objective.at(
-                Densities.of(self.gaussians(start + sizes * step.reshape_as(start)))
+                Polynomials.of(self.gaussians(start + sizes * step.reshape_as(start)))
             )
             return (rows.view_as(weights) * weights).sum(1)
 
