@@ -30,7 +30,6 @@ SWITCHES: list[tuple[str, Any]] = [
     ("energy.whitening.residual_power", 0),
     ("energy.whitening.noise_spread", 0),
     ("energy.penalties.leash", "off"),
-    ("kernel.family.recycled", 0),
     ("kernel.family.elongation", "off"),
     ("kernel.family.haze", "off"),
     ("kernel.family.softness", 0),

@@ -9,7 +9,7 @@ from kmtorch.constants import Share, Weight
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.full import Full
-from kmtorch.kernels.gaussians import Polynomials, Gaussians, monomials
+from kmtorch.kernels.gaussians import Gaussians, Polynomials, monomials
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Energy, Kernel, KernelModel
@@ -115,8 +115,6 @@ class FieldKernel(KernelModel):
 
     def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
         parameters = poses.scaled(self.own(kernel.state), factor)
-        kept = max(1, parameters.shape[1] - self.family.recycled)
-        parameters = components.ranked(parameters, parameters[..., 0])[:, :kept]
         parameters = poses.split(parameters, self.family.count(self.plain.components, ascent))
         return self.spread(self._tidied(parameters, monomials(size, parameters), kernel.sky, 0.0))
 
