@@ -12,11 +12,12 @@ from kmtorch import metrics, ops, simulate
 from kmtorch.estimate.retrieval import Retrieval
 from kmtorch.estimate.rivals import Compact, Reweighted
 from kmtorch.estimate.search import Search
-from kmtorch.estimate.streaks import Streaks
-from kmtorch.evidence.criterion import Criterion, evidence, likeness, rim_light, with_impulse
+from kmtorch.evidence.criterion import Criterion, evidence
 from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.kernels.shapes import likeness, rim_light, with_impulse
 from kmtorch.ops import fourier
 from kmtorch.prepare.scene import Scene
+from kmtorch.prepare.streaks import Streaks
 from kmtorch.restore.margins import Margins
 from kmtorch.simulate.camera import splat
 from kmtorch.solver.methods import MIXTURE

@@ -15,24 +15,11 @@ from kmtorch.constants import Count, Share, Steps, Weight
 from kmtorch.evidence.criterion import Evidence, Sparsity
 from kmtorch.evidence.periodogram import Periodogram
 from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.kernels.shapes import centred
 from kmtorch.ops import fourier
 
 SETTLING = 8  # last steps of a sweep, which contract instead of exploring
 LEAST_WINDOW = 0.2  # bounds the undoing of the lag window
-
-
-def centred(kernels: Tensor) -> Tensor:
-    """(..., h, h), moved by whole pixels to put the centroid in the middle; with unit sum."""
-    size = kernels.shape[-1]
-    axis = torch.arange(size, device=kernels.device)
-    for _ in range(2):
-        profile = kernels.sum(-2, keepdim=True)
-        middle = (profile * axis).sum(-1, keepdim=True) / (profile.sum(-1, keepdim=True) + 1e-30)
-        source = axis + middle.nan_to_num().round().long() - size // 2
-        moved = kernels.gather(-1, source.clamp(0, size - 1).expand_as(kernels))
-        kernels = (moved * ((source >= 0) & (source < size))).mT
-    kernels = kernels.nan_to_num() + 1e-12
-    return kernels / ops.total(kernels)
 
 
 def _best(values: Tensor, cost: Tensor, count: int) -> Tensor:

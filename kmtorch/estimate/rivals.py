@@ -13,8 +13,9 @@ from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.retrieval import Retrieval
-from kmtorch.evidence.criterion import Evidence, rim_light
+from kmtorch.evidence.criterion import Evidence
 from kmtorch.kernels.model import Kernel
+from kmtorch.kernels.shapes import RIM_LIGHT, rim_light
 from kmtorch.prepare.observed import rows_of
 from kmtorch.prepare.scene import Scene
 
@@ -66,7 +67,7 @@ class Compact(Rival):
     """The climb again on a smaller grid, which has no room for streaks along the scene's lines."""
 
     share: Share = 0.55  # of the grid's side
-    rim_light: Share = 0.012  # only for a photograph whose first kernel has more on its rim
+    rim_light: Share = RIM_LIGHT  # only for a photograph whose first kernel has more on its rim
 
     def wanted(self, scene: Scene, first: Kernel, doubtful: Tensor) -> Tensor:
         return doubtful & (rim_light(first.pixels) > self.rim_light) & (scene.sky.flatten() == 0)

@@ -15,12 +15,12 @@ from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.rivals import Compact, Contest, Reweighted, Rival, Shadows, Spectral
 from kmtorch.estimate.schedule import Pyramid
-from kmtorch.estimate.streaks import Streaks
-from kmtorch.evidence.criterion import Criterion, evidence, likeness
-from kmtorch.evidence.reading import Reader
+from kmtorch.evidence.criterion import Criterion, Evidence, evidence
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
+from kmtorch.kernels.shapes import likeness
 from kmtorch.prepare.scene import Excerpt, Scene
+from kmtorch.prepare.streaks import Streaks
 
 AnyLoop = TypeVar("AnyLoop", bound=Loop)
 
@@ -58,7 +58,6 @@ class Search:
     )
     streaks: Streaks | None = Streaks()
     criterion: Criterion = Criterion()
-    reader: Reader = Reader()
     # A kernel is in doubt if it leaves this share of the spectrum's misfit, and no sparse image.
     doubt: Weight = 0.2
     sparse: float = -1.35
@@ -93,10 +92,9 @@ class Search:
         contest = Contest(
             scene, loop, rungs, evidence(scene.zoomed(rungs[-1].zoom), rungs[-1].size)
         )
-        reading = self.reader.of(contest.data, first.whole)
-        doubtful = (reading.left > self.doubt) & (reading.sparsity > self.sparse)
+        doubtful = self._doubtful(contest.data, first.whole)
         entries = list(self._entries(scene, first, doubtful, hints))
-        agreement = torch.full_like(reading.misfit, torch.nan)
+        agreement = first.state.new_full(doubtful.shape, torch.nan)
         if not entries:
             return first, agreement
         wanted = torch.stack([entry.wanted & ~first.failed for entry in entries], 1)
@@ -125,6 +123,12 @@ class Search:
         for column, candidate in enumerate(candidates):
             winner = candidate.where(best == column, winner)
         return first.with_rows(rows, winner), agreement
+
+    @torch.no_grad()
+    def _doubtful(self, data: Evidence, kernel: Tensor) -> Tensor:
+        left = self.criterion.spectrum.left(data.periodogram, kernel)
+        sparsity = self.criterion.sparsity(data.slopes, kernel[:, None])[:, 0]
+        return (left > self.doubt) & (sparsity > self.sparse)
 
     def _entries(
         self, scene: Scene, first: Kernel, doubtful: Tensor, hints: Hints

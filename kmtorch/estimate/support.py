@@ -9,7 +9,8 @@ from kmtorch import constants, ops
 from kmtorch.constants import Count, Odd, Positive, Share, Steps, Weight
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.search import Hints, Search, estimate
-from kmtorch.evidence.reading import Reader
+from kmtorch.evidence.criterion import evidence
+from kmtorch.evidence.spectrum import SpectrumModel
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.observed import rows_of
@@ -54,7 +55,7 @@ class Retry:
     size: Odd = 31
     attempts: Steps = 3  # from other seeds: such a trail unfolds only from some
     least_side: Count = 96  # px, of that copy
-    reader: Reader = Reader()
+    spectrum: SpectrumModel = SpectrumModel()
 
     def __call__(self, scene: Scene, kernel: Tensor, loop: Loop, search: Search | None) -> Tensor:
         """`kernel` (B, h, h), or a better one on its grid."""
@@ -76,7 +77,7 @@ class Retry:
         return kernel
 
     def _left(self, scene: Scene, kernel: Tensor) -> Tensor:
-        return self.reader(scene, kernel[:, None]).left
+        return self.spectrum.left(evidence(scene, kernel.shape[-1]).periodogram, kernel)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,17 +1,17 @@
-"""The blind criterion between kernels, and how alike two are."""
+"""The blind criterion between kernels."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.constants import Positive, Weight
 from kmtorch.evidence.periodogram import Periodogram, periodogram
 from kmtorch.evidence.slopes import Slopes, slopes
 from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.kernels.shapes import RIM_LIGHT, rim_light
 from kmtorch.ops import fourier
 from kmtorch.prepare.observed import rows_of
 from kmtorch.prepare.scene import Scene
@@ -32,34 +32,6 @@ def evidence(scene: Scene, size: int) -> Evidence:
     """For kernels up to `size`."""
     tapered = slopes(scene, size)
     return Evidence(tapered, periodogram(tapered, size))
-
-
-def with_impulse(kernels: Tensor) -> Tensor:
-    """Kernels (R, n, h, w), and after them the one that does nothing."""
-    rows, columns = kernels.shape[-2:]
-    sides = columns // 2, (columns - 1) // 2, rows // 2, (rows - 1) // 2
-    return torch.cat([kernels, functional.pad(torch.ones_like(kernels[:, :1, :1, :1]), sides)], 1)
-
-
-def rim_light(kernels: Tensor) -> Tensor:
-    """The share of each kernel (..., h, h) on its outermost two rings, or one if it is small."""
-    ring = 2 if kernels.shape[-1] > 11 else 1
-    return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
-
-
-def core_light(kernels: Tensor, side: int = 3) -> Tensor:
-    """The share of each kernel (..., h, h) in its brightest side × side pixels."""
-    return side**2 * ops.window_mean(kernels, side).amax((-2, -1))
-
-
-def likeness(kernels: Tensor, other: Tensor) -> Tensor:
-    """The best correlation over shifts of (R, n, h, h) with (R, 1, h, h), by low frequencies most."""
-    shape = ops.canvas(kernels, *kernels.shape[-2:])
-    weight = (fourier.laplacian(shape, kernels) + 0.05).rsqrt().sqrt()
-    a, b = (fourier.transfer(part, shape) * weight for part in (kernels, other))
-    norms = fourier.parseval(fourier.power(a), shape) * fourier.parseval(fourier.power(b), shape)
-    match = fourier.inverse(ops.Factor(b).conjugate_times(a), shape) * norms.rsqrt()
-    return match.amax((-2, -1))
 
 
 @dataclass(frozen=True)
@@ -109,7 +81,7 @@ class Criterion:
     mimicry_weight: Weight = 0.4
     spread_weight: Weight = 0.1
     rim_weight: Weight = 0.3
-    rim_light: Positive = 0.012  # the share of the light there that costs all of that
+    rim_light: Positive = RIM_LIGHT  # the share of the light there that costs all of that
 
     def __call__(self, data: Evidence, kernels: Tensor) -> Tensor:
         """(R, n, h, h) -> (R, n)."""

@@ -1,4 +1,4 @@
-"""What an image says of one kernel. The search, the judge and the last pass all use it."""
+"""What an image says of one kernel. The judge and the last pass use it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from kmtorch.constants import Count
-from kmtorch.evidence.criterion import Evidence, Sparsity, evidence, with_impulse
+from kmtorch.evidence.criterion import Evidence, Sparsity, evidence
 from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.kernels.shapes import with_impulse
 from kmtorch.prepare.scene import Scene
 
 SAMPLED_FRAMES = 4  # of a burst

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from kmtorch.constants import Positive, Steps, Weight, Whole
 from kmtorch.evidence.periodogram import Periodogram
+from kmtorch.kernels.shapes import with_impulse
 from kmtorch.ops import Shape, fourier
 from kmtorch.ops.rounding import product
 
@@ -100,6 +101,11 @@ class SpectrumModel:
         crossing = share * (1 - share) + 1e-9
         floor = (((noise / basis.laplacian).log() * crossing).sum(-1) / crossing.sum(-1)).exp()
         return SpectrumFit(misfit.clamp_min(1e-6), floor, theta)
+
+    def left(self, data: Periodogram, kernel: Tensor) -> Tensor:
+        """The share (R,) of an impulse's misfit that each kernel (R, h, w) leaves."""
+        misfit = self(data, with_impulse(kernel[:, None])).misfit
+        return misfit[:, 0] / misfit[:, 1]
 
     def spectra(self, data: Periodogram, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """S and N at every frequency, (R, n, G, G // 2 + 1)."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Count, Share, Weight
-from kmtorch.evidence.criterion import core_light, rim_light
 from kmtorch.evidence.reading import Reading
+from kmtorch.kernels.shapes import RIM_LIGHT, core_light, rim_light
 from kmtorch.prepare.scene import Scene
 
 RAMP = 1 / 3  # the steepness of a smooth image; noise can hide even that
@@ -58,7 +58,7 @@ class Structure:
 
 @dataclass(frozen=True)
 class Rim:
-    light: Share = 0.012  # the share that a kernel may have on its outermost two rings
+    light: Share = RIM_LIGHT  # the share that a kernel may have on its outermost two rings
     light_on_sky: Share = 0.06  # there, the halo models the wings
 
     def reached(self, scene: Scene, kernel: Tensor) -> Tensor:

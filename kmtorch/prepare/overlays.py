@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.constants import Count, Share, Weight
+from kmtorch.prepare.streaks import Streaks
 
 Box = tuple[int, int, int, int]  # pixels taken off the top, bottom, left and right
 CELL = 4  # px
@@ -73,9 +74,19 @@ class Stamps:
     least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
     largest: Share = 0.15  # of the image
     scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
+    streaks: Streaks | None = Streaks()  # as sharp as lettering, but they are the blur itself
 
     def __call__(self, grey: Tensor) -> Tensor | None:
         """True on and around them; None if the batch has none."""
+        stamps = self._sharp_areas(grey)
+        if stamps is None or self.streaks is None:
+            return stamps
+        lit = grey.nan_to_num(0, 0, 0)
+        lit = lit - lit.amin((2, 3), keepdim=True)
+        found = self.streaks(lit / (lit.amax((2, 3), keepdim=True) + 1e-30))
+        return stamps if found is None else stamps & (ops.total(found.kernels) == 0)[:, None]
+
+    def _sharp_areas(self, grey: Tensor) -> Tensor | None:
         rows, columns = grey.shape[-2:]
         if min(rows, columns) < LEAST_SIDE:
             return None

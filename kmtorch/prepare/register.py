@@ -15,6 +15,8 @@ from kmtorch.prepare.survey import Surveyor
 @dataclass(frozen=True)
 class Registration:
     smoothing: Weight = 3.0  # px; the finer detail of a frame is its own kernel's, not the scene's
+    survey: Surveyor = Surveyor()
+    hot_pixels: HotPixels = HotPixels()  # they stay put, and would hold the frames with them
 
     def __call__(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """Frames (B, T, C, H, W) at their mean position, NaN where uncovered; and shifts (B, T, 2)."""
@@ -23,9 +25,9 @@ class Registration:
         if frames.shape[1] == 1:
             return frames, shifts
         grey = frames.mean(2, keepdim=True)
-        facts = Surveyor()(grey)
+        facts = self.survey(grey)
         grey, known = scaled(grey, facts)
-        grey = mended(grey, known, HotPixels()(grey, facts.variance))[0][:, :, 0]
+        grey = mended(grey, known, self.hot_pixels(grey, facts.variance))[0][:, :, 0]
         radius = min(rows, columns) // 4
         shape = ops.canvas(grey, radius, radius)
         # Gradients inside the frame only: its border stays put while the scene moves.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.estimate.streaks import Streaks
 from kmtorch.prepare.stage import Preparation
 
 T = TypeVar("T")
@@ -39,22 +38,11 @@ def uncovered(frames: Tensor, stage: Preparation, least_side: int) -> Iterator[U
     for (top, bottom, left, right), rows in groups(boxes):
         inside = ..., slice(top, height - bottom), slice(left, width - right)
         own, own_grey = (frames, grey) if len(rows) == len(frames) else (frames[rows], grey[rows])
-        stamps = _stamps(own_grey[inside], stage)
+        stamps = stage.stamps(own_grey[inside]) if stage.stamps else None
         bare = (
             own[inside] if stamps is None else own[inside].masked_fill(stamps[:, None], torch.nan)
         )
         yield Uncovered(rows, bare, partial(_covered, own[:, 0], inside, stamps), (top, left))
-
-
-def _stamps(grey: Tensor, stage: Preparation) -> Tensor | None:
-    """Light streaks are as sharp as lettering, but they are the blur itself."""
-    stamps = stage.stamps(grey) if stage.stamps else None
-    if stamps is None:
-        return None
-    lit = grey.nan_to_num(0, 0, 0)
-    lit = lit - lit.amin((2, 3), keepdim=True)
-    streaks = Streaks()(lit / (lit.amax((2, 3), keepdim=True) + 1e-30))
-    return stamps if streaks is None else stamps & (ops.total(streaks.kernels) == 0)[:, None]
 
 
 def _covered(

@@ -12,7 +12,7 @@ from kmtorch.estimate.climb import Climb
 from kmtorch.estimate.level import Rung
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.search import Estimate
-from kmtorch.evidence.criterion import Criterion, core_light, evidence
+from kmtorch.evidence.criterion import Criterion, evidence
 from kmtorch.evidence.reading import Reading
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.full import Full
@@ -20,6 +20,7 @@ from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Kernel
+from kmtorch.kernels.shapes import core_light
 from kmtorch.varying import poses
 from kmtorch.varying.model import FieldKernel, Freedom
 from kmtorch.varying.patches import Cutting, Patches, places

@@ -13,9 +13,8 @@ from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.constants import Count, Odd, Share, Weight
-from kmtorch.estimate.retrieval import centred
-from kmtorch.evidence.criterion import likeness
 from kmtorch.kernels.given import on_grid
+from kmtorch.kernels.shapes import centred, likeness
 
 SIDE, RIM = 33, 4  # px: of a streak's patch, and the dark ring around it
 

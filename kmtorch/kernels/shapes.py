@@ -1,0 +1,52 @@
+"""Where a kernel's light lies, and how alike two kernels are."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch import ops
+from kmtorch.ops import fourier
+
+RIM_LIGHT = 0.012  # with more `rim_light`, a photograph's kernel runs off its grid
+
+
+def with_impulse(kernels: Tensor) -> Tensor:
+    """Kernels (R, n, h, w), and after them the one that does nothing."""
+    rows, columns = kernels.shape[-2:]
+    sides = columns // 2, (columns - 1) // 2, rows // 2, (rows - 1) // 2
+    return torch.cat([kernels, functional.pad(torch.ones_like(kernels[:, :1, :1, :1]), sides)], 1)
+
+
+def rim_light(kernels: Tensor) -> Tensor:
+    """The share of each kernel (..., h, h) on its outermost two rings, or one if it is small."""
+    ring = 2 if kernels.shape[-1] > 11 else 1
+    return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
+
+
+def core_light(kernels: Tensor, side: int = 3) -> Tensor:
+    """The share of each kernel (..., h, h) in its brightest side × side pixels."""
+    return side**2 * ops.window_mean(kernels, side).amax((-2, -1))
+
+
+def likeness(kernels: Tensor, other: Tensor) -> Tensor:
+    """The best correlation over shifts of (R, n, h, h) with (R, 1, h, h), by low frequencies most."""
+    shape = ops.canvas(kernels, *kernels.shape[-2:])
+    weight = (fourier.laplacian(shape, kernels) + 0.05).rsqrt().sqrt()
+    a, b = (fourier.transfer(part, shape) * weight for part in (kernels, other))
+    norms = fourier.parseval(fourier.power(a), shape) * fourier.parseval(fourier.power(b), shape)
+    match = fourier.inverse(ops.Factor(b).conjugate_times(a), shape) * norms.rsqrt()
+    return match.amax((-2, -1))
+
+
+def centred(kernels: Tensor) -> Tensor:
+    """(..., h, h), moved by whole pixels to put the centroid in the middle; with unit sum."""
+    size = kernels.shape[-1]
+    axis = torch.arange(size, device=kernels.device)
+    for _ in range(2):
+        profile = kernels.sum(-2, keepdim=True)
+        middle = (profile * axis).sum(-1, keepdim=True) / (profile.sum(-1, keepdim=True) + 1e-30)
+        source = axis + middle.nan_to_num().round().long() - size // 2
+        moved = kernels.gather(-1, source.clamp(0, size - 1).expand_as(kernels))
+        kernels = (moved * ((source >= 0) & (source < size))).mT
+    kernels = kernels.nan_to_num() + 1e-12
+    return kernels / ops.total(kernels)
