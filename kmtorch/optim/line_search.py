@@ -22,8 +22,8 @@ class WolfeSearch:
 
     def judge(self, value: Tensor, slope: Tensor) -> Tensor:
         """Take the trial's result, choose the next length, and return which rows accept (B, 1)."""
-        _, start_value, start_slope = self.origin.split(1, 1)
-        low_length, low_value, _ = self.low.split(1, 1)
+        _, start_value, start_slope = self.origin.chunk(3, 1)
+        low_length, low_value, _ = self.low.chunk(3, 1)
         bound = torch.addcmul(start_value, self.length, start_slope, value=SUFFICIENT_DECREASE)
         lower = value <= torch.minimum(bound, low_value)
         trial = torch.cat([self.length, value, slope], 1)
@@ -43,8 +43,8 @@ class WolfeSearch:
         return (self.high[:, :1] - self.low[:, :1]).abs()
 
     def _interpolate(self) -> Tensor:
-        low_length, _, low_slope = self.low.split(1, 1)
-        span, rise, _ = (self.high - self.low).split(1, 1)
+        low_length, _, low_slope = self.low.chunk(3, 1)
+        span, rise, _ = (self.high - self.low).chunk(3, 1)
         # The minimum of the parabola through both ends; a non-finite end gives the margin.
         fall = low_slope * span
         fraction = (fall / (fall - rise)).mul_(0.5).nan_to_num_(MARGIN).clamp_(MARGIN, 1 - MARGIN)
