@@ -175,3 +175,12 @@ def test_evaluate_follows_a_sets_scoring(tmp_path, capsys):
     (tmp_path / "scoring.json").write_text('{"boarder": 25}')
     assert run("evaluate", tmp_path) == 1
     assert "did you mean 'border'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("given", "recorded"), [({}, [5, None]), ({"rounds": 5}, [5, 5])])
+def test_a_burst_is_not_recorded_with_rounds_that_it_did_not_get(given, recorded, tmp_path):
+    spec = BASE | {"methods": ["mixture"], "limit": 1, "grid": {"burst": [1, 2]}}
+    spec |= {"simulate": {"a": SHAKE | {"frames": 2}}, "settings": {"kernel_size": 9} | given}
+    rows = kmtorch.sweep(spec, tmp_path)
+    assert [row["settings"]["rounds"] for row in rows] == recorded
+    assert (rows[0]["iterations"] % 5, rows[1]["iterations"] % (recorded[1] or 7)) == (0, 0)

@@ -15,7 +15,8 @@ from kmtorch import checks, io, runtime
 from kmtorch.atomic import replacing
 from kmtorch.formats import split_name
 from kmtorch.io.files import store
-from kmtorch.solver.configure import flat_settings, warn
+from kmtorch.solver.configure import configure, flat_settings, warn
+from kmtorch.solver.methods import for_burst
 from kmtorch.solver.watching import bar
 from kmtorch.study import tables
 from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
@@ -23,9 +24,16 @@ from kmtorch.study.cluster import Task, on_cluster
 from kmtorch.study.identity import fingerprint
 from kmtorch.study.plan import VERSION, Case, plan, stored
 from kmtorch.study.report import write_report
-from kmtorch.study.spec import DATA, Metric, Spec, parse, read_spec
+from kmtorch.study.spec import DATA, Metric, Run, Spec, parse, read_spec
 
 Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
+
+
+def _defaults(run: Run) -> dict[str, Any]:
+    """`rounds` is None where a burst's frames decide it."""
+    method = configure(run.method, run.settings).method
+    open_ended = run.burst > 1 and for_burst(method, False).schedule != method.schedule
+    return flat_settings(run.method, {}) | ({"rounds": None} if open_ended else {})
 
 
 class Sweep:
@@ -50,7 +58,7 @@ class Sweep:
         return not lacks_image and self.metrics.items() <= record.get("metrics", {}).items()
 
     def _store(self, case: Case, outcome: Outcome) -> None:
-        settings = flat_settings(case.run.method, {}) | case.settings
+        settings = _defaults(case.run) | case.settings
         record = {"version": VERSION, "method": case.run.method, "settings": settings}
         record |= outcome.record | {"metrics": self.metrics}
         if outcome.kernel is not None:
