@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import torch
+from skimage.registration import phase_cross_correlation
 
 import kmtorch
 from kmtorch import io, metrics, simulate
@@ -256,6 +257,26 @@ def test_a_recording_on_the_command_line(tmp_path, capsys):
     picture = io.read(tmp_path / "out" / "sky.png")
     assert picture.dtype == "uint16"
     assert gain(picture.pixels[0], frames[0], sharp) > 4
+
+
+@pytest.mark.parametrize("count", [6, 30])  # the longer one is stacked
+@pytest.mark.parametrize("rms", [1e-6, 1.2])
+def test_a_burst_lies_whole_at_its_mean_position(count, rms, tmp_path):
+    frames, sharp = boiling(count, rms)
+    frames[1::2] = frames[1::2].roll((1, 3), (2, 3))
+    path = write_ser(tmp_path / "a.ser", frames[:, 0].clamp(0, 1).numpy() * 65535, 0, 16)
+    image = kmtorch.deblur_frames(io.Recording(path), "fast", **QUICK).image
+    assert image.isfinite().all()
+    window = np.outer(np.hanning(128), np.hanning(128))
+    views = ((x[0] - x.mean()).numpy() * window for x in (image, sharp))
+    shift = phase_cross_correlation(*views, upsample_factor=20, normalization=None)[0]
+    assert shift == pytest.approx([0.5, 1.5], abs=0.2)
+
+
+def test_a_border_that_only_the_first_frame_lacks_is_restored():
+    frames = graded()
+    frames[0, :, :, -5:] = torch.nan
+    assert kmtorch.deblur_frames(frames, "fast", **QUICK).image.isfinite().all()
 
 
 def test_a_bad_file_of_a_burst_is_named(tmp_path, capsys):

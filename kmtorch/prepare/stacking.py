@@ -51,12 +51,14 @@ class Stacking:
                 weights[0] += known[0] + 1e-3
             reference = reduced(ops.channel_mean(sums[:1] / weights[:1]))
             sums[0] = weights[0] = 0
+        # Whole pixels right and down miss the frames' mean position by this.
+        rest = first.new_tensor([round(m) - m for m in reversed(_middle(choice))])[:, None, None]
         stack_of = {index: rank * count // len(used) for rank, index in enumerate(choice.used)}
         for index, values, known in _aligned(stream, choice, facts, hot):
             if flow and reference is not None:
                 grey, seen = (reduced(ops.channel_mean(part)) for part in (values, known))
                 found = flow(grey, -ops.window_maximum(-seen, 5), reference, None)
-                values, known = unwarped(values, known, found)
+                values, known = unwarped(values, known, found + rest)
             # Unseen pixels count a little, so that no corner stays empty.
             sums[stack_of[index]] += values[0] * (known[0] + 1e-6)
             weights[stack_of[index]] += known[0] + 1e-6
@@ -69,12 +71,18 @@ class Stacking:
         )
 
 
+def _middle(choice: Choice) -> list[float]:
+    """The used frames' mean shift, down and right."""
+    shifts = (choice.looks[index].shift for index in choice.used)
+    return [statistics.fmean(axis) for axis in zip(*shifts, strict=True)]
+
+
 def _aligned(
     stream: Stream, choice: Choice, facts: Survey, hot: HotPixels | None
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Each used frame (1, C, H, W) on the 0-1 scale at their mean position, and what is known of it."""
+    """Each used frame (1, C, H, W), on the 0-1 scale near their mean position, and where it is known."""
     shifts = {index: choice.looks[index].shift for index in choice.used}
-    middle = [round(statistics.mean(axis)) for axis in zip(*shifts.values(), strict=True)]
+    middle = [round(mean) for mean in _middle(choice)]
     for index, frame in enumerate(stream()):
         if index not in shifts:
             continue

@@ -12,6 +12,7 @@ from kmtorch.estimate.course import Step, Watch
 from kmtorch.estimate.search import Hints, estimate
 from kmtorch.judge.status import Status
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.observed import Observed, rows_of
 from kmtorch.prepare.scene import Excerpt, Scene
 from kmtorch.solver import fields
@@ -154,6 +155,8 @@ def _solve(
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         scene = scene._replace(weight=given.weight)
         found = estimate(scene, loop, size, search, hints, given.initial, given.watch)
+        if found.kernel.frames > 1 and not prepared.warped:
+            found = found._replace(kernel=_at_mean_position(found.kernel, prepared.shifts))
         whole = found.kernel.whole.unflatten(0, (-1, found.kernel.frames))
     case = Case(prepared.observed, prepared.shifts, scene, found, method.judge.reader(scene, whole))
     if found.kernel.frames > 1 or not method.can_vary:
@@ -161,3 +164,9 @@ def _solve(
     if method.varying:
         return fields.with_fields(case, method, method.varying)
     return finish(case, method, varies=fields.suspected(case, loop))
+
+
+def _at_mean_position(kernel: Kernel, shifts: Tensor) -> Kernel:
+    """Whole-pixel `shifts` (B, T, 2) miss the frames' mean by a fraction, which the kernels take up."""
+    down, right = shifts.to(kernel.state.dtype).mean(1).repeat_interleave(kernel.frames, 0).T
+    return kernel.shifted(torch.stack([-right, down], 1))

@@ -1,7 +1,7 @@
 """Solve without an image's overlays, and put them back as they were."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -29,7 +29,9 @@ class Uncovered(NamedTuple):
 
 def uncovered(frames: Tensor, stage: Preparation, least_side: int) -> Iterator[Uncovered]:
     """Frames (B, T, C, H, W), in groups that have the same bars. A burst's are its first frame's."""
-    whole, grey = (0, 0, 0, 0), ops.channel_mean(frames[:, 0].detach())
+    # What only that frame lacks is no bar, and must not come back as a gap.
+    first = reduce(lambda seen, frame: seen.where(seen.isfinite(), frame), frames.unbind(1))
+    whole, grey = (0, 0, 0, 0), ops.channel_mean(first.detach())
     height, width = frames.shape[-2:]
     boxes = stage.bars(grey) if stage.bars else [whole] * len(frames)
     boxes = [
@@ -37,12 +39,13 @@ def uncovered(frames: Tensor, stage: Preparation, least_side: int) -> Iterator[U
     ]
     for (top, bottom, left, right), rows in groups(boxes):
         inside = ..., slice(top, height - bottom), slice(left, width - right)
-        own, own_grey = (frames, grey) if len(rows) == len(frames) else (frames[rows], grey[rows])
+        every = len(rows) == len(frames)
+        own, own_first, own_grey = (part if every else part[rows] for part in (frames, first, grey))
         stamps = stage.stamps(own_grey[inside]) if stage.stamps else None
         bare = (
             own[inside] if stamps is None else own[inside].masked_fill(stamps[:, None], torch.nan)
         )
-        yield Uncovered(rows, bare, partial(_covered, own[:, 0], inside, stamps), (top, left))
+        yield Uncovered(rows, bare, partial(_covered, own_first, inside, stamps), (top, left))
 
 
 def _covered(
