@@ -165,11 +165,11 @@ def test_a_lopsided_trail_is_kept_on_its_grid():
     along = torch.linspace(0, 1, 400) ** 2.5
     path = torch.stack([6 * (4 * along).sin() * along, 24 * along - 12])
     blurred, sharp = observed("coins", splat(path[None], torch.arange(31) - 15)[0])
-    pulled, centred = (
+    kept, *centred = (
         kmtorch.deblur(blurred, **settings).image
-        for settings in ({}, {"schedule.centring.pull": 0})
+        for settings in ({}, {"schedule.centring.pull": 0}, {"schedule.centring.lost_light": 1})
     )
-    assert gain(pulled, centred, sharp) > 1
+    assert min(gain(kept, image, sharp) for image in centred) > 1
 
 
 def test_a_first_kernel_that_runs_along_the_scenes_lines_gets_a_compact_rival():
