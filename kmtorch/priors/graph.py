@@ -34,11 +34,11 @@ class Graph(Prior):
         """Approach the minimum of ‖I*K - B‖² + weight·Σ links·(∇I)², by ADMM."""
         shrink, dual = self.coupling / (self.coupling + links), links.new_zeros(())
         for _ in range(steps):
-            field = ops.gradient(image) + dual
+            field = ops.gradient(image).add_(dual)
             kept = field * shrink
             dual = field - kept
             image = problem.solve(
-                gradients=kept - dual, gradient_weight=self.coupling * problem.weight
+                gradients=kept.sub_(dual), gradient_weight=self.coupling * problem.weight
             )
         return image
 
