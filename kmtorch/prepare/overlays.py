@@ -3,6 +3,7 @@
 Their edges are sharp, and would pass for a sharp scene. Images are (B, 1, H, W), in any units.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.constants import Count, Share, Weight
+from kmtorch.constants import Count, Share, Weight, Whole
 from kmtorch.prepare.streaks import Streaks
 
 Box = tuple[int, int, int, int]  # pixels taken off the top, bottom, left and right
@@ -65,6 +66,17 @@ def _cell_maximum(values: Tensor) -> Tensor:
     return reduce(torch.maximum, across.unflatten(-1, (-1, CELL)).unbind(-1))
 
 
+def _bends(grey: Tensor) -> Iterator[Tensor]:
+    """The size of the second difference, in each of four directions."""
+    rows, columns = grey.shape[-2:]
+    padded, twice = functional.pad(grey, (1, 1, 1, 1), mode="replicate"), 2 * grey
+    for y, x in ((0, 1), (1, 0), (0, 0), (0, 2)):
+        ahead, behind = (
+            padded[..., v : v + rows, u : u + columns] for v, u in ((y, x), (2 - y, 2 - x))
+        )
+        yield (ahead + behind).sub_(twice).abs_().nan_to_num_(0, 0, 0)
+
+
 @dataclass(frozen=True)
 class Stamps:
     """Small areas that are sharp to the pixel in every direction, where the rest is far from it."""
@@ -74,6 +86,7 @@ class Stamps:
     least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
     largest: Share = 0.15  # of the image
     scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
+    trim: Whole = 6  # px; no deeper, since a faint edge lets the trimming into a caption's box
     streaks: Streaks | None = Streaks()  # as sharp as lettering, but they are the blur itself
 
     def __call__(self, grey: Tensor) -> Tensor | None:
@@ -90,13 +103,7 @@ class Stamps:
         rows, columns = grey.shape[-2:]
         if min(rows, columns) < LEAST_SIDE:
             return None
-        padded, twice = functional.pad(grey, (1, 1, 1, 1), mode="replicate"), 2 * grey
-        bends = []
-        for y, x in ((0, 1), (1, 0), (0, 0), (0, 2)):
-            ahead, behind = (
-                padded[..., v : v + rows, u : u + columns] for v, u in ((y, x), (2 - y, 2 - x))
-            )
-            bends.append(_cell_maximum((ahead + behind).sub_(twice).abs_().nan_to_num_(0, 0, 0)))
+        bends = [_cell_maximum(bend) for bend in _bends(grey)]
         least = ops.window_maximum(torch.cat(bends, 1), 3).amin(1, keepdim=True)
         ordered = least.flatten(1).sort().values
         limit = self.contrast * ordered[:, ordered.shape[1] * 9 // 10, None, None, None]
@@ -122,6 +129,12 @@ class Stamps:
         area = area * (rest & (ops.average(area) < self.largest))
         if not area.any():
             return None
-        return (
-            (area > 0).repeat_interleave(CELL, -2).repeat_interleave(CELL, -1)[..., :rows, :columns]
-        )
+        area = area.repeat_interleave(CELL, -2).repeat_interleave(CELL, -1)[..., :rows, :columns]
+        return self._trimmed(area, reduce(torch.maximum, _bends(grey)) > limit)
+
+    def _trimmed(self, area: Tensor, sharp: Tensor) -> Tensor:
+        """Without the scene around the letters, which is reached from outside past no sharp pixel."""
+        scene, smooth = 1 - area, 1 - ops.window_maximum(sharp.to(area.dtype), 3)
+        for _ in range(self.trim):
+            scene = scene.maximum(ops.window_maximum(scene, 3) * smooth)
+        return scene == 0
