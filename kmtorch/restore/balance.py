@@ -55,9 +55,10 @@ class MeasuredBalance(Balance):
     gain: Positive = 1.7
     noise_power: Weight = 0.38
     floor_power: Weight = 0.49
-    width_power: Weight = 0.0  # pays only where the kernel is known
+    width_power: Weight = 0.12
     camera: Weight = 1.1
     camera_frames: Weight = 0.25  # divides that by frames^this: its errors are much the same in all
+    camera_width: Weight = 0.35  # multiplies it by ‖K‖²^this: a long trail leaves fainter detail
     night: Weight = 0.22  # p at least, among clipped lights, where the tone curve bends most
     # Rounds N's logarithm. N has no gradient, so for a true one it must not follow a small change.
     grain: Weight = 0.0
@@ -85,4 +86,5 @@ class MeasuredBalance(Balance):
             softness = self.softness * (2 * correlation - 1).clamp(0, 1)
         processed = processed.maximum(self.night * facts.glare[:, 0].to(processed.dtype))
         camera = self.camera * USUAL_VARIANCE / frames**self.camera_frames * processed
+        camera = camera * ops.raised(compactness.clamp_max(1), self.camera_width)
         return Weights(self._error(kernel), weight + camera, softness)

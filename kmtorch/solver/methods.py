@@ -122,7 +122,12 @@ KNOWN = replace(
     MIXTURE,
     restore=Restoration(
         balance=MeasuredBalance(
-            gain=1.8, noise_power=0.47, floor_power=0.26, width_power=0.39, camera=0.2
+            gain=1.8,
+            noise_power=0.47,
+            floor_power=0.26,
+            width_power=0.39,
+            camera=0.2,
+            camera_width=0,
         )
     ),
 )
