@@ -35,6 +35,7 @@ SWITCHES: list[tuple[str, Any]] = [
     ("energy.penalties.leash", "off"),
     ("energy.penalties.ridge", "off"),
     ("kernel.damping", 0),
+    ("kernel.family.recycled", 0),
     ("kernel.family.elongation", "off"),
     ("kernel.family.haze", "off"),
     ("kernel.family.softness", 0),

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Positive, Share
+from kmtorch.constants import Count, Positive, Share, Whole
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.gaussians import Densities, Gaussians
@@ -49,6 +49,7 @@ class Full(Family):
     first_count: Count = 8  # components on the coarsest level; they split on the way up
     first_sigma: Positive = 0.5  # px, their width there
     first_trail: Positive = 1.8  # px, half the length of a start that is a trail
+    recycled: Whole = 1  # the lightest components are dropped at every level, to make room
     elongation: Elongation | None = Elongation()
     haze: Haze | None = Haze()
     softness: Share = 0.13  # of a component's width, which belongs to a photograph's own soft edges
@@ -104,7 +105,9 @@ class Full(Family):
         return most if ascent == 1 else min(max(count, least), most)
 
     def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
-        return components.split(parameters, self.count(most, ascent))
+        kept = max(1, parameters.shape[1] - (self.recycled if most >= self.first_count else 0))
+        survivors = components.ranked(parameters, parameters[..., 0])[:, :kept]
+        return components.split(survivors, self.count(most, ascent))
 
     def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
         widths = parameters[..., 3:] * (1 - self.softness * (1 - sky))[..., None]

@@ -92,7 +92,7 @@ MIXTURE = Method(
 FAST = replace(
     MIXTURE,
     schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True),
-    kernel=MixtureKernel(components=8),
+    kernel=MixtureKernel(Full(recycled=0), components=8),
     latent=Sparse(steps=5, first_threshold=0.2, last_threshold=0.007),
     # Couplings that get far in two steps.
     last_pass=HYPER_LAPLACIAN(2, margins=None, edge_weight=9, data_coupling=1, edge_coupling=180),
