@@ -62,6 +62,7 @@ class Search:
     doubt: Weight = 0.2
     sparse: float = -1.35
     size: Count = 47  # px: candidates meet on the last level whose grid is no larger
+    lead: Weight = 0.1  # of the first kernel, in the criterion's units
     streak_lead: Weight = 0.8  # a streak is direct evidence, of which the criterion sees nothing
     hint_levels: Count = 2
     # Multiplies the pyramid's `coarsest`. Few images need the level below, and a rival has it.
@@ -113,8 +114,8 @@ class Search:
         pixels = torch.stack([candidate.whole for candidate in candidates], 1)
         entered = torch.cat([torch.ones_like(wanted[:, :1]), wanted], 1)[rows]
         cost = self.criterion(contest.data.rows(rows), pixels).where(entered, torch.inf)
-        for column, entry in enumerate(entries, 1):
-            cost[:, column] -= entry.lead
+        for column, lead in enumerate((self.lead, *(entry.lead for entry in entries))):
+            cost[:, column] -= lead
         best, each = cost.argmin(1), torch.arange(len(rows), device=cost.device)
         alike = likeness(pixels, pixels[each, best][:, None]) * entered
         agreement[rows] = alike.scatter(1, best[:, None], 0).amax(1)

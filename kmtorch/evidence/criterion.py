@@ -67,15 +67,18 @@ class Sparsity:
 
 @dataclass(frozen=True)
 class Criterion:
-    """log(spectral misfit) + sparsity_weight·sparsity + spread_weight·log(1 + spread) + the rim's cost.
+    """log(spectral misfit) + sparsity_weight·sparsity - mimicry_weight·log(misfit to a plain scene).
 
-    Lower is better. The last two count against a kernel that stands in for the scene's own
-    spectrum, as a streak along its straight lines does.
+    Lower is better. The last term counts against a kernel that stands in for the scene's own
+    spectrum, as a streak along its straight lines does. A wide spread and light on the grid's rim
+    cost something too.
     """
 
     spectrum: SpectrumModel = SpectrumModel()
+    plain: SpectrumModel = SpectrumModel(directions=0, rings=0, tail=0)
     sparsity: Sparsity = Sparsity()
     sparsity_weight: Weight = 1.0
+    mimicry_weight: Weight = 0.4
     spread_weight: Weight = 0.1
     rim_weight: Weight = 0.3
     rim_light: Positive = RIM_LIGHT  # the share of the light there that costs all of that
@@ -84,6 +87,8 @@ class Criterion:
         """(R, n, h, h) -> (R, n)."""
         size, cost = kernels.shape[-1], self.spectrum(data.periodogram, kernels).misfit.log()
         cost = cost + self.sparsity_weight * self.sparsity(data.slopes, kernels)
+        if self.mimicry_weight:
+            cost = cost - self.mimicry_weight * self.plain(data.periodogram, kernels).misfit.log()
         cost = cost + self.rim_weight * (rim_light(kernels) / self.rim_light).clamp_max(1)
         offset = (torch.arange(size, device=cost.device) - size // 2).square()
         spread = ops.total(kernels * (offset + offset[:, None]))[..., 0, 0]
