@@ -21,7 +21,6 @@ SWITCHES: list[tuple[str, Any]] = [
     ("search.rivals.compact", "off"),
     ("search.rivals.spectral", "off"),
     ("search.criterion.mimicry_weight", 0),
-    ("search.criterion.spread_weight", 0),
     ("search.criterion.rim_weight", 0),
     ("search.lead", 0),
     ("search.head_start", 1),

@@ -20,6 +20,7 @@ from kmtorch.prepare.scene import Scene
 from kmtorch.prepare.streaks import Streaks
 from kmtorch.restore.margins import Margins
 from kmtorch.simulate.camera import splat
+from kmtorch.simulate.landscapes import street
 from kmtorch.solver.methods import MIXTURE
 from kmtorch.solver.pipeline import Given, solve
 from tests.helpers import gain, observed, photograph, rand
@@ -191,3 +192,10 @@ def test_a_first_kernel_that_runs_along_the_scenes_lines_gets_a_compact_rival():
     solve(images[:, None], replace(MIXTURE, search=Search({"watched": Watched()})), Given())
     (_, first), (rival,) = kernels
     assert rim_light(rival) < rim_light(first) / 2
+
+
+def test_a_long_shake_of_a_street_does_not_lose_to_a_narrow_rival():
+    sharp = street(seed=4)
+    blurred = kmtorch.blur(sharp, simulate.shake_kernels(1, 23, seed=16)[0])
+    blurred = simulate.add_noise(blurred, seed=16)
+    assert gain(kmtorch.deblur(blurred).image, blurred, sharp) > 8

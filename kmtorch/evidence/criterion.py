@@ -70,8 +70,7 @@ class Criterion:
     """log(spectral misfit) + sparsity_weight·sparsity - mimicry_weight·log(misfit to a plain scene).
 
     Lower is better. The last term counts against a kernel that stands in for the scene's own
-    spectrum, as a streak along its straight lines does. A wide spread and light on the grid's rim
-    cost something too.
+    spectrum, as a streak along its straight lines does. Light on the grid's rim costs something too.
     """
 
     spectrum: SpectrumModel = SpectrumModel()
@@ -79,18 +78,14 @@ class Criterion:
     sparsity: Sparsity = Sparsity()
     sparsity_weight: Weight = 1.0
     mimicry_weight: Weight = 0.4
-    spread_weight: Weight = 0.1
     rim_weight: Weight = 0.3
     rim_light: Positive = RIM_LIGHT  # the share of the light there that costs all of that
 
     def __call__(self, data: Evidence, kernels: Tensor) -> Tensor:
         """(R, n, h, h) -> (R, n)."""
-        size, cost = kernels.shape[-1], self.spectrum(data.periodogram, kernels).misfit.log()
+        cost = self.spectrum(data.periodogram, kernels).misfit.log()
         cost = cost + self.sparsity_weight * self.sparsity(data.slopes, kernels)
         if self.mimicry_weight:
             cost = cost - self.mimicry_weight * self.plain(data.periodogram, kernels).misfit.log()
         cost = cost + self.rim_weight * (rim_light(kernels) / self.rim_light).clamp_max(1)
-        offset = (torch.arange(size, device=cost.device) - size // 2).square()
-        spread = ops.total(kernels * (offset + offset[:, None]))[..., 0, 0]
-        cost = cost + self.spread_weight * spread.log1p()
         return cost.nan_to_num(torch.inf)

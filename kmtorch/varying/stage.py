@@ -27,7 +27,7 @@ from kmtorch.varying.patches import Cutting, Patches, places
 
 NODES = 9  # along each side of a stored field, whose covariances are quadratic in between
 # The search's other terms favour a small kernel, which is what a blur that varies averages to.
-PLAIN = Criterion(mimicry_weight=0, spread_weight=0, rim_weight=0)
+PLAIN = Criterion(mimicry_weight=0, rim_weight=0)
 
 
 class Fitted(NamedTuple):
