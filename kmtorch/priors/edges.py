@@ -40,7 +40,8 @@ def largest(values: Tensor, count: float) -> Tensor:
     """1 for about the `count` largest values of each image, judged on every seventh."""
     sample = values.flatten(1)[:, ::7]
     rank = min(round(count / 7) + 1, sample.shape[1])
-    return (values - sample.topk(rank).values[:, -1, None, None, None]).sign().relu()
+    least = sample.topk(rank, sorted=False).values.amin(1)
+    return (values - least[:, None, None, None]).sign().relu()
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ class Edges(Prior):
     def __call__(self, problem: LatentProblem) -> Latent:
         size, shape = problem.kernel.shape[-1], problem.blurred.shape[-2:]
         pixels, growth = math.prod(shape), self.relaxation**problem.progress
-        trust = confidence(ops.gradient(problem.blurred), size)
-        useful = largest(trust, min(1.0, self.useful_share * growth) * pixels)
+        useful = self._useful(problem.blurred, size, self.useful_share * growth)
 
         def select(image: Tensor) -> Tensor:
             image = image + self.presmoothing * 1.5 * (ops.smooth(image) - image)
@@ -72,3 +72,10 @@ class Edges(Prior):
         edges = select(problem.solve(gradient_weight=weight))
         image = problem.solve(gradients=edges, gradient_weight=self.pull * weight)
         return Latent(image, select(image))
+
+    def _useful(self, blurred: Tensor, size: int, share: float) -> Tensor | float:
+        """1 on the `share` of the pixels with the most confidence."""
+        if share >= 1:
+            return 1.0
+        pixels = math.prod(blurred.shape[-2:])
+        return largest(confidence(ops.gradient(blurred), size), share * pixels)
