@@ -1,7 +1,7 @@
 """What each of the default's heuristics earns: its score with that one switched off.
 
-A cell is the change of the mean PSNR in dB. The last column is the change of the median over
-all images, which a single image that falls into another minimum does not move.
+A cell is the change of the mean PSNR in dB. The last two columns are the median and the worst change
+over all images; a single image that falls into another minimum does not move the median.
 """
 
 import argparse
