@@ -105,8 +105,8 @@ class Full(Family):
         return most if ascent == 1 else min(max(count, least), most)
 
     def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
-        kept = max(1, parameters.shape[1] - (self.recycled if most >= self.first_count else 0))
-        survivors = components.ranked(parameters, parameters[..., 0])[:, :kept]
+        dropped = self.recycled if most >= self.first_count else 0
+        survivors = components.without_lightest(parameters, dropped)
         return components.split(survivors, self.count(most, ascent))
 
     def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:

@@ -115,8 +115,7 @@ class FieldKernel(KernelModel):
 
     def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
         parameters = poses.scaled(self.own(kernel.state), factor)
-        kept = max(1, parameters.shape[1] - self.family.recycled)
-        parameters = components.ranked(parameters, parameters[..., 0])[:, :kept]
+        parameters = components.without_lightest(parameters, self.family.recycled)
         parameters = poses.split(parameters, self.family.count(self.plain.components, ascent))
         return self.spread(self._tidied(parameters, monomials(size, parameters), kernel.sky, 0.0))
 
