@@ -263,7 +263,7 @@ def test_the_doctor_runs_everything_and_names_what_fails(capsys, monkeypatch):
 
 @pytest.mark.skipif(not compiling.AVAILABLE, reason="this torch cannot keep the sizes symbolic")
 def test_compile_traces_once_for_all_images_and_restores_as_well(monkeypatch):
-    """The graphs run as traced; `experiments/benchmark.py` and the layers' test use the compiler."""
+    """The graphs run as traced; `experiments/speed.py` and the layers' test use the compiler."""
     graphs, compile = [], torch.compile
 
     def backend(graph, inputs):

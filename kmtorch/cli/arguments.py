@@ -84,7 +84,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         check_device("--device", given.get("device", "auto"))
         if not configurable:
             return arguments
-        settings = {name: given[name] for name in SETTINGS if given[name] is not None} | dotted
+        settings = {name: given[name] for name in SETTINGS if given.get(name) is not None} | dotted
         checked(settings)
         methods = arguments.method or ["mixture"]
         for method in [methods] if isinstance(methods, str) else methods:

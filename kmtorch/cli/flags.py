@@ -50,6 +50,8 @@ def _add_settings(parser: Parser, full: bool, common: Any = None) -> None:
         else "--help-all lists them: priors, weights, the kernel's model and its optimiser.",
     )
     for name, (check, text, choices) in SETTINGS.items():
+        if f"--{name}" in parser._option_string_actions:  # the command has its own meaning for it
+            continue
         shown, flag, metavar = common and name in _COMMON, "--" + name.replace("_", "-"), "X"
         if shown:
             metavar, text = _COMMON[name][0] or metavar, _COMMON[name][1]
@@ -155,9 +157,31 @@ def _sweep(parser: Parser, full: bool) -> None:
     add("spec", type=Path, metavar="SPEC.toml")
     _add_output(parser, "the folder for results; a sweep there is continued")
     add("--set", type=Path, action="append", dest="sets", help="use this set and not the spec's")
+    _add_running(parser)
+
+
+def _add_running(parser: Parser) -> None:
+    add = parser.add_argument
     add("--scheduler", metavar="ADDRESS", help="of dask.distributed; by default run here")
     add("--retry-failed", action="store_true", help="run recorded failures again")
     _add_device(parser)
+
+
+def _benchmark(parser: Parser, full: bool) -> None:
+    add = parser.add_argument
+    _add_output(parser, "the folder for the cases and results; a run there is continued")
+    length = parser.add_mutually_exclusive_group().add_argument
+    length("--quick", action="store_true", help="only the first cases, for about a minute")
+    length("--cases", type=int, metavar="N", help="how many to draw (default: 1000)")
+    add("--scenes", type=Path, metavar="FOLDER", help="sharp images, in place of the drawn scenes")
+    text = "of the cases (default: 0); the solver's own is --schedule.seed"
+    add("--seed", type=int, default=0, dest="case_seed", metavar="N", help=text)
+    text = "fit constants on the one, and report on the other (default: judge)"
+    add("--part", choices=("judge", "fit"), default="judge", help=text)
+    add("--against", type=Path, metavar="FOLDER", help="an earlier run, to compare case by case")
+    _add_method(parser, default="mixture")
+    _add_running(parser)
+    _add_settings(parser, full)
 
 
 def _constants(parser: Parser, full: bool) -> None:
@@ -185,11 +209,12 @@ COMMANDS = {
     "simulate": ("make a set of blurred images with their truth", _simulate),
     "evaluate": ("score methods on a set", _evaluate),
     "sweep": ("run a grid of experiments and write a report", _sweep),
+    "benchmark": ("score a method on a wide range of drawn cases", _benchmark),
     "constants": ("list a method's parts and constants by their dotted names", _constants),
     "doctor": ("check every method and layer on a device against the CPU", _doctor),
     "completion": ("print a script that completes commands in a shell", _completion),
 }
-CONFIGURABLE = ("deblur", "evaluate", "constants")
+CONFIGURABLE = ("deblur", "evaluate", "benchmark", "constants")
 
 
 def build(full: bool) -> tuple[Parser, dict[str, Parser]]:

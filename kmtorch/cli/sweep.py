@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from kmtorch.cli import console
 from kmtorch.cli.arguments import UsageError
+from kmtorch.study.cases import Record
 from kmtorch.study.report import write_report
 from kmtorch.study.spec import named_sets, read_spec
 from kmtorch.study.sweep import Sweep
@@ -23,13 +24,22 @@ def run(arguments: Namespace) -> int:
     for message in spec.ignored:
         console.say(message)
 
+    rows = run_sweep(job, arguments.retry_failed)
+    console.show(write_report(output, spec, rows, job.columns))
+    print(f"Report: {output / 'report.html'}")
+    return exit_status(rows)
+
+
+def run_sweep(job: Sweep, retry: bool) -> list[Record]:
     def progress(total: int) -> AbstractContextManager[Callable[[int], None]]:
         console.say(f"{len(job.cases)} cases, {total} to run")
         return console.progress("sweeping", total)
 
-    rows = job.run(arguments.retry_failed, console.say, progress)
-    console.show(write_report(output, spec, rows, job.columns))
-    print(f"Report: {output / 'report.html'}")
+    return job.run(retry, console.say, progress)
+
+
+def exit_status(rows: list[Record]) -> int:
+    """Names the failures."""
     failed = [row for row in rows if "error" in row]
     for line in dict.fromkeys(f"{row['name']}: {row['error']}" for row in failed):
         console.say(line)

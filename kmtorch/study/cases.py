@@ -57,6 +57,7 @@ class Wanted(NamedTuple):
     error_ratio: bool
     metrics: Mapping[str, Metric]
     image: bool = False
+    true_kernel: bool = False
 
 
 class Outcome(NamedTuple):
@@ -138,6 +139,10 @@ def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
         cells = result.field and case.kernel.ndim == 4
         found = result.field.grid(*case.kernel.shape[:2]) if cells else result.kernel[first]
         scores["kernel_similarity"] = metrics.kernel_similarity(found, case.kernel).mean()
+        if wanted.true_kernel:
+            known = _as_saved(deconvolve(case.frames[0], case.kernel), case.stored)
+            best = metrics.psnr(*metrics.align(known.where(seen, 0) / peak, sharp, **rules))
+            scores["true_kernel_gain"] = best - scores["input_psnr"]
         if wanted.error_ratio:
             own, true = (
                 metrics.rmse(*metrics.align(deconvolve(blurred, kernel), sharp, **rules))

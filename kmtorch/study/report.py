@@ -59,9 +59,27 @@ def _notes(spec: Spec, rows: Sequence[Record]) -> list[str]:
     ]
 
 
+def gallery(title: str, captioned: Sequence[tuple[Record, str]]) -> str:
+    figures = []
+    for row, caption in captioned:
+        text = html.escape(caption)
+        data = html.escape(json.loads(row["path"].read_bytes())["picture"])
+        image = f'<img alt="{text}" src="data:image/jpeg;base64,{data}">'
+        figures.append(f"<figure>{image}<figcaption>{text}</figcaption></figure>")
+    intro = (
+        f"<h2>{title}</h2><p>Blurred, restored and sharp; the kernel found and the true one.</p>"
+    )
+    return f'{intro}<div class="gallery">{"".join(figures)}</div>'
+
+
+def failures(rows: Sequence[Record]) -> Table:
+    failed = [[r["set"], r["name"], r["method"], r["error"]] for r in rows if r["status"] == FAILED]
+    return Table("Failures", ["set", "image", "method", "cause"], failed)
+
+
 def _gallery(rows: Sequence[Record], axes: Sequence[str]) -> str:
     keys = ["set", "method", *axes]
-    groups, figures = grouped(rows, keys), []
+    groups, captioned = grouped(rows, keys), []
     for labels, group in list(groups.items())[:GALLERY]:
         ranked = sorted(group, key=lambda row: row["gain"])
         picks = {"least gain": ranked[0]}
@@ -69,12 +87,8 @@ def _gallery(rows: Sequence[Record], axes: Sequence[str]) -> str:
             picks = {"median gain": ranked[len(ranked) // 2]} | picks
         for role, row in picks.items():
             run = ", ".join(statistics.described(keys, labels))
-            text = html.escape(f"{row['name']} ({role}, {row['gain']:+.2f} dB): {run}")
-            data = html.escape(json.loads(row["path"].read_bytes())["picture"])
-            image = f'<img alt="{text}" src="data:image/jpeg;base64,{data}">'
-            figures.append(f"<figure>{image}<figcaption>{text}</figcaption></figure>")
-    intro = "<h2>Gallery</h2><p>Blurred, restored and sharp; the kernel found and the true one.</p>"
-    return f'{intro}<div class="gallery">{"".join(figures)}</div>'
+            captioned.append((row, f"{row['name']} ({role}, {row['gain']:+.2f} dB): {run}"))
+    return gallery("Gallery", captioned)
 
 
 def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequence[str]) -> Table:
@@ -94,8 +108,7 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
     if set(axes) <= {"strength"}:
         listed.append(statistics.by_image(scored, "rmse", "RMSE of every image"))
         listed.append(statistics.by_image(scored, "psnr", "PSNR of every image"))
-    failed = [[r["set"], r["name"], r["method"], r["error"]] for r in rows if r["status"] == FAILED]
-    listed.append(Table("Failures", ["set", "image", "method", "cause"], failed))
+    listed.append(failures(rows))
     listed = [table for table in listed if table.body]
 
     images = []
@@ -107,7 +120,20 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
         data = base64.b64encode(path.read_bytes()).decode()
         images.append(f'<p><img alt="{name}" src="data:image/png;base64,{data}"></p>')
 
-    title = html.escape(spec.title)
+    write_pages(output, spec.title, notes, listed, images, _gallery(scored, axes))
+    return summary
+
+
+def write_pages(
+    output: Path,
+    title: str,
+    notes: Sequence[str],
+    listed: Sequence[Table],
+    images: Sequence[str],
+    pictures: str,
+) -> None:
+    """Write report.html, tables.md and tables.tex. `images` and `pictures` are HTML."""
+    title = html.escape(title)
     page = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>',
@@ -116,7 +142,7 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
         *map(tables.as_html, listed[:1]),
         *images,
         *map(tables.as_html, listed[1:]),
-        _gallery(scored, axes),
+        pictures,
     ]
     texts = {
         "report.html": page,
@@ -129,4 +155,3 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
     for name, parts in texts.items():
         with replacing(output / name) as temporary:
             temporary.write_text("\n".join(parts), encoding="utf-8")
-    return summary

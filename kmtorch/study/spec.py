@@ -5,7 +5,7 @@ import math
 import os
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,6 +45,10 @@ class Spec:
     error_ratio: bool
     save_images: bool
     metrics: Mapping[str, Metric]
+    # The rest is for the benchmark.
+    own_runs: Mapping[str, list[Run]] = field(default_factory=dict)  # of a set, in place of `runs`
+    labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by an image's name
+    true_kernel: bool = False  # also score `deconvolve` with it
 
     @property
     def ignored(self) -> list[str]:

@@ -85,7 +85,9 @@ class Sweep:
 
     def _task(self, chunk: list[Case]) -> Task:
         spec, first = self.spec, chunk[0]
-        wanted = Wanted(first.scoring, spec.error_ratio, spec.metrics, spec.save_images)
+        wanted = Wanted(
+            first.scoring, spec.error_ratio, spec.metrics, spec.save_images, spec.true_kernel
+        )
         return (
             [case.sample for case in chunk],
             first.run.method,
@@ -124,15 +126,17 @@ class Sweep:
                 labels = (
                     case.labels | case.run.point | {"name": case.sample.name, "seed": case.run.seed}
                 )
+                labels |= self.spec.labels.get(case.sample.name, {})
                 notes = {"ignored": " ".join(case.run.ignored), "scoring": str(case.scoring)}
                 table.append(record | labels | notes | {"path": case.path})
         return table
 
     @property
     def columns(self) -> list[str]:
-        """The data's axes and the swept settings."""
+        """The data's axes, the swept settings, and the images' own labels."""
         present = {name for case in self.cases for name in case.labels}
-        return [name for name in DATA if name in present] + self.spec.swept
+        own = dict.fromkeys(name for labels in self.spec.labels.values() for name in labels)
+        return [*(name for name in DATA if name in present), *self.spec.swept, *own]
 
     def run(self, retry: bool, say: Callable[[str], None], progress: Progress) -> list[Record]:
         waiting: dict[Path, Case] = {}
@@ -156,7 +160,8 @@ class Sweep:
                     advance(count)
         finally:
             rows = self.rows()
-            tables.write_csv(self.output / "results.csv", rows, self.columns, list(self.metrics))
+            scores = [*self.metrics, *["true_kernel_gain"] * self.spec.true_kernel]
+            tables.write_csv(self.output / "results.csv", rows, self.columns, scores)
         return rows
 
 

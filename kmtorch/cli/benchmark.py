@@ -1,0 +1,42 @@
+"""`kmtorch benchmark`."""
+
+from argparse import Namespace
+
+from kmtorch import checks, limits
+from kmtorch.benchmark import report
+from kmtorch.benchmark.run import CASES, QUICK_CASES, benchmark_spec
+from kmtorch.benchmark.scenes import photographs
+from kmtorch.benchmark.sets import Draw
+from kmtorch.cli import console
+from kmtorch.cli.arguments import usage
+from kmtorch.cli.sweep import exit_status, run_sweep
+from kmtorch.runtime import pick_device
+from kmtorch.study.sweep import Sweep
+
+
+def run(arguments: Namespace) -> int:
+    output, method, settings = arguments.output, arguments.method, arguments.settings
+    console.check_settings(method, settings)
+    with usage():
+        if not arguments.scheduler:
+            pick_device(arguments.device)
+        count = QUICK_CASES if arguments.quick else CASES
+        count = count if arguments.cases is None else arguments.cases
+        checks.whole("--cases", count, 1, limits.FRAMES)
+        own = arguments.scenes and photographs(arguments.scenes, arguments.part)
+        if own and output.resolve().is_relative_to(arguments.scenes.resolve()):
+            raise ValueError("the output folder lies within --scenes, whose images it would add to")
+        source = Draw(arguments.part, checks.whole("--seed", arguments.case_seed, 0), own)
+        other = arguments.against and report.read_run(arguments.against, source.name)
+    with console.progress("drawing", count) as advance:
+        spec = benchmark_spec(source, count, output / "sets", method, settings, advance)
+    job = Sweep(spec, output, arguments.device, arguments.scheduler)
+    rows = run_sweep(job, arguments.retry_failed)
+    tables = [report.summary(rows), report.confidences(rows)]
+    tables += [report.comparison(rows, other)] if other else []
+    report.write_report(output, rows, tables)
+    for table in tables:
+        print(f"\n{table.title}")
+        console.show(table)
+    print(f"\nReport: {output / 'report.html'}")
+    return exit_status(rows)

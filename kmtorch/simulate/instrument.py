@@ -1,0 +1,145 @@
+"""The chain from a scene to a file, as a telescope, a microscope or a camera has it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch import arrays, checks, ops
+from kmtorch.api import blur
+from kmtorch.io import bayer
+from kmtorch.kernels.given import on_grid
+from kmtorch.simulate.camera import add_noise
+
+LARGEST_ZOOM = 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instrument:
+    """What happens to a scene's light, in the order of the fields.
+
+    Scenes are tensors (C, H, W) or (B, C, H, W) with white at 1; a lamp may be far brighter.
+    Every result has their shape, device and dtype.
+
+    >>> from kmtorch import simulate
+    >>> phone = Instrument(srgb=True, photons=2000, bayer="RGGB", sharpening=0.5, jpeg=85)
+    >>> scene, kernel = simulate.dead_leaves(64), simulate.shake_kernels(1, 7)[0]
+    >>> blurred, sharp = phone(scene, kernel, seed=1), phone.ideal(scene)
+    >>> blurred.shape == sharp.shape == scene.shape
+    True
+    """
+
+    srgb: bool = False  # scenes and results hold display values; the blur acts on linear light
+    exposure: float = 1.0  # multiplies the light
+    photons: float | None = 1e4  # at white; None for no photon noise
+    read_noise: float = 0.004  # a standard deviation, as a share of white
+    clip: bool = True  # the sensor records nothing below 0 or above 1
+    bayer: str | None = None  # a mosaic such as "RGGB", which is then demosaiced
+    sharpening: float = 0.0  # the amount of an unsharp mask with σ = 1 px
+    angle: float = 0.0  # degrees by which the picture is turned anticlockwise about its centre
+    zoom: float = 1.0  # and the factor by which it is enlarged, within the same frame
+    jpeg: int | None = None  # the quality, from 1 to 100
+
+    def __post_init__(self) -> None:
+        for name in ("srgb", "clip"):
+            checks.flag(name, getattr(self, name))
+        for name in ("read_noise", "sharpening"):
+            checks.number(name, getattr(self, name), 0)
+        checks.number("exposure", self.exposure, 0, strict=True)
+        checks.number("angle", self.angle, -math.inf)
+        checks.number("zoom", self.zoom, 1, LARGEST_ZOOM)
+        if self.photons is not None:
+            checks.number("photons", self.photons, 0, strict=True)
+        if self.bayer is not None:
+            checks.choice("bayer", self.bayer, bayer.PATTERNS)
+        if self.jpeg is not None:
+            checks.whole("jpeg", self.jpeg, 1, 100)
+
+    def __call__(
+        self, scenes: Tensor, kernel: Any = None, *, per_channel: bool = False, seed: int = 0
+    ) -> Tensor:
+        """The recorded images. `kernel` is as in `kmtorch.blur`, or None for no blur.
+
+        With `per_channel` it is a tensor (C, h, w) or (B, C, h, w).
+        """
+        light = self._light(scenes)
+        if self.bayer and light.shape[1] != 3:
+            raise ValueError(f"a Bayer sensor needs three channels, got {light.shape[1]}")
+        if self.jpeg and light.shape[1] not in (1, 3):
+            raise ValueError(f"JPEG needs one or three channels, got {light.shape[1]}")
+        if checks.flag("per_channel", per_channel):
+            light = _blur_channels(light, kernel)
+        elif kernel is not None:
+            light = blur(light, kernel)
+        light = bayer.sampled(light, self.bayer) if self.bayer else light
+        counts = add_noise(light, photons=self.photons, read_noise=self.read_noise, seed=seed)
+        counts = self._clipped(counts)
+        if self.bayer:
+            counts = torch.stack([bayer.demosaic(mosaic, self.bayer) for mosaic in counts[:, 0]])
+        picture = self._encoded(counts)
+        if self.sharpening:
+            picture = picture + self.sharpening * (picture - ops.gaussian(picture, 1.0))
+        picture = self._clipped(self._resampled(picture))
+        picture = _compressed(picture, self.jpeg) if self.jpeg else picture
+        return picture.to(scenes.dtype).reshape(scenes.shape)
+
+    def ideal(self, scenes: Tensor) -> Tensor:
+        """What a restoration should give: the same exposure, tones and geometry, without a fault."""
+        picture = self._resampled(self._encoded(self._clipped(self._light(scenes))))
+        return self._clipped(picture).to(scenes.dtype).reshape(scenes.shape)
+
+    def psf(self, kernel: Tensor) -> Tensor:
+        """Kernels (..., h, w) as they act on the recorded images: turned and enlarged."""
+        if (self.angle, self.zoom) == (0, 1):
+            return kernel
+        turn = math.radians(self.angle)
+        reach = max(kernel.shape[-2:]) * self.zoom * (abs(math.cos(turn)) + abs(math.sin(turn)))
+        size = math.ceil(reach) + 2 | 1
+        wide = self._resampled(on_grid(kernel, size).reshape(-1, 1, size, size)).clamp_min(0)
+        return (wide / ops.total(wide)).reshape(*kernel.shape[:-2], size, size)
+
+    def _light(self, scenes: Tensor) -> Tensor:
+        arrays.check_tensor(scenes, "scenes")
+        batch = scenes[(None,) * (4 - scenes.ndim)]
+        batch = batch.to(torch.promote_types(batch.dtype, torch.float32))
+        return self.exposure * (arrays.srgb_to_linear(batch) if self.srgb else batch)
+
+    def _encoded(self, light: Tensor) -> Tensor:
+        return arrays.linear_to_srgb(light) if self.srgb else light
+
+    def _clipped(self, images: Tensor) -> Tensor:
+        return images.clamp(0, 1) if self.clip else images
+
+    def _resampled(self, images: Tensor) -> Tensor:
+        if (self.angle, self.zoom) == (0, 1):
+            return images
+        turn, aspect = math.radians(self.angle), images.shape[-2] / images.shape[-1]
+        cos, sin = math.cos(turn) / self.zoom, math.sin(turn) / self.zoom
+        matrix = images.new_tensor([[cos, -sin * aspect, 0], [sin / aspect, cos, 0]])
+        with ops.full_precision():
+            grid = functional.affine_grid(
+                matrix.expand(len(images), 2, 3), list(images.shape), align_corners=False
+            )
+        return functional.grid_sample(images, grid, "bicubic", "reflection", align_corners=False)
+
+
+def _blur_channels(light: Tensor, kernel: Any) -> Tensor:
+    count, channels = light.shape[:2]
+    shape = tuple(kernel.shape) if isinstance(kernel, Tensor) else type(kernel).__name__
+    if shape[:-2] not in ((channels,), (1, channels), (count, channels)):
+        raise ValueError(
+            f"with per_channel, kernel must be a tensor ({channels}, h, w) or "
+            f"({count}, {channels}, h, w); got {shape}"
+        )
+    each = kernel.expand(count, channels, -1, -1).flatten(0, 1)
+    return blur(light.flatten(0, 1)[:, None], each).view_as(light)
+
+
+def _compressed(images: Tensor, quality: int) -> Tensor:
+    from torchvision.transforms.v2.functional import jpeg  # slow to import
+
+    stored = (images.clamp(0, 1) * 255).round().byte().cpu()
+    return jpeg(stored, quality).to(images) / 255
