@@ -10,6 +10,24 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tensor tests run, such as cuda")
+    parser.addoption("--jitter", type=int, help="a seed for the last bits of simulated images")
+
+
+def pytest_configure(config):
+    """Shows whether a test hangs on rounding, which differs between CPUs."""
+    if (seed := config.getoption("--jitter")) is None:
+        return
+    import torch
+
+    from kmtorch import simulate
+
+    def jittered(images, add_noise=simulate.add_noise, **options):
+        noise = torch.randn(
+            images.shape, generator=torch.Generator().manual_seed(seed), device="cpu"
+        )
+        return add_noise(images, **options) * (1 + 3e-7 * noise.to(images.device))
+
+    simulate.add_noise = jittered
 
 
 @pytest.fixture

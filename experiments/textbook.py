@@ -18,7 +18,7 @@ ROUNDS, STEPS, SIGMA = 5, 2, 4.5  # left open; as in `method="paper"`
 
 def textbook(blurred: Tensor, rounds: int = ROUNDS, steps: int = STEPS) -> tuple[Tensor, Tensor]:
     """The restoration of (C, H, W), whose range is 0 to 1, and its kernel."""
-    parameters = PAPER.kernel.first(Start(SIGMA, 0, 1, 0), SIZE, blurred).requires_grad_()
+    parameters = PAPER.kernel.first(Start(SIGMA, 0, 1, 0, SIZE), blurred).requires_grad_()
 
     def kernel() -> Tensor:
         return kmtorch.render(parameters, SIZE, "center")

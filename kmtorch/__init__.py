@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from kmtorch import io, metrics, nn, optim, parts, simulate, transforms
     from kmtorch.api import blur, deblur, deconvolve
     from kmtorch.bursts import deblur_frames
-    from kmtorch.estimate.course import Step
+    from kmtorch.estimate.iteration import Step
     from kmtorch.fitting import estimate_kernel, fit_mixture
     from kmtorch.judge.status import Status
     from kmtorch.kernels.field import Field
@@ -50,7 +50,7 @@ __all__ = [
 _HOMES = {
     "api": ("blur", "deblur", "deconvolve"),
     "bursts": ("deblur_frames",),
-    "estimate.course": ("Step",),
+    "estimate.iteration": ("Step",),
     "fitting": ("estimate_kernel", "fit_mixture"),
     "judge.status": ("Status",),
     "kernels.rendering": ("render",),

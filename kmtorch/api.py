@@ -7,19 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, operators, ops, runtime
-from kmtorch.estimate.course import Watch
+from kmtorch import arrays, checks, ops, runtime
+from kmtorch.estimate.iteration import Watch
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.operators import functional
 from kmtorch.ops.compiling import compiling
 from kmtorch.solver import pipeline
 from kmtorch.solver.configure import Configured, configure, warn
 from kmtorch.solver.known import solve_known
 from kmtorch.solver.methods import KNOWN, Method
+from kmtorch.solver.progress import watching
 from kmtorch.solver.result import Result, join
-from kmtorch.solver.watching import watching
 
 Device = str | torch.device | None
 
@@ -43,7 +44,7 @@ def run_blind(
     frames: Tensor, chosen: Configured, device: torch.device, initial: Any, watch: Watch | None
 ) -> Result:
     method, (count, length) = chosen.method, frames.shape[:2]
-    operators.check_fits(frames, method.support.smallest, method.support.smallest)
+    functional.check_fits(frames, method.support.smallest, method.support.smallest)
     warn(chosen.ignored)
 
     def work(rows: slice) -> Result:
@@ -105,11 +106,11 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
     >>> blur(torch.ones(4, 4), torch.full((3, 3), 1 / 9)).round().sum().item()
     16.0
     """
-    checks.choice("boundary", boundary, operators.BOUNDARIES)
+    checks.choice("boundary", boundary, functional.BOUNDARIES)
     batch, back = arrays.as_batch(images, masked=False)
-    if fields := operators.fields_for(batch, kernel):
-        return back(operators.convolve_fields(batch, fields, boundary))
-    return back(operators.convolve(batch, operators.pixels_of(kernel, batch), boundary))
+    if fields := functional.fields_for(batch, kernel):
+        return back(functional.convolve_fields(batch, fields, boundary))
+    return back(functional.convolve(batch, functional.pixels_of(kernel, batch), boundary))
 
 
 def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Field] | None, Any]:
@@ -144,15 +145,15 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     batch, back = arrays.as_batch(images)
     target = device_for(images, device)
     like = runtime.widened(batch[..., :1, :1])
-    if fields := operators.fields_for(batch, kernel):
+    if fields := functional.fields_for(batch, kernel):
         fields, kernel = _checked_fields(fields, target)
-    kernels = operators.kernels_for(like, operators.pixels_of(kernel, batch)).detach()
+    kernels = functional.kernels_for(like, functional.pixels_of(kernel, batch)).detach()
     sums = ops.total(kernels)
     if not (sums.isfinite() & (sums > 0)).all():
         raise ValueError("kernel must be finite, with a positive sum")
     if not fields and not isinstance(kernel, Mixture):
         kernels = _questioned(kernels, batch)
-    operators.check_fits(batch, *kernels.shape[-2:])
+    functional.check_fits(batch, *kernels.shape[-2:])
     kernels = (kernels / ops.total(kernels)).expand(len(batch), -1, -1, -1)
     noise = chosen.deviations(len(batch), like)
     warn(chosen.ignored)

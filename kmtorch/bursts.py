@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, operators, runtime
+from kmtorch import arrays, runtime
 from kmtorch.api import Device, device_for, run_blind
-from kmtorch.estimate.course import Watch
+from kmtorch.estimate.iteration import Watch
 from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import with_impulses
+from kmtorch.operators import functional
 from kmtorch.prepare.culling import Choice
 from kmtorch.settings import best_count
 from kmtorch.solver.configure import Configured, configure
 from kmtorch.solver.methods import for_burst
+from kmtorch.solver.progress import watching
 from kmtorch.solver.result import Result
-from kmtorch.solver.watching import watching
 
 Keep = Callable[[int], int]
 
@@ -67,7 +68,7 @@ def _from_arrays(
     if frames.ndim != 4:
         raise _not_frames(frames)
     (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
-    operators.check_fits(batch, method.support.smallest, method.support.smallest)
+    functional.check_fits(batch, method.support.smallest, method.support.smallest)
     with runtime.solving(device):
         choice = method.prepare.culling(lambda: (runtime.moved(f, device) for f in batch), keep)
     rows: Any = sorted(choice.used)
@@ -94,16 +95,16 @@ def _from_recording(
 
     if not isinstance(frames, Recording):
         raise _not_frames(frames)
-    stage, smallest = chosen.method.prepare, chosen.method.support.smallest
-    operators.check_fits(next(iter(frames)), smallest, smallest)
+    prepare, smallest = chosen.method.prepare, chosen.method.support.smallest
+    functional.check_fits(next(iter(frames)), smallest, smallest)
 
     def stream() -> Iterator[Tensor]:
         return (runtime.moved(frame, device) for frame in frames)
 
     with runtime.solving(device):
-        choice = stage.culling(stream, keep)
-        flow = stage.unwarp.flow if stage.unwarp else None
-        stacks = stage.stacking(stream, choice, flow, stage.survey, stage.hot_pixels)
+        choice = prepare.culling(stream, keep)
+        flow = prepare.unwarp.flow if prepare.unwarp else None
+        stacks = prepare.stacking(stream, choice, flow, prepare.statistics, prepare.hot_pixels)
     if len(stacks) < len(choice.used):
         chosen = chosen._replace(method=for_burst(chosen.method, warped=True))
     if (noise := chosen.deviations(1, stacks)) is not None:

@@ -117,7 +117,9 @@ def checked(part: Any, path: str, value: Any) -> Any:
     parent, _, name = path.rpartition(".")
     owner = lookup(part, parent) if parent else part
     hint = _annotations(type(owner)).get(name, type(_members(owner)[name]))  # type: ignore[arg-type]
-    if value is True and not is_constant(current := _members(owner)[name]):
-        return current  # so that a sweep can take a part on and off by [true, false]
+    current = _members(owner)[name]
+    # So that a sweep can take a part on and off by [true, false]. These two were parts in 0.2.0.
+    if value is True and (not is_constant(current) or path in ("schedule.starts", "judge.rim")):
+        return current
     # Any entry of a dict of parts is optional.
     return _conform(path, value, hint | None if isinstance(owner, dict) else hint)

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, operators, runtime
+from kmtorch import arrays, checks, runtime
 from kmtorch.estimate.pair import fit_pair
 from kmtorch.kernels.gaussians import monomials
 from kmtorch.kernels.given import unit_kernels
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Kernel
+from kmtorch.operators import functional
 from kmtorch.solver.configure import configure
 
 # A known blur has no scene that needles could imitate, and no error of estimation to merge within.
@@ -64,7 +65,7 @@ def estimate_kernel(
             f"blurred and sharp must have one shape, got {tuple(images[0].shape)} and "
             f"{tuple(images[1].shape)} as (B, C, H, W)"
         )
-    operators.check_fits(images[0], size, size)
+    functional.check_fits(images[0], size, size)
     with runtime.solving(images[0].device):
         pair = runtime.widened(torch.stack([images[0], images[1].to(images[0].device)]).detach())
         kernel = fit_pair(pair[0], pair[1], model, size)

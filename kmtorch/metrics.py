@@ -32,7 +32,7 @@ def _best_window(restored: Tensor, sharp: Tensor, border: int, shift: int, gain:
     squares, values, mask, wanted = fourier.forward(
         torch.stack([restored * restored, restored, inside, sharp * inside])
     )
-    errors = fourier.lags(
+    errors = fourier.correlation(
         squares * mask.conj() - 2 * values * wanted.conj(), (rows, columns), shift
     )
     top, left = (border - shift + i for i in divmod(int(errors.argmin()), len(errors)))

@@ -21,7 +21,7 @@ FAMILIES: Table = {
 PENALTIES: Table = {
     "ridge": "kernels.penalties:Ridge",
     "covariance": "kernels.penalties:Covariance",
-    "leash": "kernels.penalties:Leash",
+    "second_moment": "kernels.penalties:SecondMoment",
 }
 PRIORS: Table = {
     "sparse": "priors.sparse:Sparse",
@@ -33,10 +33,10 @@ PRIORS: Table = {
     "stars": "priors.stars:Stars",
 }
 LAST_PASSES: Table = {
-    "adaptive": "restore.splitting:Splitting",
-    "tv": "restore.splitting:TV",
-    "tv_l1": "restore.splitting:TV_L1",
-    "hyper_laplacian": "restore.splitting:HYPER_LAPLACIAN",
+    "adaptive": "restore.admm:ADMM",
+    "tv": "restore.admm:TV",
+    "tv_l1": "restore.admm:TV_L1",
+    "hyper_laplacian": "restore.admm:HYPER_LAPLACIAN",
     "quadratic": "restore.closed_form:ClosedForm",
 }
 OPTIMIZERS: Table = {

@@ -100,7 +100,7 @@ SETTINGS = {
     "coarsening": Setting(partial(checks.number, least=1.05), "size ratio of successive levels"),
     "skip_finest": Setting(checks.flag, "stop fitting one level early, and enlarge that kernel"),
     "starts": Setting(check_starts, "kernels tried on the coarse levels; the best one goes on"),
-    "search": Setting(checks.flag, "where a kernel is in doubt, make others and keep the best"),
+    "search": Setting(checks.flag, "try further candidates for the kernel, and keep the best"),
     "varying": Setting(checks.flag, "let the blur change across the image"),
     "rounds": Setting(_count, "latent and kernel steps per level"),
     "tolerance": Setting(_weight, "stop a level once both changes are below this (ε)"),

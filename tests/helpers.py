@@ -43,6 +43,15 @@ def gain(restored, blurred, sharp):
     return float(scores[0] - scores[1])
 
 
+def gains(cases, **settings):
+    """`deblur`'s on pairs (blurred, sharp) of one shape.
+
+    Rounding alone can move one image by several dB, so a test of quality pools a few.
+    """
+    images = kmtorch.deblur(torch.stack([blurred for blurred, _ in cases]), **settings).image
+    return np.array([gain(image, *case) for image, case in zip(images, cases, strict=True)])
+
+
 def agreement(a, b):
     return float(metrics.psnr(a.cpu(), b.cpu()))
 

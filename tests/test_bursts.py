@@ -17,7 +17,7 @@ from kmtorch.io.bayer import demosaic
 from kmtorch.prepare.culling import Culling
 from kmtorch.prepare.flow import Flow, reduced
 from kmtorch.prepare.stacking import Stacking
-from kmtorch.prepare.survey import Surveyor
+from kmtorch.prepare.statistics import StatisticsEstimator
 from tests.helpers import QUICK, agreement, gain, photograph, shaken, turbulent
 from tests.test_cli import FAST, run
 
@@ -48,7 +48,7 @@ def test_the_flow_is_the_warp_to_a_fraction_of_a_pixel():
     frame = kmtorch.blur(photograph("gravel", 160), simulate.defocus_kernels(1, 2)[0])
     field = warp(1.5, 160, 0)
     small, reference = reduced(frame[None]), reduced(bent(frame, field)[None])
-    flow = Flow()(small, torch.ones_like(small), reference, None)
+    flow = Flow()(small, torch.ones_like(small), reference)
     found = torch.nn.functional.interpolate(flow, 160, mode="bilinear")[0].flip(0)
     assert (found - torch.tensor(field))[:, 12:-12, 12:-12].square().mean().sqrt() < 0.4
 
@@ -134,7 +134,7 @@ def test_a_long_stream_is_stacked_without_being_held():
             yield frame
 
     choice = Culling()(stream, lambda count: count)
-    stacks = Stacking(most=3)(stream, choice, Flow(), Surveyor(), None)
+    stacks = Stacking(most=3)(stream, choice, Flow(), StatisticsEstimator(), None)
     assert stacks.shape == (3, 1, 128, 128)
     assert max(most) <= 4
     assert gain(stacks.nanmean(0), frames.mean(0), sharp) > 0.5

@@ -22,9 +22,11 @@ def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
 
 
 def test_the_inner_loops_do_not_synchronise():
-    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2)
-    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20)
+    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2, search=False)
+    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20, search=False)
     assert long.operations > 3 * short.operations
+    assert long.synchronisations == short.synchronisations
+    short, long = (counted("mixture", rounds=rounds) for rounds in (1, 3))
     assert long.synchronisations == short.synchronisations
 
 
@@ -37,3 +39,14 @@ def test_the_default_dispatches_under_60_000_operations():
     images = turbulent(2, 10, 160)[0]
     kmtorch.deblur(images, rounds=1)  # fills the tables
     assert count(lambda: kmtorch.deblur(images, search=False)).operations < 60_000
+
+
+def test_images_with_different_bars_share_a_batch():
+    def operations(widths):
+        images = shaken()[0].repeat(4, 1, 1, 1)
+        for image, width in zip(images, widths, strict=True):
+            image[:, :width] = image[:, -width:] = 0
+        return count(lambda: kmtorch.deblur(images, rounds=2, **QUICK)).operations
+
+    operations([9] * 4)  # fills the tables
+    assert operations([5, 9, 14, 20]) < 1.1 * operations([9] * 4)

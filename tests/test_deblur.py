@@ -5,11 +5,11 @@ from PIL import Image
 
 import kmtorch
 from kmtorch import metrics, simulate
-from kmtorch.prepare.survey import Surveyor
+from kmtorch.prepare.statistics import StatisticsEstimator
 from kmtorch.registry import FAMILIES
 from kmtorch.solver import pipeline
 from kmtorch.solver.methods import METHODS
-from tests.helpers import QUICK, agreement, gain, photograph, rand, shaken, turbulent
+from tests.helpers import QUICK, agreement, gain, gains, photograph, rand, shaken, turbulent
 
 
 def test_the_default_finds_the_kernel_unflipped(device):
@@ -27,13 +27,23 @@ def test_the_default_finds_the_kernel_unflipped(device):
 
 
 @pytest.mark.parametrize("method", ["mixture", "fast", "paper"])
-def test_an_image_does_not_depend_on_its_batch(method, device):
-    batch = torch.stack([shaken(0)[0], 1e6 * shaken(1)[0], torch.zeros(1, 128, 128)]).to(device)
+@pytest.mark.parametrize("side", [64, 96, 128])
+def test_an_image_does_not_depend_on_its_batch(method, side, device):
+    """In float64, where rounding tips no threshold. Only phase retrieval is chaotic enough for it."""
+    if device.type == "mps":
+        pytest.skip("MPS has no float64")
+    batch = torch.stack([shaken(0)[0], 1e6 * shaken(1)[0], torch.zeros(1, 128, 128)])
+    batch = batch[..., :side, :side].double().to(device)
     batch[0, 0, 5:9, 5:9] = torch.nan
-    together, alone = (kmtorch.deblur(images, method, **QUICK) for images in (batch, batch[1]))
-    assert agreement(together.image[1] / 1e6, alone.image / 1e6) > (
-        80 if device.type == "cpu" else 38
-    )
+    settings = QUICK | ({"search.candidates.spectral": None} if method == "mixture" else {})
+    together, alone = (kmtorch.deblur(images, method, **settings) for images in (batch, batch[1]))
+    assert agreement(together.image[1] / 1e6, alone.image / 1e6) > 80
+
+
+def test_a_batch_changes_the_quality_no_more_than_a_seed_does():
+    cases = [shaken(seed)[:2] for seed in range(5)]
+    alone = np.concatenate([gains([case], **QUICK) for case in cases])
+    assert np.median(abs(gains(cases, **QUICK) - alone)) < 0.4
 
 
 def test_a_seed_fixes_the_result_and_spares_the_global_state():
@@ -119,9 +129,9 @@ def test_noise_is_estimated_and_can_be_given(read):
 
 def test_photon_noise_is_told_from_read_noise():
     ramp = torch.linspace(0, 1, 300).expand(1, 1, 1, 300, 300)
-    facts = Surveyor()(simulate.add_noise(ramp, photons=2000, read_noise=0.01))
-    assert (facts.photon * facts.scale).item() == pytest.approx(1 / 2000, rel=0.25)
-    assert (facts.read.sqrt() * facts.scale).item() == pytest.approx(0.01, rel=0.25)
+    stats = StatisticsEstimator()(simulate.add_noise(ramp, photons=2000, read_noise=0.01))
+    assert (stats.photon * stats.scale).item() == pytest.approx(1 / 2000, rel=0.25)
+    assert (stats.read.sqrt() * stats.scale).item() == pytest.approx(0.01, rel=0.25)
 
 
 def test_flux_and_position_are_kept():
@@ -141,11 +151,10 @@ def test_a_star_field_takes_its_kernel_from_the_stars(make):
     y, x = (20 + 160 * rand(2, 25)).long()
     stars[0, y, x] = (0.1 + rand(25, seed=1) ** 3).float()
     field = simulate.add_noise(kmtorch.blur(stars, kernel), read_noise=2e-4)
-    batch = torch.stack([turbulent(side=200)[0][0], field])
-    result = kmtorch.deblur(batch)
-    assert metrics.kernel_similarity(result.kernel[1], kernel) > 0.9
-    assert result.mixture.halo[1] == 0 < result.mixture.halo[0]
-    assert result.image[1].max() > 3 * field.max()
+    result = kmtorch.deblur(torch.cat([field[None], turbulent(4, side=200)[0]]))
+    assert metrics.kernel_similarity(result.kernel[0], kernel) > 0.9
+    assert result.mixture.halo[0] == 0 < result.mixture.halo[1:].max()
+    assert result.image[0].max() > 3 * field.max()
 
 
 def test_missing_and_hot_pixels_do_not_spread():
@@ -194,7 +203,7 @@ def test_the_paper_stops_per_image_and_its_covariance_prior_acts():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_works_in_the_pyramid(family):
     blurred, sharp = turbulent()
-    result = kmtorch.deblur(blurred[0], family=family, components=6, **QUICK)
+    result = kmtorch.deblur(blurred[0], family=family, components=6, keep_sharp=False, **QUICK)
     assert gain(result.image, blurred[0], sharp) > 1
 
 

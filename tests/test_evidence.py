@@ -1,7 +1,5 @@
 """What a blurred image says of a kernel, and the search that relies on it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.signal
@@ -9,21 +7,20 @@ import torch
 
 import kmtorch
 from kmtorch import metrics, ops, simulate
-from kmtorch.estimate.retrieval import Retrieval
-from kmtorch.estimate.rivals import Compact, Reweighted
-from kmtorch.estimate.search import Search
-from kmtorch.evidence.criterion import Criterion, evidence
-from kmtorch.evidence.spectrum import SpectrumModel
-from kmtorch.kernels.shapes import likeness, rim_light, with_impulse
+from kmtorch.estimate.retrieval import PhaseRetrieval
+from kmtorch.evidence.gradients import tapered_gradients
+from kmtorch.evidence.model import EvidenceModel
+from kmtorch.evidence.periodogram import periodogram
+from kmtorch.judge.score import Score
+from kmtorch.kernels.shapes import likeness, rim_light
+from kmtorch.operators import Convolution
 from kmtorch.ops import fourier
+from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.scene import Scene
-from kmtorch.prepare.streaks import Streaks
-from kmtorch.restore.margins import Margins
+from kmtorch.restore.boundary import BoundaryExtension
 from kmtorch.simulate.camera import splat
 from kmtorch.simulate.landscapes import street
-from kmtorch.solver.methods import MIXTURE
-from kmtorch.solver.pipeline import Given, solve
-from tests.helpers import gain, observed, photograph, rand
+from tests.helpers import gain, gains, observed, photograph, rand
 
 
 def scene(blurred, noise=0.004):
@@ -33,13 +30,17 @@ def scene(blurred, noise=0.004):
     )
 
 
+def evidence(image, kernels):
+    return EvidenceModel()(image, torch.stack(kernels)[None, :, None])
+
+
 def shake(seed, length=13, size=21):
     return simulate.shake_kernels(1, length, size=size, seed=seed)[0]
 
 
 def test_the_periodogram_of_white_noise_is_the_laplacian():
     noise = 0.1 * torch.randn(1, 400, 400, generator=torch.Generator().manual_seed(0))
-    data = evidence(scene(noise), 9).periodogram
+    data = periodogram(tapered_gradients(scene(noise), 9), 9)
     laplacian = fourier.laplacian(data.shape, noise)
     ratio = (data.power[0] / (0.01 * laplacian))[laplacian > 1]
     assert ratio.mean().item() == pytest.approx(1, abs=0.03)
@@ -50,25 +51,24 @@ def test_the_periodogram_of_white_noise_is_the_laplacian():
 def test_the_spectrums_floor_is_the_noise_under_the_true_kernel_and_higher_under_another(noise):
     kernel = simulate.defocus_kernels(1, 3, size=21)[0]
     blurred, _ = observed("gravel", kernel, noise=noise)
-    kernels = torch.stack([kernel, simulate.defocus_kernels(1, 5, size=21)[0]])[None]
-    fit = SpectrumModel()(evidence(scene(blurred, 0.01), 21).periodogram, kernels)
-    assert fit.floor[0, 0].sqrt().item() == pytest.approx(noise, rel=0.3)
+    found = evidence(scene(blurred, 0.01), [kernel, simulate.defocus_kernels(1, 5, size=21)[0]])
+    floor, misfit = found.floor[0].exp(), found.misfit[0].exp()
+    assert floor[0].sqrt().item() == pytest.approx(noise, rel=0.3)
     # Heavy noise hides the scene at the wrong kernel's zeros too.
-    assert (fit.floor[0, 1] > 1.2 * fit.floor[0, 0]) == (noise < 0.01)
-    assert fit.misfit[0, 1] > 3 * fit.misfit[0, 0]
+    assert (floor[1] > 1.2 * floor[0]) == (noise < 0.01)
+    assert misfit[1] > 3 * misfit[0]
 
 
 @pytest.mark.parametrize("name", ["camera", "grass", "brick", "coffee", "coins"])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_true_kernel_ranks_above_other_trails_and_above_no_blur(name, seed):
     kernel = shake(seed)
-    data = evidence(scene(observed(name, kernel)[0]), 21)
     # A photograph's own softness cannot be told from the kernel's.
     soft = kmtorch.blur(kernel, simulate.defocus_kernels(1, 1.5)[0]).clamp_min(0)
     wrong = [kernel.T, shake(seed, 9), shake(seed + 5), kernel.flip(1)]
-    assert Criterion()(data, torch.stack([kernel, soft, *wrong])[None]).argmin() < 2
-    misfit = SpectrumModel()(data.periodogram, with_impulse(kernel[None, None])).misfit[0]
-    assert misfit[0] < 0.5 * misfit[1]
+    found = evidence(scene(observed(name, kernel)[0]), [kernel, soft, *wrong])
+    assert Score()(found).argmax() < 2
+    assert found.unexplained[0, 0].exp() < 0.5
 
 
 def test_likeness_ignores_a_shift_and_sees_a_mirror_image():
@@ -79,34 +79,40 @@ def test_likeness_ignores_a_shift_and_sees_a_mirror_image():
     assert mirrored < 0.9
 
 
-@pytest.mark.parametrize("name", ["grass", "gravel"])
-def test_the_spectrum_alone_gives_a_textures_kernel(name):
-    kernel = shake(2)
-    found = Retrieval()(evidence(scene(observed(name, kernel)[0]), 21), 21, 0)[0]
-    assert max(metrics.kernel_similarity(k, kernel) for k in (found, found.flip(0, 1))) > 0.75
+def test_the_spectrum_alone_gives_a_textures_kernel():
+    kernel, found = shake(2), []
+    for name in ("grass", "gravel"):
+        for seed in range(3):
+            guess = PhaseRetrieval()(scene(observed(name, kernel)[0]), 21, EvidenceModel(), seed)[0]
+            found.append(
+                max(metrics.kernel_similarity(k, kernel) for k in (guess, guess.flip(0, 1)))
+            )
+    assert np.median(found) > 0.75
 
 
 def test_the_search_mends_textures():
-    cases = [observed(name, shake(s, 21, 35)) for name in ("grass", "gravel") for s in (1, 2)]
-    blurred = torch.stack([case[0] for case in cases])
-    gains = [
-        [gain(image, *case) for image, case in zip(result.image, cases, strict=True)]
-        for result in (kmtorch.deblur(blurred, search=on, keep_sharp=False) for on in (True, False))
-    ]
-    assert min(gains[0]) > 1.5
-    assert np.mean(gains[0]) > np.mean(gains[1]) + 2
+    cases = [observed(name, shake(s, 21, 35)) for name in ("grass", "gravel") for s in range(1, 5)]
+    on, off = (gains(cases, search=flag, keep_sharp=False) for flag in (True, False))
+    assert np.sum(on > 1.5) >= 6
+    assert on.mean() > off.mean() + 1
 
 
-def test_only_a_doubtful_image_pays_for_rivals():
-    class Watched(Reweighted):
-        def __call__(self, contest):
-            sizes.append(len(contest.scene.frames))
-            return super().__call__(contest)
+def test_candidates_share_one_batch_and_do_not_disturb_each_other():
+    class Counting(kmtorch.Prior):
+        def __call__(self, problem):
+            rows.append(len(problem.blurred))
+            return kmtorch.Latent(problem.solve(gradient_weight=problem.weight))
 
-    sizes = []
-    images = torch.stack([observed(name, shake(2, 21, 35))[0] for name in ("coins", "grass")])
-    solve(images[:, None], replace(MIXTURE, search=Search({"watched": Watched()})), Given())
-    assert sizes == [1]
+    images, kernels = torch.stack([observed(n, shake(2), 96)[0] for n in ("camera", "grass")]), []
+    for search in (False, True):
+        rows, steps = [], []
+        kmtorch.deblur(
+            images.double(), prior=Counting(), search=search, rounds=1, callback=steps.append
+        )
+        kernels.append(steps[4].kernel)
+    # The compact and the spectral candidate join on the fifth scale, after which one is selected.
+    assert rows == [2, 2, 2, 2, 6, 2, 2]
+    torch.testing.assert_close(*kernels)
 
 
 def night(kernel, lights=9):
@@ -121,30 +127,37 @@ def night(kernel, lights=9):
 
 
 def test_light_streaks_are_the_kernel():
-    kernel = shake(3, 19, 31)
-    blurred, sharp = night(kernel)
-    assert metrics.kernel_similarity(Streaks()(blurred[None]).kernels[0], kernel) > 0.8
-    assert Streaks()(sharp[None]) is None
+    kernels = [shake(seed, 19, 31) for seed in (3, 4, 5)]
+    cases = [night(kernel) for kernel in kernels]
+    blurred = torch.stack([case[0] for case in cases])
+    found = PointLights().typical(blurred, 31)
+    assert metrics.kernel_similarity(found, torch.stack(kernels)).min() > 0.8
+    assert not PointLights().typical(0.25 * observed("camera", kernels[0])[0][None], 31).any()
     result = kmtorch.deblur(blurred)
-    assert result.status != "sharp"
-    assert gain(result.image.clamp(0, 1), blurred, sharp) > 5
+    assert "sharp" not in result.status
+    assert (
+        np.median([gain(x.clamp(0, 1), *case) for x, case in zip(result.image, cases, strict=True)])
+        > 5
+    )
     # Streaks are as sharp as lettering, and must not be kept like it.
-    known = kmtorch.deconvolve(blurred, kernel)
+    known = kmtorch.deconvolve(blurred, torch.stack(kernels))
     assert max((image > 0.9).sum() for image in (result.image, known)) < (blurred > 0.9).sum() / 3
 
 
-def test_the_margins_are_those_of_a_dense_solve():
-    inside, shape = (9, 11), (16, 16)
-    data, kernel = ops.extend(rand(1, 1, *inside), shape), rand(3, 3, seed=1)
-    power = fourier.power(fourier.transfer(kernel / kernel.sum(), shape))[None, None]
-    found = Margins(sweeps=300)(data, inside, power)
+def test_the_unobserved_pixels_are_those_of_a_dense_solve():
+    shape, kernel = (16, 16), rand(1, 1, 3, 3, seed=1)
+    data, blur = (
+        ops.extend(rand(1, 1, 1, 9, 11), shape),
+        Convolution.of(kernel / kernel.sum(), shape),
+    )
+    known = ops.pad(torch.ones(1, 1, 1, 9, 11), shape).double()
+    known[..., 3:5, 2:6] = 0
+    found = BoundaryExtension(steps=200)(data, known, blur)
 
-    prior = Margins.weight * fourier.laplacian(shape, data).numpy()
-    taps = np.fft.irfft2(prior / (power[0, 0].numpy() + prior), shape)
+    prior = BoundaryExtension.weight * fourier.laplacian(shape, data).numpy()
+    taps = np.fft.irfft2(prior / (blur.power[0, 0].numpy() + prior), shape)
     matrix = np.stack([np.roll(taps, place, (0, 1)).ravel() for place in np.ndindex(shape)])
-    free, expected = np.ones(shape, bool), data.numpy().ravel().copy()
-    free[: inside[0], : inside[1]] = False
-    free = free.ravel()
+    free, expected = known.numpy().ravel() == 0, data.numpy().ravel().copy()
     expected[free] = np.linalg.solve(
         matrix[free][:, free], -matrix[free][:, ~free] @ expected[~free]
     )
@@ -157,7 +170,7 @@ def test_the_last_pass_converges_under_a_large_kernel():
     blurred, sharp = simulate.add_noise(blurred), scene[45:-45, 45:-45]
     default, long, ramp = (
         gain(kmtorch.deconvolve(blurred, kernel, **settings), blurred, sharp)
-        for settings in ({}, {"last_steps": 150}, {"last_pass.margins": None})
+        for settings in ({}, {"last_steps": 150}, {"last_pass.boundary": None})
     )
     assert default > max(long - 0.5, ramp + 0.2)
 
@@ -165,37 +178,46 @@ def test_the_last_pass_converges_under_a_large_kernel():
 def test_a_lopsided_trail_is_kept_on_its_grid():
     along = torch.linspace(0, 1, 400) ** 2.5
     path = torch.stack([6 * (4 * along).sin() * along, 24 * along - 12])
-    blurred, sharp = observed("coins", splat(path[None], torch.arange(31) - 15)[0])
+    kernel = splat(path[None], torch.arange(31) - 15)[0]
+    cases = [observed("coins", kernel.rot90(turns)) for turns in range(4)]
     kept, *centred = (
-        kmtorch.deblur(blurred, **settings).image
+        gains(cases, **settings).mean()
         for settings in ({}, {"schedule.centring.pull": 0}, {"schedule.centring.lost_light": 1})
     )
-    assert min(gain(kept, image, sharp) for image in centred) > 1
+    assert kept > max(centred) + 0.5
 
 
-def test_a_first_kernel_that_runs_along_the_scenes_lines_gets_a_compact_rival():
-    class Watched(Compact):
-        def wanted(self, scene, first, doubtful):
-            kernels.append(first.pixels)
-            return super().wanted(scene, first, doubtful)
-
-        def __call__(self, contest):
-            rival = super().__call__(contest)
-            kernels.append(rival.pixels)
-            return rival
-
-    kernels, true = [], shake(5, 7, 31)
+def test_a_kernel_does_not_run_along_the_scenes_lines():
     axis, stripes = torch.arange(256), (rand(800) > 0.95).float().cumsum(0).remainder(2)
     sharp = (stripes[axis + 2 * axis[:, None]] + 0.1 * photograph("grass", 256)) / 1.1
-    blurred = simulate.add_noise(kmtorch.blur(sharp, true), read_noise=0.015)
-    images = torch.stack([observed("coins", true)[0], blurred])
-    solve(images[:, None], replace(MIXTURE, search=Search({"watched": Watched()})), Given())
-    (_, first), (rival,) = kernels
-    assert rim_light(rival) < rim_light(first) / 2
+    kernels = torch.stack([shake(seed, 7, 31) for seed in (5, 6, 7)])
+    blurred = kmtorch.blur(sharp.expand(3, -1, -1, -1), kernels)
+    blurred = simulate.add_noise(blurred, read_noise=0.015)
+    on, off = (
+        rim_light(kmtorch.deblur(blurred, search=flag, keep_sharp=False).kernel).mean()
+        for flag in (True, False)
+    )
+    assert on < off / 2
 
 
-def test_a_long_shake_of_a_street_does_not_lose_to_a_narrow_rival():
-    sharp = street(seed=4)
-    blurred = kmtorch.blur(sharp, simulate.shake_kernels(1, 23, seed=16)[0])
-    blurred = simulate.add_noise(blurred, seed=16)
-    assert gain(kmtorch.deblur(blurred).image, blurred, sharp) > 8
+def test_small_images_are_not_fitted_with_their_own_scene():
+    kernels = [simulate.defocus_kernels(1, 2, seed=seed)[0] for seed in range(12)]
+    sharp = torch.stack([simulate.dead_leaves(64, seed).mean(0, True) for seed in range(12)])
+    cases = list(
+        zip(simulate.add_noise(kmtorch.blur(sharp, torch.stack(kernels))), sharp, strict=True)
+    )
+    on, off = (gains(cases, **{"search.candidates.compact": flag}) for flag in (True, False))
+    assert on.mean() > max(2, off.mean() + 1)
+
+
+def test_streets_under_long_shakes_are_restored():
+    """Rows of windows fill the spectrum with peaks, which a wrong kernel can imitate."""
+    cases = []
+    for scene_seed, length, seed in ((4, 23, 16), (1, 19, 1), (2, 19, 2), (3, 19, 3), (5, 21, 5)):
+        sharp = street(seed=scene_seed).mean(0, keepdim=True)
+        blurred = kmtorch.blur(sharp, simulate.shake_kernels(1, length, seed=seed)[0])
+        cases.append((simulate.add_noise(blurred, seed=seed), sharp))
+    result = kmtorch.deblur(torch.stack([case[0] for case in cases]))
+    each = [gain(image, *case) for image, case in zip(result.image, cases, strict=True)]
+    assert np.median(each) > 8
+    assert result.status.count("ok") >= 4

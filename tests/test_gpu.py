@@ -278,7 +278,7 @@ def test_compile_traces_once_for_all_images_and_restores_as_well(monkeypatch):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         restored, count = kmtorch.deblur(blurred, compile=True, **QUICK).image, len(graphs)
         kmtorch.deblur(other, compile=True, kernel_size=21, search=False)
-    assert 0 < count == len(graphs) < 6
+    assert 0 < count == len(graphs) <= 6  # three steps, for one row and for several
     assert (
         gain(restored, blurred, sharp)
         > gain(kmtorch.deblur(blurred, **QUICK).image, blurred, sharp) - 0.5

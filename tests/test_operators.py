@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import kmtorch
 from kmtorch import ops, simulate
+from kmtorch.operators import Convolution
+from kmtorch.ops import fourier
 from kmtorch.registry import LAST_PASSES
 from tests.helpers import agreement, gain, photograph, rand, shaken
 
@@ -50,6 +52,33 @@ def test_the_latent_update_is_the_dense_solve(shape, device):
     np.testing.assert_allclose(
         layer(blurred.to(device), kernel).detach().cpu(), expected, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_operator_is_its_dense_matrix_for_frames_channels_and_a_halo(channels):
+    shape, kernel, share = (6, 8), rand(1, 2, channels, 3, 2), rand(1, 2, 1, 1, seed=1)
+    wide, basis = rand(5, 5, seed=2), np.eye(48).reshape(-1, *shape)
+    blur = Convolution.of(kernel, shape, (share, fourier.otf(wide, shape)))
+    image, frames = rand(1, 3, *shape, seed=3), rand(1, 2, 3, *shape, seed=4)
+    right = blur.adjoint_spectrum(fourier.forward(frames))
+    found = (
+        blur.forward(image),
+        blur.adjoint(frames),
+        fourier.inverse(blur.solve(right, 0.2, 0.1), shape),
+    )
+
+    def matrix(taps):
+        return np.stack([scipy.ndimage.convolve(u, taps, mode="wrap").ravel() for u in basis], 1)
+
+    slopes = np.vstack([matrix([[1, -1]]), matrix([[1], [-1]])])
+    for c in range(3):
+        parts = zip(kernel[0, :, c % channels], share.flatten().tolist(), strict=True)
+        h = np.vstack([(1 - s) * matrix(k) + s * matrix(wide) for k, s in parts])
+        back = h.T @ frames[0, :, c].numpy().ravel() / 2
+        normal = h.T @ h / 2 + 0.2 * slopes.T @ slopes + 0.1 * np.eye(48)
+        expected = h @ image[0, c].numpy().ravel(), back, np.linalg.solve(normal, back)
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours[..., c, :, :].flatten(), theirs, atol=1e-9)
 
 
 def test_differences_and_their_adjoint(device):

@@ -5,6 +5,7 @@ import torch
 
 from kmtorch.optim import LBFGS, ConjugateGradient, Outcome, short
 from kmtorch.optim.directions import QuasiNewton
+from kmtorch.optim.drivers import QuasiNewtonSteps
 from kmtorch.optim.line_search import WolfeSearch
 from tests.helpers import rand
 
@@ -133,14 +134,14 @@ def test_a_short_fit_never_ends_higher_and_solves_a_small_quadratic():
     def energy(x):
         return ((root * (x - target)[:, None]).sum(-1)).square().sum(-1)
 
-    values = [energy(short.descend(energy, 0 * target, trials)[0]) for trials in (1, 3, 8, 14)]
+    values = [energy(short.descend(energy, 0 * target, trials, 16)[0]) for trials in (1, 3, 8, 14)]
     assert all(
         (later <= earlier).all()
         for earlier, later in zip([energy(0 * target), *values], values, strict=False)
     )
     assert values[-1].max() < 1e-8
     point, failed = short.descend(
-        lambda x: energy(x) * torch.tensor([1, torch.nan, 1, 1, 1]), 0 * target, 4
+        lambda x: energy(x) * torch.tensor([1, torch.nan, 1, 1, 1]), 0 * target, 4, 8
     )
     assert failed.tolist() == [False, True, False, False, False]
     assert point.isfinite().all()
@@ -151,6 +152,19 @@ def test_a_short_fit_has_not_failed_when_a_trial_overflows(trials):
     def wall(x):
         return (x - 5).square().sum(1).where(x[:, 0] < 1e-3, torch.inf)
 
-    point, failed = short.descend(wall, torch.tensor([[0.0], [1.0]]), trials)
+    point, failed = short.descend(wall, torch.tensor([[0.0], [1.0]]), trials, 8)
     assert 0 <= point[0] < 1e-3 and point[1] == 1
     assert failed.tolist() == [False, True]
+
+
+def test_more_steps_continue_the_same_lbfgs():
+    def trials(steps):
+        def energy(x):
+            seen.append(x.detach().clone())
+            return rosenbrock(x)
+
+        seen = []
+        QuasiNewtonSteps(steps).descend(energy, rand(2, 4))
+        return torch.stack(seen)
+
+    torch.testing.assert_close(trials(20)[:7], trials(6))

@@ -10,11 +10,13 @@ import torch
 import kmtorch
 from experiments.heuristics import SWITCHES
 from experiments.textbook import textbook
-from kmtorch import IgnoredSettingWarning, parts, registry, simulate
+from kmtorch import IgnoredSettingWarning, constants, parts, registry, simulate
+from kmtorch.priors.sparse import Sparse
 from kmtorch.settings import METHOD_NAMES, PARTS, SETTINGS
 from kmtorch.solver.configure import configure, flat_settings
 from kmtorch.solver.flat import LINKS
 from kmtorch.solver.methods import METHODS
+from kmtorch.solver.renamed import current_name
 from tests.helpers import QUICK, ROOT, agreement, gain, shaken, turbulent
 
 pytestmark = pytest.mark.filterwarnings("error::kmtorch.IgnoredSettingWarning")
@@ -143,8 +145,8 @@ def test_wrong_parts_are_named(registry_restored):
 def test_the_tables_agree():
     assert tuple(METHODS) == METHOD_NAMES
     assert LINKS.keys() == SETTINGS.keys()
-    assert {name.partition(".")[0] for name in parts.constants()} | {"varying"} == set(PARTS)
-    assert not configure("mixture", {"varying": True, "varying.lead": 0.2}).ignored
+    assert {name.partition(".")[0] for name in parts.constants()} == set(PARTS)
+    assert not configure("mixture", {"varying": True, "varying.margin": 0.2}).ignored
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -168,11 +170,39 @@ def test_version_1_of_the_flat_settings_is_still_read_from_the_parts():
     assert flat_settings("paper", {"kernel_size": 5}).items() >= released.items()
 
 
-@pytest.mark.parametrize(("name", "value"), SWITCHES)
+@pytest.mark.parametrize(("name", "value"), [switch[:2] for switch in SWITCHES])
 def test_each_ablation_changes_the_default(name, value):
     chosen, _, ignored = configure("mixture", {name: value})
     assert not ignored
     assert chosen != METHODS["mixture"]
+
+
+def test_the_default_has_few_constants():
+    numbers = [v for v in parts.constants().values() if type(v) in (int, float, tuple)]
+    assert len(numbers) <= 150
+
+
+def test_a_constant_reaches_the_probe_of_the_support(monkeypatch):
+    def spy(self, problem):
+        memories.add(self.memory)
+        return call(self, problem)
+
+    memories, call = set(), Sparse.__call__
+    monkeypatch.setattr(Sparse, "__call__", spy)
+    kmtorch.deblur(shaken()[0], kernel_size="auto", starts=2, rounds=1, **{"latent.memory": 0})
+    assert memories == {0}
+
+
+def test_every_dotted_name_of_0_2_0_acts_or_is_named():
+    released = json.loads((ROOT / "tests/formats/constants_0.2.0.json").read_text())
+    for name, value in released.items():
+        chosen, _, ignored = configure("mixture", {name: value})
+        assert ignored or constants.has(chosen, current_name(name)), name
+    old = {"kernel.family.haze": None, "restore.balance.gain": 3, "schedule.starts.count": 2}
+    new = {"kernel.family.pruning": None, "restore.weight.gain": 3, "starts": 2}
+    assert (
+        configure("mixture", old).method == configure("mixture", new).method != METHODS["mixture"]
+    )
 
 
 def test_a_dotted_name_is_its_flat_one():
@@ -201,7 +231,7 @@ def test_a_dropped_constant_warns_and_is_ignored():
         ("latent.steps", 2.5, TypeError, "latent.steps must be an integer"),
         ("latent.memory", 2, ValueError, "from 0 to 1"),
         ("kernel.family", "off", TypeError, "kernel.family"),
-        ("energy.penalties.leash", 3, TypeError, "true or false"),
+        ("energy.penalties.second_moment", 3, TypeError, "true or false"),
     ],
 )
 def test_a_wrong_constant_is_named(name, value, error, text):

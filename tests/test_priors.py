@@ -8,11 +8,12 @@ import torch
 import kmtorch
 from kmtorch import ops
 from kmtorch.kernels import cleanup
+from kmtorch.operators import Convolution
 from kmtorch.ops import fourier
 from kmtorch.priors import dark_channel, edges, graph, low_rank
 from kmtorch.registry import PRIORS
 from kmtorch.restore.cosine import CosineShrinkage
-from tests.helpers import QUICK, gain, rand, shaken
+from tests.helpers import QUICK, gain, gains, rand, shaken
 
 
 def test_the_dark_channel_and_its_thresholding():
@@ -72,7 +73,7 @@ def test_the_graph_step_is_the_dense_laplacian_solve():
             laplacian += np.outer(link, link) * np.exp(-(d**2) / 0.02) / max(abs(d), 0.006)
     expected = np.linalg.solve(np.eye(48) + weight * laplacian, blurred.flatten())
     one, spectrum = torch.ones(1, 1, 1, 1).double(), fourier.forward(blurred)
-    hidden = spectrum, one, fourier.laplacian((6, 8), blurred), one
+    hidden = Convolution.of(one, (6, 8)), spectrum, one
     problem = kmtorch.LatentProblem(blurred, weight * one, 0 * one, one, 0.0, *hidden)
     found = graph.Graph().solve(problem, blurred, graph.Graph().links(ops.gradient(guide)), 600)
     np.testing.assert_allclose(found.flatten(), expected, atol=1e-5)
@@ -121,9 +122,8 @@ def test_comparators_deblur(method, device):
 )
 @pytest.mark.parametrize("kernel_model", ["mixture", "free"])
 def test_every_prior_pairs_with_either_kernel_model(prior, kernel_model):
-    blurred, sharp, _ = shaken()
-    result = kmtorch.deblur(blurred, prior=prior, kernel_model=kernel_model, starts=1, **QUICK)
-    assert gain(result.image, blurred, sharp) > 2
+    cases = [shaken(seed)[:2] for seed in range(4)]
+    assert gains(cases, prior=prior, kernel_model=kernel_model, starts=1, **QUICK).mean() > 3
 
 
 def test_a_module_plugs_in_and_is_left_untouched():

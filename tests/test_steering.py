@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import kmtorch
 from kmtorch import metrics, registry, simulate
 from kmtorch.kernels.gaussians import to_kernel
-from tests.helpers import QUICK, gain, photograph, rand, shaken, turbulent
+from tests.helpers import QUICK, photograph, rand, shaken, turbulent
 
 
 @pytest.mark.parametrize("method", ["mixture", "paper", "xu2010"])
@@ -35,7 +35,7 @@ def test_a_callback_sees_every_round_and_changes_nothing(method):
 
 def test_a_steps_energy_is_its_mean_squared_residual():
     blurred, steps = turbulent()[0][0].double(), []
-    options = {"schedule.border": 0.5, "prepare.survey.plateau": 999}
+    options = {"schedule.border": 0.5, "prepare.statistics.plateau": 999}
     kmtorch.deblur(blurred, "paper", callback=steps.append, **QUICK, **options)
     step, inner = steps[0], np.s_[8:-9, 8:-9]
     predicted = scipy.signal.convolve2d(step.latent[0], step.kernel, "same")[inner]
@@ -57,14 +57,17 @@ def test_progress_goes_to_standard_error(capsys):
 @pytest.mark.parametrize("method", ["mixture", "pan2016"])
 @pytest.mark.parametrize("form", [torch.clone, torch.Tensor.numpy, kmtorch.fit_mixture])
 def test_a_good_guess_needs_one_round(method, form):
-    blurred, sharp, kernel = shaken()
-    cold, warm, mirrored = (
-        kmtorch.deblur(blurred, method, rounds=1, initial=initial, **QUICK)
-        for initial in (None, form(kernel), form(kernel.flip(0)))
+    blurred, sharp, kernels = (
+        torch.stack(part) for part in zip(*map(shaken, range(4)), strict=True)
     )
-    assert gain(warm.image, cold.image, sharp) > 0
-    assert gain(warm.image, mirrored.image, sharp) > 1
-    assert warm.iterations < cold.iterations
+    results = [
+        kmtorch.deblur(blurred, method, rounds=1, initial=initial, **QUICK)
+        for initial in (None, form(kernels), form(kernels.flip(1)))
+    ]
+    cold, warm, mirrored = (metrics.psnr(r.image, sharp, aligned=True).mean() for r in results)
+    # From cold, `pan2016` can get as far, in a round on every scale.
+    assert warm > max(cold - 0.5, mirrored + 1)
+    assert (results[1].iterations < results[0].iterations).all()
 
 
 def test_each_image_starts_from_its_own_guess():

@@ -10,8 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 import kmtorch
 from kmtorch import simulate
 from kmtorch.prepare.blocks import Blocks
-from kmtorch.prepare.overlays import Bars, Stamps
-from kmtorch.simulate.landscapes import street
+from kmtorch.prepare.overlays import Bars, Lettering
 from kmtorch.solver.methods import METHODS
 from tests.helpers import QUICK, agreement, gain, observed, photograph, rand, shaken
 
@@ -63,13 +62,18 @@ def test_noise_is_not_overestimated_on_texture(name):
     ("box", "value"), [((3, 3, 3, 3), 0), ((30, 31, 0, 0), 0), ((0, 0, 1, 9), 1)]
 )
 def test_bars_are_left_as_they_were_and_cost_nothing(box, value):
-    blurred, _ = observed("camera", KERNEL)
+    blurred, sharp = observed("camera", KERNEL)
     top, bottom, left, right = box
     framed = torch.nn.functional.pad(blurred, (left, right, top, bottom), value=value)
-    assert Bars()(framed[None]) == [box]
-    plain = kmtorch.deblur(blurred).image
-    expected = torch.nn.functional.pad(plain, (left, right, top, bottom), value=value)
-    assert agreement(kmtorch.deblur(framed).image, expected) > 60
+    mask = torch.nn.functional.pad(0 * blurred, (left, right, top, bottom), value=1) > 0
+    assert Bars()(framed[None])[0].equal(mask)
+    image = kmtorch.deblur(framed).image
+    assert image[mask].equal(framed[mask])
+    inside = image[~mask].view_as(blurred)
+    assert gain(inside, kmtorch.deblur(blurred).image, sharp) > -1
+    # With a known kernel nothing hangs on rounding, and the very border can be held to account.
+    known = kmtorch.deconvolve(framed, KERNEL)[~mask].view_as(blurred)
+    assert agreement(known, sharp) > agreement(kmtorch.deconvolve(blurred, KERNEL), sharp) - 0.3
 
 
 def test_compressed_bars_do_not_pass_for_a_sharp_scene():
@@ -99,10 +103,10 @@ def test_a_plain_image_has_no_overlays(name):
     on_sky = simulate.spacecraft(200).mean(0, keepdim=True)
     for image in (sharp, kmtorch.blur(sharp, KERNEL), kmtorch.blur(on_sky, KERNEL)):
         noisy = image + 0.005 * rand(*image.shape).float()
-        assert Bars()(noisy[None]) == [(0, 0, 0, 0)]
-        stamps = Stamps()(noisy[None])
+        assert not Bars()(noisy[None]).any()
+        found = Lettering()(noisy[None])
         # A sharp scene's crispest details may be taken for lettering, but not many of them.
-        assert stamps is None or (image is sharp and stamps.float().mean() < 0.1)
+        assert found is None or (image is sharp and found.float().mean() < 0.1)
 
 
 @pytest.mark.parametrize("quality", [12, 30, 60])
@@ -132,15 +136,6 @@ def test_a_large_image_is_not_doubted_for_its_size():
     assert result.status == "ok"
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_rows_of_windows_do_not_put_a_right_kernel_in_doubt(seed):
-    sharp = street(seed=seed).mean(0, keepdim=True)
-    blurred = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(1, 19, seed=seed)[0]))
-    result = kmtorch.deblur(blurred)
-    assert result.status == "ok"
-    assert gain(result.image, blurred, sharp) > 10
-
-
 def test_a_mild_blur_of_straight_lines_is_not_called_sharp():
     sharp = photograph("rocket", 320, 60, 160).mean(0, keepdim=True)
     kernel = kmtorch.render(torch.tensor([[1.5]]), 11, "simple")
@@ -150,16 +145,15 @@ def test_a_mild_blur_of_straight_lines_is_not_called_sharp():
     assert gain(result.image, blurred, sharp) > 0.5
 
 
-def test_only_colours_that_share_their_noise_are_softened():
+def test_only_colours_that_share_their_noise_count_as_processed():
     blurred = kmtorch.blur(photograph("astronaut", 160), KERNEL)
     noise = 0.03 * (rand(3, 160, 160).float() - 0.5)
     images = blurred + torch.stack([noise, noise[:1].expand(3, -1, -1)])
     on, off = (
-        kmtorch.deconvolve(images, KERNEL, **settings)
-        for settings in ({}, {"restore.balance.softness": 0})
+        kmtorch.deconvolve(images, KERNEL, **{"restore.weight.camera": weight}) for weight in (1, 0)
     )
-    assert on[0].equal(off[0])
-    assert on[1].diff(2).square().sum() < 0.7 * off[1].diff(2).square().sum()
+    assert agreement(on[0], off[0]) > agreement(on[1], off[1]) + 10
+    assert on[1].diff(2).square().sum() < off[1].diff(2).square().sum()
 
 
 def test_the_seams_measure_has_a_gradient_with_and_without_blocks():

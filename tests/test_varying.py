@@ -14,7 +14,7 @@ from kmtorch import Field, IgnoredSettingWarning, io, metrics, simulate
 from kmtorch.kernels.gaussians import to_kernel
 from kmtorch.priors.sparse import Sparse
 from kmtorch.varying import poses
-from kmtorch.varying.patches import Cutting
+from kmtorch.varying.patches import PatchGrid
 from tests.helpers import QUICK, ROOT, agreement, gain, observed, photograph, rand, shaken
 from tests.test_cli import run
 from tests.test_study import results
@@ -133,14 +133,17 @@ def test_tiles_and_bars_do_not_move_a_field():
         torch.nn.functional.pad(blurred, (60, 0, 0, 30)), varying=True, kernel_size=19
     )
     assert framed.field.shape == (350, 444)
-    torch.testing.assert_close(
-        framed.field.render(20, 90), solved("tilt").field.render(20, 30), atol=1e-3, rtol=0
-    )
+    # The bars move the patches, so the field is held against the true one, where it differs most.
+    for row, column in ((40, 40), (40, 344), (280, 40), (280, 344)):
+        similar = metrics.kernel_similarity(
+            framed.field.render(row, column + 60), field.render(row, column)
+        )
+        assert similar > 0.75
 
 
 @pytest.mark.parametrize("shape", [(512, 768), (6000, 4000), (200, 40000)])
 def test_the_patches_of_any_frame_are_few(shape):
-    assert 12 <= np.prod(Cutting().counts(shape, 31)) <= 36
+    assert 12 <= np.prod(PatchGrid().counts(shape, 31)) <= 36
 
 
 def test_a_field_follows_the_inputs_device_and_dtype(device):

@@ -21,12 +21,26 @@ from kmtorch.simulate.recipe import VARYING
 
 # Each with its weight among the cases.
 BLURS = {
-    "none": 9, "mild": 14, "shake": 31, "defocus": 19, "turbulence": 15,
-    "chromatic": 6, "varying": 3, "large": 3,
+    "none": 9,
+    "mild": 14,
+    "shake": 31,
+    "defocus": 19,
+    "turbulence": 15,
+    "chromatic": 6,
+    "varying": 3,
+    "large": 3,
 }
 INSTRUMENTS = {
-    "clean": 26, "noisy": 10, "photons": 10, "jpeg": 10, "camera": 12,
-    "resampled": 10, "clipped": 5, "night": 7, "overlaid": 5, "defects": 5,
+    "clean": 26,
+    "noisy": 10,
+    "photons": 10,
+    "jpeg": 10,
+    "camera": 12,
+    "resampled": 10,
+    "clipped": 5,
+    "night": 7,
+    "overlaid": 5,
+    "defects": 5,
 }
 SIZES = {48: 6, 64: 10, 96: 14, 128: 18, 192: 22, 256: 22, 320: 8}
 OWN_SIZES = {"varying": 384, "large": 448}  # these blurs need the room
@@ -148,10 +162,16 @@ def _with_defects(image: Tensor, pick: random.Random) -> Tensor:
     return image.masked_fill(chance < rate, 1).masked_fill(chance > 1 - rate / 3, 0)
 
 
-def draw(part: str, seed: int, index: int, own: list[Photograph] | None = None) -> Case:
-    """A case depends on these arguments alone, so a short run is the start of a long one."""
+def draw(
+    part: str, seed: int, index: int, own: list[Photograph] | None = None, only: str | None = None
+) -> Case:
+    """A case depends on these arguments alone, so a short run is the start of a long one.
+
+    `only` names a blur that it has in place of a drawn one.
+    """
     pick = random.Random(f"{part} {seed} {index} {own is None}")
     blur, kind, size = (_one_of(weights, pick) for weights in (BLURS, INSTRUMENTS, SIZES))
+    blur = only or blur
     size = OWN_SIZES.get(blur, size)
     kind = "clean" if kind == "resampled" and blur in OWN_SIZES else kind
     zoom = pick.uniform(1.05, 2.5) if kind == "resampled" else 1
@@ -179,7 +199,8 @@ def draw(part: str, seed: int, index: int, own: list[Photograph] | None = None) 
         kernel = kernel.nodes
     else:
         kernel = measured.trimmed(instrument.psf(kernel.mean(0) if kernel.ndim == 3 else kernel))
-        kernel = on_grid(kernel, min(len(kernel), size - 1))
+        # With a dark margin, or `deconvolve` would take a small one's wings for a background.
+        kernel = on_grid(kernel, min(max(len(kernel), 15), size - 1))
         kernel = kernel / kernel.sum()
     return Case(
         dict(zip(CONDITIONS, (label, blur, kind, size), strict=True)), blurred, sharp, kernel

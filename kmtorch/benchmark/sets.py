@@ -29,7 +29,9 @@ class Draw(NamedTuple):
 
     @property
     def name(self) -> str:
-        scenes = self.photographs and [photograph.digest for photograph in self.photographs]
+        scenes = (
+            [photograph.digest for photograph in self.photographs] if self.photographs else None
+        )
         return f"{self.part}-{self.seed}-{digest([VERSION, scenes])[:8]}"
 
 

@@ -35,7 +35,7 @@ def usage() -> Iterator[None]:
         raise UsageError(as_flags(str(error))) from error
 
 
-def _constant(text: str) -> Any:
+def constant(text: str) -> Any:
     if "," in text:
         return [flags.literal(item) for item in text.split(",") if item]
     return {"true": True, "false": False}.get(text.lower(), flags.literal(text))
@@ -51,7 +51,7 @@ def _dotted(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
             value = next(stream, "--") if match[2] is None else match[2]
             if value.startswith("--"):
                 raise UsageError(f"--{match[1]} needs a value")
-            found[match[1].replace("-", "_")] = _constant(value)
+            found[match[1].replace("-", "_")] = constant(value)
         else:
             rest.append(word)
     return rest, found

@@ -1,1 +1,1 @@
-"""The second stage: the alternating loop, its pyramid and its starts."""
+"""Estimating the kernel: the alternating loop, coarse to fine, for a batch of candidates."""

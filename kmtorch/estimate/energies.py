@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Weight
-from kmtorch.estimate.level import Level, Posed, Round
-from kmtorch.estimate.weighting import Weighting, Whitening, gather
+from kmtorch.constants import Positive
+from kmtorch.estimate.level import Level, Round
+from kmtorch.estimate.whitening import Whitening
 from kmtorch.kernels.misfit import LiteralMisfit, Misfit
 from kmtorch.kernels.model import Energy
 from kmtorch.kernels.penalties import Regulariser
 from kmtorch.ops import fourier
-from kmtorch.priors.problem import Latent
+from kmtorch.priors.problem import Latent, LatentProblem
 
-Compare = Callable[[Latent, Posed, Round], Misfit]
+Compare = Callable[[Latent, LatentProblem, Round], Misfit]
+
+
+def gather(values: Tensor) -> Tensor:
+    """(2, B, T, C, H, W') -> (B, T, H, W'): both directions added, channels averaged."""
+    return ops.channel_mean(values[0] + values[1])[:, :, 0]
 
 
 @dataclass(frozen=True)
@@ -28,45 +33,50 @@ class KernelEnergy(ABC):
     def comparison(self, level: Level) -> Compare:
         """The data term of each round on `level`."""
 
-    def on(self, level: Level) -> Callable[[Latent, Posed, Round], Energy]:
+    def on(self, level: Level) -> Callable[[Latent, LatentProblem, Round], Energy]:
         compare, penalties = self.comparison(level), tuple(self.penalties.values())
 
-        def energy(latent: Latent, posed: Posed, step: Round) -> Energy:
-            data = compare(latent, posed, step)
+        def energy(latent: Latent, problem: LatentProblem, step: Round) -> Energy:
+            data = compare(latent, problem, step)
             for penalty in penalties:
                 data = penalty.folded(data)
-            return Energy(data, penalties, step.ascent)
+            return Energy(data, penalties, step.fineness)
 
         return energy
 
 
 @dataclass(frozen=True)
-class Gradients(KernelEnergy):
-    """‖G*K - ∇B‖² for the latent's trusted edges G, less what its other edges explain."""
+class GradientEnergy(KernelEnergy):
+    """Σ W·(|FK·FG - FY|² + U·|FK|²) over the frequencies, for the latent's trusted edges G.
+
+    Y is ∇B, less what the latent's other edges explain. `Whitening` gives the weights W, and the
+    uncertainty U of G. Without it W is 1, and U is the noise of ∇B.
+    """
 
     whitening: Whitening | None = Whitening()
-    noise_ridge: Weight = 1.0  # without whitening, the guard against spikes that fit the noise
 
     def comparison(self, level: Level) -> Compare:
         down, across = fourier.frequencies(level.shape, level.blurred)
         angles = torch.stack(torch.broadcast_tensors(across, down))[:, None, None, None]
-        slopes = ops.Factor(torch.complex(angles.cos() - 1, angles.sin())).times(level.spectrum)
-        weighting = Weighting(self.whitening, level) if self.whitening else None
+        slopes = torch.complex(angles.cos() - 1, angles.sin()) * level.spectrum
+        weights: Tensor | None = None  # from the first round: they change slowly
 
-        def compare(latent: Latent, posed: Posed, step: Round) -> Misfit:
+        def compare(latent: Latent, problem: LatentProblem, step: Round) -> Misfit:
+            nonlocal weights
             edges = ops.gradient(latent.image) if latent.edges is None else latent.edges
-            trusted, blur = edges * level.mask, ops.Factor(posed.transfer)
+            trusted, blur = edges * level.mask, problem._blur
             inner = fourier.forward(trusted)[:, :, None]
-            target = slopes - blur.times(fourier.forward(edges - trusted)[:, :, None])
+            target = slopes - blur.forward_spectrum(fourier.forward(edges - trusted))
             density = gather(fourier.power(inner))
-            cross = gather(ops.Factor(inner).conjugate_times(target))
-            if weighting:
-                if weighting.is_due(step):
-                    weighting.update(target - blur.times(inner), posed.problem._power)
-                density, cross = weighting.apply(density, cross, trusted, posed.problem._power)
+            cross = gather(inner.conj() * target)
+            if self.whitening:
+                if weights is None:
+                    left = gather(fourier.power(target - blur.otf * inner)).mean(1, keepdim=True)
+                    weights = self.whitening.weights(left, blur.power, level)
+                density = density + self.whitening.uncertainty(trusted, blur.power, level)
+                density, cross = density * weights, cross * weights
             else:
-                noise = self.noise_ridge * ops.total(level.mask) * level.variance
-                density = density + noise * level.laplacian
+                density = density + ops.total(level.mask) * level.variance * level.laplacian
             data = Misfit.of(level.hartley, density, cross, level.shape, level.wings)
             return _halo_on_sky_only(data, level.sky.expand(-1, cross.shape[1], -1, -1))
 
@@ -81,23 +91,23 @@ def _halo_on_sky_only(data: Misfit, sky: Tensor) -> Misfit:
 
 
 @dataclass(frozen=True)
-class Intensities(KernelEnergy):
+class IntensityEnergy(KernelEnergy):
     """The paper's ‖I*K - B‖², summed over channels. A latent that names edges is fitted on those."""
 
     peak: Positive = 255  # the paper's weights are taken on the scale of its tables
-    on_edges: Gradients = field(default_factory=lambda: Gradients(whitening=None))
+    on_edges: GradientEnergy = field(default_factory=lambda: GradientEnergy(whitening=None))
 
     def comparison(self, level: Level) -> Compare:
         on_edges: list[Compare] = []  # made on first need
 
-        def compare(latent: Latent, posed: Posed, step: Round) -> Misfit:
+        def compare(latent: Latent, problem: LatentProblem, step: Round) -> Misfit:
             if latent.edges is not None:
                 on_edges[:] = on_edges or [self.on_edges.comparison(level)]
-                return on_edges[0](latent, posed, step)
+                return on_edges[0](latent, problem, step)
             # The mean adds only a constant for unit-sum kernels, and would swamp float32.
             spectrum = fourier.forward(latent.image - ops.average(latent.image))
             density = ops.channel_mean(fourier.power(spectrum))
-            cross = ops.channel_mean(ops.Factor(spectrum[:, None]).conjugate_times(level.spectrum))
+            cross = ops.channel_mean(spectrum[:, None].conj() * level.spectrum)
             data = LiteralMisfit.of(level.hartley, density, cross[:, :, 0], level.shape, None)
             return replace(data, scale=data.scale * (spectrum.shape[1] * self.peak**2))
 

@@ -9,12 +9,13 @@ from torch.nn import functional
 from kmtorch import ops
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.model import Kernel, KernelModel
+from kmtorch.operators import Convolution
 from kmtorch.ops import fourier
 from kmtorch.prepare.scene import Scene
 from kmtorch.priors.problem import LatentProblem
 
 
-class Rung(NamedTuple):
+class Scale(NamedTuple):
     """A level's place in its schedule."""
 
     number: int  # from 0 on the coarsest
@@ -23,7 +24,7 @@ class Rung(NamedTuple):
     full_size: int  # the kernel's side on the finest level
 
     @property
-    def ascent(self) -> float:
+    def fineness(self) -> float:
         """From 0 on the coarsest level to 1 on the finest."""
         return self.number / (self.levels - 1) if self.levels > 1 else 1.0
 
@@ -35,21 +36,16 @@ class Rung(NamedTuple):
 class Round(NamedTuple):
     number: int  # from 0 on each level
     progress: float  # from 0 in the first round to 1 after the last
-    ascent: float  # the same in a pyramid, and 0 without one
+    fineness: float  # the same in a pyramid, and 0 without one
     weight: Tensor  # (B, 1, 1, 1), of the image prior
     from_blurred: bool  # the latent image is the blurred one
 
 
-class Posed(NamedTuple):
-    problem: LatentProblem
-    transfer: Tensor  # (B, T, 1, H, W'), of the kernel with its halo
-
-
 class Level:
-    def __init__(self, scene: Scene, rung: Rung, model: KernelModel, border: float) -> None:
-        """Edges within `border` kernel sizes of the frame's border are masked."""
-        self.rung, self.sky, self.size = rung, scene.sky, rung.size
-        frames, trust, variance, *_ = scene.zoomed(rung.zoom)
+    def __init__(self, scene: Scene, scale: Scale, model: KernelModel, border: float) -> None:
+        """`scene` is at that scale. Edges within `border` kernel sizes of its border are masked."""
+        self.scale, self.sky, self.size = scale, scene.sky, scale.size
+        frames, trust, variance, *_ = scene
         rows, columns = frames.shape[-2:]
         self.inside = ..., slice(rows), slice(columns)
         self.shape = ops.canvas(frames, self.size, self.size)
@@ -57,7 +53,7 @@ class Level:
         self.spectrum, self.blurred = fourier.forward(extended), extended.mean(1)
         self.laplacian = fourier.laplacian(self.shape, frames)
         self.hartley = Hartley(self.size, frames)
-        self.wings = model.wings(rung.full_size, self.shape, frames, rung.zoom)
+        self.wings = model.wings(scale.full_size, self.shape, frames, scale.zoom)
 
         margin = min(round(border * self.size), (min(rows, columns) - 2) // 3)
         inner = trust[..., margin : rows - margin - 1, margin : columns - margin - 1]
@@ -66,24 +62,18 @@ class Level:
         contrast = ops.average(ops.energy(ops.gradient(self.blurred)) * self.mask)
         self.contrast = (contrast - 3 * self.variance).clamp_min(1e-5)
 
-    def transfer(self, kernel: Kernel) -> Tensor:
-        """(B, T, 1, H, W')."""
-        pixels = kernel.pixels.unflatten(0, (-1, kernel.frames))
-        if self.wings is None:
-            return fourier.transfer(pixels, self.shape)[:, :, None]
-        halo = kernel.halo.view(-1, kernel.frames, 1, 1)
-        return (fourier.transfer(pixels * (1 - halo), self.shape) + halo * self.wings)[:, :, None]
+    def blur(self, kernel: Kernel) -> Convolution:
+        share = kernel.halo.view(-1, kernel.frames, 1, 1)
+        halo = None if self.wings is None else (share, self.wings)
+        return Convolution.of(kernel.pixels.unflatten(0, (-1, kernel.frames)), self.shape, halo)
 
-    def pose(self, kernel: Kernel, weight: Tensor, progress: float) -> Posed:
-        """The latent step's problem under `kernel`."""
-        transfer = self.transfer(kernel)
-        data = ops.frame_mean(ops.Factor(transfer).conjugate_times(self.spectrum))
-        power = ops.frame_mean(fourier.power(transfer))
-        pixels = kernel.pixels.unflatten(0, (-1, kernel.frames))
+    def problem(self, kernel: Kernel, weight: Tensor, progress: float) -> LatentProblem:
+        """The latent step's, under `kernel`."""
+        blur, pixels = self.blur(kernel), kernel.pixels.unflatten(0, (-1, kernel.frames))
         public = self.blurred, weight, self.variance, pixels, progress
-        return Posed(LatentProblem(*public, data, power, self.laplacian, self.contrast), transfer)
+        return LatentProblem(*public, blur, blur.adjoint_spectrum(self.spectrum), self.contrast)
 
-    def residual(self, image: Tensor, transfer: Tensor) -> Tensor:
+    def residual(self, image: Tensor, kernel: Kernel) -> Tensor:
         """(I*K - B)², averaged over frames and channels: (B, 1, H, W)."""
-        spectrum = ops.Factor(transfer).times(fourier.forward(image)[:, None]) - self.spectrum
+        spectrum = self.blur(kernel).forward_spectrum(fourier.forward(image)) - self.spectrum
         return ops.channel_mean(ops.frame_mean(fourier.inverse(spectrum, self.shape).square()))

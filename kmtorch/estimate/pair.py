@@ -18,7 +18,7 @@ NOISE_CUT = 0.03  # of the peak: fainter pixels do not attract components
 
 
 def _slopes(images: Tensor, shape: ops.Shape) -> Tensor:
-    """Gradients of unit energy, with gaps filled, and zeros outside the image."""
+    """GradientEnergy of unit energy, with gaps filled, and zeros outside the image."""
     finite = images.isfinite()
     images = fill(images.where(finite, 0), finite.to(images.dtype))
     field = ops.gradient(images / images.abs().amax((1, 2, 3), keepdim=True))[..., :-1, :-1]
@@ -48,7 +48,7 @@ def fit_pair(blurred: Tensor, sharp: Tensor, model: MixtureKernel, size: int) ->
 
     free = blurred.new_zeros(len(blurred), 1, size, size)
     for _ in range(IMPUTATIONS):
-        predicted = fourier.inverse(source * fourier.transfer(free, shape), shape)
+        predicted = fourier.inverse(source * fourier.otf(free, shape), shape)
         filled = fourier.forward(torch.lerp(predicted, target, seen))
         cross = (source.conj() * filled).sum(0).mean(1, keepdim=True)
         data = Misfit.of(hartley, density, cross, shape, None).with_ridge(RIDGE)

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from kmtorch import checks, ops
-from kmtorch.constants import Count, Share, Steps, Weight
-from kmtorch.evidence.criterion import Evidence, Sparsity
-from kmtorch.evidence.periodogram import Periodogram
-from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.constants import Count, Share, Steps
+from kmtorch.evidence.gradients import tapered_gradients
+from kmtorch.evidence.model import EvidenceModel
+from kmtorch.evidence.periodogram import Periodogram, periodogram
 from kmtorch.kernels.shapes import centred
 from kmtorch.ops import fourier
+from kmtorch.prepare.scene import Scene
 
 SETTLING = 8  # last steps of a sweep, which contract instead of exploring
 LEAST_WINDOW = 0.2  # bounds the undoing of the lag window
@@ -29,7 +30,7 @@ def _best(values: Tensor, cost: Tensor, count: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Retrieval:
+class PhaseRetrieval:
     """Find a sparse K ≥ 0 with |FK|² = (P - N) / S, by Luke's relaxed averaged reflections.
 
     After each sweep, S and N are fitted anew under the best kernel, and the worse half of the
@@ -41,15 +42,11 @@ class Retrieval:
     steps: Steps = 60  # in each sweep
     relaxation: Share = 0.92
     threshold: Share = 0.05  # of the peak, taken off the kernel in every step
-    insistence: Share = 0.9  # on the measured magnitudes, against the trial's own
-    finalists: Count = 6
-    misfit_weight: Weight = 3.0  # against sparsity, between those
-    spectrum: SpectrumModel = SpectrumModel(directions=12, rings=2, tail=0, band=3.1, steps=3)
-    sparsity: Sparsity = Sparsity(least_weight=0.02)
 
-    def __call__(self, data: Evidence, size: int, seed: int) -> Tensor:
-        """(R, h, h)."""
-        measured, rng = data.periodogram, checks.generator(seed)
+    def __call__(self, image: Scene, size: int, evidence: EvidenceModel, seed: int) -> Tensor:
+        """(B, size, size)."""
+        gradients, rng = tapered_gradients(image, size), checks.generator(seed)
+        measured, model = periodogram(gradients, size), evidence.spectrum.power_law()
         side = min(ops.good_length(2 * size), measured.shape[0])
         laplacian = fourier.laplacian(measured.shape, measured.power)
         scene, noise = torch.ones_like(laplacian), measured.variance[..., None, None] * laplacian
@@ -60,24 +57,26 @@ class Retrieval:
             fresh = draws.square().square().to(kept).expand(len(kept), -1, -1, -1)
             power = (measured.power[:, None] - noise) / scene
             trials = self._sweep(torch.cat([kept, fresh], 1), _magnitudes(power, measured, side))
-            fit = self.spectrum(measured, trials)
-            scene, noise = self.spectrum.spectra(measured, _best(fit.coefficients, fit.misfit, 1))
+            fit = model(measured, trials)
+            scene, noise = model.spectra(measured, _best(fit.coefficients, fit.misfit, 1))
             kept = _best(trials, fit.misfit, self.trials // 2)
             found.append(trials)
             costs.append(fit.misfit)
 
         cost = torch.cat(costs, 1)
-        kernels, cost = (_best(part, cost, self.finalists) for part in (torch.cat(found, 1), cost))
+        kernels, cost = (
+            _best(part, cost, (self.trials + 1) // 2) for part in (torch.cat(found, 1), cost)
+        )
         kernels = torch.cat([kernels, kernels.flip(-2, -1)], 1)
-        cost = self.misfit_weight * cost.repeat(1, 2) + self.sparsity(data.slopes, kernels)
+        cost = cost.log().repeat(1, 2) + evidence.sparsity(gradients, kernels)
         return _best(kernels, cost, 1)[:, 0]
 
     def _sweep(self, kernels: Tensor, magnitudes: Tensor) -> Tensor:
         size, shape = kernels.shape[-1], (magnitudes.shape[-2], magnitudes.shape[-2])
         down, across = fourier.frequencies(shape, kernels)
         # The periodogram says nothing of the lowest frequencies.
-        insistence = self.insistence * (down.hypot(across) > 1.3 * 2 * math.pi / shape[0])
-        wanted, own = insistence * magnitudes, 1 - insistence
+        own = (down.hypot(across) < 1.3 * 2 * math.pi / shape[0]).to(magnitudes.dtype)
+        wanted = (1 - own) * magnitudes
         state = ops.pad(kernels / ops.total(kernels), shape)
         for step in range(self.steps):
             spectrum = fourier.forward(state)
@@ -96,7 +95,7 @@ def _magnitudes(power: Tensor, measured: Periodogram, side: int) -> Tensor:
     half = side // 2
     lags, window = (
         part.roll((half, half), (-2, -1))[..., :side, :side].roll((half, half), (-2, -1))
-        for part in (fourier.inverse(power, measured.shape), measured.lags[:, None])
+        for part in (fourier.inverse(power, measured.shape), measured.lag_window[:, None])
     )
     lag = 2 * torch.fft.fftfreq(side, device=lags.device, dtype=lags.dtype).abs()
     fade = (4 - 4 * lag).clamp_max(1)

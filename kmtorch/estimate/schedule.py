@@ -1,53 +1,63 @@
-"""Which levels the loop visits, for how many rounds, and under which weight."""
+"""Which scales the loop visits, for how many rounds, and under which weight."""
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 from torch import Tensor
 
 from kmtorch.constants import Positive, Ratio, Share, Steps, Weight, Whole
-from kmtorch.estimate.level import Rung
-from kmtorch.estimate.starts import Starts
+from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.level import Scale
 from kmtorch.kernels.centring import Centring
 from kmtorch.kernels.model import Kernel
+from kmtorch.settings import check_starts
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """What all schedules have, and how they behave on a single level."""
+    """What all schedules have, and how they behave on a single scale."""
 
-    rounds: Steps = 5  # on each level
+    rounds: Steps = 5  # on each scale
     tolerance: Weight = 0.0  # ε: an image's level ends once K and I both change by less
     from_blurred: bool = False  # the first latent image is B itself, as the paper prints it
     weight: Positive | None = None  # the image prior's in the first round, if not its own
     decay: Positive | None = None  # divides that every round, if not the prior's own
+    least_weight: Weight | None = None  # ends that decay
     border: Weight = 0.36  # kernel sizes: edges nearer the frame's border are not fitted on
     seed: Whole = 0
 
-    def rungs(self, size: int) -> list[Rung]:
+    @property
+    def start_count(self) -> int:
+        return 1
+
+    def scales(self, size: int) -> list[Scale]:
         """Coarse to fine."""
-        return [Rung(0, 1, 1.0, size)]
+        return [Scale(0, 1, 1.0, size)]
 
-    def after_guess(self, rungs: list[Rung]) -> list[Rung]:
-        """Those that a kernel from the user passes through."""
-        return rungs
+    def selection(self, scales: list[Scale]) -> Scale:
+        """After which the candidates are compared."""
+        return scales[0]
 
-    def contest(self) -> Starts:
-        return Starts()
+    def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
+        """The number of the scale on which it starts."""
+        return 0
 
     def first_sigma(self, size: int) -> float | None:
         return None
 
-    def fits_on(self, rung: Rung) -> bool:
+    def fits_on(self, scale: Scale) -> bool:
         return True
 
-    def ascent(self, progress: float) -> float:
+    def fineness(self, progress: float) -> float:
         return 0.0
 
     def decayed(self, weight: Tensor, decay: float) -> Tensor:
-        return weight / decay
+        if self.least_weight is None or decay <= 1:
+            return weight / decay
+        return (weight / decay).clamp_min(self.least_weight)
 
-    def raised(self, kernel: Kernel, below: Rung, rung: Rung) -> Kernel:
+    def upsampled(self, kernel: Kernel, below: Scale, scale: Scale) -> Kernel:
         return kernel
 
     def finished(self, kernel: Kernel) -> Kernel:
@@ -66,38 +76,43 @@ class SingleScale(Schedule):
 
 @dataclass(frozen=True)
 class Pyramid(Schedule):
-    """Coarse to fine, from a kernel that is nearly a point."""
+    """Coarse to fine, from a kernel that is nearly a point, as in Fergus et al. (SIGGRAPH 2006)."""
 
     coarsening: Ratio = 2**0.5
-    coarsest: Positive = 3.7  # px, the kernel's side on the first level
+    coarsest: Positive = 3.7  # px, the kernel's side on the first scale
     skip_finest: bool = False  # the full-size kernel is only enlarged
-    guess_zoom: Share = 0.45  # a user's kernel enters above this: coarser levels would forget it
-    least_weight: Weight = 6e-4  # ends the decay, as in Pan et al.
-    starts: Starts = Starts()
+    starts: Annotated[int, check_starts] = 1  # first kernels: a point, and then short trails
+    # Candidates are compared on the first scale above this. A given kernel enters there too,
+    # since coarser scales would forget it.
+    selection_zoom: Share = 0.45
     centring: Centring = Centring()
 
-    def rungs(self, size: int) -> list[Rung]:
-        top = max(1, round(math.log(size / self.coarsest, self.coarsening)))
-        return [Rung(n, top + 1, self.coarsening ** (n - top), size) for n in range(top + 1)]
-
-    def after_guess(self, rungs: list[Rung]) -> list[Rung]:
-        return rungs[min(sum(rung.zoom < self.guess_zoom for rung in rungs), len(rungs) - 2) :]
-
-    def contest(self) -> Starts:
+    @property
+    def start_count(self) -> int:
         return self.starts
 
-    def fits_on(self, rung: Rung) -> bool:
-        return rung.zoom < 1 or not self.skip_finest
+    def scales(self, size: int) -> list[Scale]:
+        top = max(1, round(math.log(size / self.coarsest, self.coarsening)))
+        return [Scale(n, top + 1, self.coarsening ** (n - top), size) for n in range(top + 1)]
 
-    def ascent(self, progress: float) -> float:
+    def selection(self, scales: list[Scale]) -> Scale:
+        return scales[min(sum(s.zoom < self.selection_zoom for s in scales), len(scales) - 2)]
+
+    def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
+        last = self.selection(scales).number
+        if candidate.kernels is not None:
+            return last
+        return min(round(-math.log(candidate.support, self.coarsening)), last)
+
+    def fits_on(self, scale: Scale) -> bool:
+        return scale.zoom < 1 or not self.skip_finest
+
+    def fineness(self, progress: float) -> float:
         return progress
 
-    def decayed(self, weight: Tensor, decay: float) -> Tensor:
-        return (weight / decay).clamp_min(self.least_weight) if decay > 1 else weight / decay
-
-    def raised(self, kernel: Kernel, below: Rung, rung: Rung) -> Kernel:
-        kernel = self.centring.between_levels(kernel, below.zoom if rung.zoom == 1 else None)
-        return kernel.enlarged(rung.zoom / below.zoom, rung.size, rung.ascent)
+    def upsampled(self, kernel: Kernel, below: Scale, scale: Scale) -> Kernel:
+        kernel = self.centring.between_levels(kernel, below.zoom if scale.zoom == 1 else None)
+        return kernel.enlarged(scale.zoom / below.zoom, scale.size, scale.fineness)
 
     def finished(self, kernel: Kernel) -> Kernel:
         return self.centring.at_last(kernel.finished())

@@ -6,7 +6,7 @@ kernel from its mirror image.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,9 +16,7 @@ from torch import Tensor
 
 from kmtorch.constants import Positive, Steps, Weight, Whole
 from kmtorch.evidence.periodogram import Periodogram
-from kmtorch.kernels.shapes import with_impulse
 from kmtorch.ops import Shape, fourier
-from kmtorch.ops.rounding import product
 
 LOWEST, HIGHEST = 0.05, math.pi * 2**0.5  # radians per pixel: the span of the rings
 SCENE_BAND = 0.6  # below this, the first guess takes the power to be the scene's
@@ -60,7 +58,6 @@ class SpectrumModel:
 
     directions: Whole = 16  # knots; they let a scene of parallel lines explain its own spectrum
     rings: Whole = 5
-    coloured_noise: bool = True  # compression and demosaicing tilt N
     tail: Weight = 2.0  # Student's degrees of freedom, against periodic scenes' peaks; 0 for none
     band: Positive = 2.2  # radians per pixel; above it, little is left but noise and artefacts
     steps: Steps = 5
@@ -102,10 +99,9 @@ class SpectrumModel:
         floor = (((noise / basis.laplacian).log() * crossing).sum(-1) / crossing.sum(-1)).exp()
         return SpectrumFit(misfit.clamp_min(1e-6), floor, theta)
 
-    def left(self, data: Periodogram, kernel: Tensor) -> Tensor:
-        """The share (R,) of an impulse's misfit that each kernel (R, h, w) leaves."""
-        misfit = self(data, with_impulse(kernel[:, None])).misfit
-        return misfit[:, 0] / misfit[:, 1]
+    def power_law(self) -> "SpectrumModel":
+        """With no freedom along the radius but a slope, on the whole band."""
+        return replace(self, rings=2, tail=0, band=math.pi)
 
     def spectra(self, data: Periodogram, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """S and N at every frequency, (R, n, G, G // 2 + 1)."""
@@ -115,7 +111,7 @@ class SpectrumModel:
     def _spectra(self, data: Periodogram, basis: _Basis, theta: Tensor) -> tuple[Tensor, Tensor]:
         scene, noise = theta.split([len(basis.scene), len(basis.noise)], -1)
         white = data.variance[..., None] * basis.laplacian
-        return product(scene, basis.scene).exp(), white * product(noise, basis.noise).exp()
+        return (scene @ basis.scene).exp(), white * (noise @ basis.noise).exp()
 
     def _basis(self, data: Periodogram) -> _Basis:
         down, across = fourier.frequencies(data.shape, data.power)
@@ -126,9 +122,7 @@ class SpectrumModel:
         outwards = (radius.clamp_min(LOWEST) / LOWEST).log() / math.log(HIGHEST / LOWEST)
         rings = _hats(outwards * (self.rings - 1) - knots[: self.rings])
         one = torch.ones_like(radius)[None]
-        # Halved, since the prior allows a tilt less than a change of level.
-        noise = (
-            torch.cat([one, (radius.square()[None] / 4 - 1) / 2]) if self.coloured_noise else one
-        )
+        # Compression and demosaicing tilt N. Halved, since a tilt is rarer than a change of level.
+        noise = torch.cat([one, (radius.square()[None] / 4 - 1) / 2])
         laplacian = fourier.laplacian(data.shape, radius).flatten() + 1e-4
         return _Basis(torch.cat([one, around, rings]), noise, laplacian, radius)

@@ -1,1 +1,1 @@
-"""The third stage: how far an estimate can be trusted."""
+"""Selecting among kernels, and saying how far the chosen one can be trusted."""

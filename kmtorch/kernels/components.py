@@ -49,11 +49,6 @@ def ranked(parameters: Tensor, score: Tensor) -> Tensor:
     return parameters.gather(1, order[..., None].expand_as(parameters))
 
 
-def without_lightest(parameters: Tensor, count: int) -> Tensor:
-    """Heaviest first, less the last `count`. One always stays."""
-    return ranked(parameters, parameters[..., 0])[:, : max(1, parameters.shape[1] - count)]
-
-
 def split(parameters: Tensor, count: int) -> Tensor:
     """Halve the heaviest and widest components along their long axes, keeping mean and covariance."""
     while parameters.shape[1] < count:

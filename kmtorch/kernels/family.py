@@ -21,6 +21,7 @@ class Start(NamedTuple):
     number: int  # of the start
     starts: int
     seed: int
+    size: int  # of the grid
 
 
 class Family(ABC):
@@ -82,6 +83,12 @@ class Family(ABC):
         """Move every component by (R, N) pixels, if the family has centres."""
         return parameters + self._columns(x, x=x, y=y)
 
+    def confined(self, parameters: Tensor, radius: Tensor) -> Tensor:
+        """With centres within (R, 1) pixels of the origin, and widths within half of that."""
+        lengths = {role: radius if role in ("x", "y") else radius / 2 for role in LENGTHS}
+        bounds = torch.stack([lengths.get(r, radius + torch.inf) for r in self.roles.values()], -1)
+        return parameters.clamp(-bounds, bounds)
+
     def step_sizes(self, start: Gaussians, damping: float) -> Tensor:
         """A diagonal preconditioner: a light or wide component must move far to change the energy."""
         share = start.log_mass.softmax(-1)
@@ -104,15 +111,15 @@ class Family(ABC):
     def normalised(self, parameters: Tensor, grid: Tensor) -> Tensor:
         return parameters
 
-    def tidied(self, parameters: Tensor, grid: Tensor, sky: Tensor, ascent: float) -> Tensor:
+    def tidied(self, parameters: Tensor, grid: Tensor) -> Tensor:
         """After each fit."""
         return parameters
 
-    def count(self, most: int, ascent: float) -> int:
+    def count(self, most: int, fineness: float) -> int:
         """How many components a level has."""
         return most
 
-    def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
+    def grown(self, parameters: Tensor, most: int, fineness: float) -> Tensor:
         """On the way to a finer level."""
         return parameters
 

@@ -42,10 +42,10 @@ class FreeKernel(KernelModel):
     cleanup: Cleanup = Cut()
     steps: Steps = 20
 
-    def first(self, start: Start, size: int, like: Tensor) -> Tensor:
-        return to_kernel(_SKETCH.family.gaussians(_SKETCH.first(start, size, like)), size)
+    def first(self, start: Start, like: Tensor) -> Tensor:
+        return to_kernel(_SKETCH.family.gaussians(_SKETCH.first(start, like)), start.size)
 
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
         pixels = _sampled(given.render() if isinstance(given, Mixture) else given, size, zoom)
         return pixels / ops.total(pixels)
 
@@ -58,8 +58,8 @@ class FreeKernel(KernelModel):
         failed = ~flat.isfinite().all(1)
         return replace(kernel, state=_normalised(cleaned, kernel.state), failed=failed)
 
-    def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
-        return self.imitation(kernel.state, size, factor, ascent)
+    def enlarged(self, kernel: Kernel, factor: float, size: int, fineness: float) -> Tensor:
+        return self.imitation(kernel.state, size, factor, fineness)
 
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
         # Whole pixels only: interpolating would widen the kernel.

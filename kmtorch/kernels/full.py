@@ -7,12 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Positive, Share, Whole
+from kmtorch.constants import Count, Positive, Share
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.penalties import Elongation, Regulariser
-from kmtorch.ops.rounding import ROW_BLOCK
 
 
 def _reweighed(parameters: Tensor, log_factor: Tensor) -> Tensor:
@@ -20,18 +19,17 @@ def _reweighed(parameters: Tensor, log_factor: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Haze:
-    """In a photograph, faint wide components stand for shading: w ← w / (1 + (level / density)²)."""
+class Pruning:
+    """In a photograph, faint components stand for shading: w ← w / (1 + (level / their peak)⁴)."""
 
     level: Positive = 0.012  # of the kernel's peak
-    after: Share = 0.7  # of the pyramid: earlier, faint components are how the kernel explores
 
     def __call__(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
         densities = components.densities(parameters)
         log_mass, _, _, xx, xy, yy = densities.gaussians
-        density = log_mass.exp() / (2 * math.pi * (xx * yy - xy * xy).sqrt())
-        haze = self.level * (1 - sky) * densities.draw(grid).amax(-1, keepdim=True)
-        return _reweighed(parameters, -(1 + (haze / density).clamp_max(100).square()).log())
+        peaks = log_mass.exp() / (2 * math.pi * (xx * yy - xy * xy).sqrt())
+        level = self.level * (1 - sky) * densities.draw(grid).amax(-1, keepdim=True)
+        return _reweighed(parameters, -(1 + (level / peaks).clamp_max(10) ** 4).log())
 
 
 @dataclass(frozen=True)
@@ -47,11 +45,8 @@ class Full(Family):
         "c": "width_y",
     }
     first_count: Count = 8  # components on the coarsest level; they split on the way up
-    first_sigma: Positive = 0.5  # px, their width there
-    first_trail: Positive = 1.8  # px, half the length of a start that is a trail
-    recycled: Whole = 1  # the lightest components are dropped at every level, to make room
     elongation: Elongation | None = Elongation()
-    haze: Haze | None = Haze()
+    pruning: Pruning | None = Pruning()
     softness: Share = 0.13  # of a component's width, which belongs to a photograph's own soft edges
     merging: Share = 0.05  # of the kernel's norm may change; well under the error of its estimate
 
@@ -68,14 +63,17 @@ class Full(Family):
     def seeds(self, count: int, start: Start, rng: torch.Generator) -> Tensor:
         """The first start is compact; further ones are trails in fanned directions."""
         count = self.count(count, 0)
-        index = torch.arange(count, device="cpu")
+        index, narrowest = torch.arange(count, device="cpu"), components.VARIANCE_FLOOR**0.5
         if start.number == 0:
-            angle, radius = index * (2 * math.pi / count), torch.full((count,), 0.5, device="cpu")
+            angle, radius = (
+                index * (2 * math.pi / count),
+                torch.full((count,), narrowest, device="cpu"),
+            )
         else:
             turn = math.pi * (start.number - 0.5) / (start.starts - 1)
             angle = torch.full((count,), turn, device="cpu")
-            radius = (2 * (index + 0.5) / count - 1) * self.first_trail
-        parameters = self.random((count,), self.first_sigma, 0.05, rng)
+            radius = (2 * (index + 0.5) / count - 1) * start.size / 3
+        parameters = self.random((count,), narrowest, 0.05, rng)
         return self.shifted(parameters, radius * angle.cos(), radius * angle.sin())
 
     def densities(self, parameters: Tensor) -> Densities:
@@ -89,27 +87,21 @@ class Full(Family):
         mass = self.densities(parameters).draw(grid).sum(-1, keepdim=True)
         return _reweighed(parameters, -mass.log())
 
-    def tidied(self, parameters: Tensor, grid: Tensor, sky: Tensor, ascent: float) -> Tensor:
+    def tidied(self, parameters: Tensor, grid: Tensor) -> Tensor:
         parameters, reach = self.normalised(parameters, grid), math.isqrt(grid.shape[1])
         # Components without light drift; unbounded, their determinants would overflow.
         bounded = parameters[..., :1].clamp(-12, 1), parameters[..., 1:].clamp(-reach, reach)
-        parameters = torch.cat(bounded, -1)
-        if self.haze and ascent >= self.haze.after:
-            return self.normalised(self.haze(parameters, grid, sky), grid)
-        return parameters
+        return torch.cat(bounded, -1)
 
-    def count(self, most: int, ascent: float) -> int:
+    def count(self, most: int, fineness: float) -> int:
         least = min(most, self.first_count)
-        # Whole blocks of rows cost no more than partly filled ones.
-        count = ROW_BLOCK * math.ceil(least * (most / least) ** ascent / ROW_BLOCK - 0.5)
-        return most if ascent == 1 else min(max(count, least), most)
+        return round(least * (most / least) ** fineness)
 
-    def grown(self, parameters: Tensor, most: int, ascent: float) -> Tensor:
-        dropped = self.recycled if most >= self.first_count else 0
-        survivors = components.without_lightest(parameters, dropped)
-        return components.split(survivors, self.count(most, ascent))
+    def grown(self, parameters: Tensor, most: int, fineness: float) -> Tensor:
+        return components.split(parameters, self.count(most, fineness))
 
     def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
+        parameters = self.pruning(parameters, grid, sky) if self.pruning else parameters
         widths = parameters[..., 3:] * (1 - self.softness * (1 - sky))[..., None]
         return self.simplified(torch.cat([parameters[..., :3], widths], -1), grid)
 

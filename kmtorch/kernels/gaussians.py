@@ -101,7 +101,7 @@ class Polynomials(Densities):
     def exponents(self, grid: Tensor) -> Tensor:
         """(R, N, size²), by one matrix product."""
         level = torch.add(self._level, self._determinant.log(), alpha=-0.5)
-        return ops.product(self._terms / self._determinant + functional.pad(level, (0, 5)), grid)
+        return ops.matmul(self._terms / self._determinant + functional.pad(level, (0, 5)), grid)
 
 
 @ops.table

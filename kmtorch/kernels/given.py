@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.kernels.mixture import Mixture
@@ -32,9 +31,7 @@ def unit_kernels(kernel: Any, name: str) -> Tensor:
 
 def on_grid(kernel: Tensor, size: int) -> Tensor:
     """Padded or cut to `size`, about (h // 2, w // 2)."""
-    rows, columns = kernel.shape[-2:]
-    top, left = size // 2 - rows // 2, size // 2 - columns // 2
-    return functional.pad(kernel, (left, size - columns - left, top, size - rows - top))
+    return ops.centred_on(kernel, (size, size))
 
 
 def first_guess(initial: Any, count: int, size: int, like: Tensor) -> Tensor | Mixture:

@@ -4,10 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch.ops import matmul
-from kmtorch.ops.rounding import spare_rows
 
 
 class Hartley:
@@ -22,16 +20,13 @@ class Hartley:
         turns = (index[:, None] * (index[:size] - size // 2)) % self.length
         angle = turns.to(like.dtype) * (2 * math.pi / self.length)
         cos, sin = angle.cos(), angle.sin()
-        self.spare, rows = spare_rows(self.length), spare_rows(size)
-        cos, sin = (functional.pad(wave, (0, 0, 0, self.spare)) for wave in (cos, sin))
         self.right = torch.cat([(cos + sin).T, (cos - sin).T], 1)
-        self.left = functional.pad(torch.stack([cos, sin], 2).flatten(1), (0, 2 * rows))
-        self.padding = (0, rows * size)
+        self.left = torch.stack([cos, sin], 2).flatten(1)
 
     def __call__(self, kernels: Tensor) -> Tensor:
-        """(R, h²) -> (R, (2h - 1 + spare)²), transposed."""
+        """(R, h²) -> (R, (2h - 1)²), transposed."""
         length, inner = self.left.shape
-        half = matmul(functional.pad(kernels, self.padding).view(-1, self.size), self.right)
+        half = matmul(kernels.reshape(-1, self.size), self.right)
         half = half.view(-1, inner, length).mT.contiguous().view(-1, inner)
         return matmul(half, self.left.T).view(-1, length * length)
 
@@ -39,4 +34,4 @@ class Hartley:
         length, inner = self.left.shape
         half = matmul(values.reshape(-1, length), self.left)
         half = half.view(-1, length, inner).mT.contiguous().view(-1, 2 * length)
-        return matmul(half, self.right.T).view(len(values), -1)[:, : self.size**2]
+        return matmul(half, self.right.T).view(len(values), -1)

@@ -41,5 +41,5 @@ def distance(target: Tensor) -> Energy:
     """‖K - target‖², as the misfit of a scene that is one point."""
     size = target.shape[-1]
     shape = 2 * size, 2 * size
-    cross = fourier.transfer(target[:, None], shape)
+    cross = fourier.otf(target[:, None], shape)
     return Energy(Misfit.of(Hartley(size, target), torch.ones_like(cross.real), cross, shape, None))

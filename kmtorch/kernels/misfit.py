@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.ops import Shape, dot, fourier
@@ -47,21 +46,21 @@ class Misfit:
         def rows(values: Tensor) -> Tensor:
             return values.expand(-1, frames, -1, -1).flatten(0, 1)
 
-        autocorrelation = rows(fourier.lags(density, shape, size - 1))
+        autocorrelation = rows(fourier.correlation(density, shape, size - 1))
         scale = autocorrelation[:, size - 1, size - 1, None] + 1e-12
         spectrum = torch.fft.fft2(autocorrelation.roll((1 - size, 1 - size), (1, 2))).real
-        spectrum = functional.pad(spectrum.mT, (0, hartley.spare) * 2).flatten(1)
+        spectrum = spectrum.mT.flatten(1)
         terms = None
         if halo is not None:
             through = density * halo
             parts = (
-                fourier.lags(through, shape, size // 2),
+                fourier.correlation(through, shape, size // 2),
                 fourier.parseval(through * halo, shape),
                 fourier.parseval(cross.real * halo, shape),
             )
             coupling, power, shared = (rows(part).flatten(1) / scale for part in parts)
             terms = HaloTerms(coupling, power.clamp_min(1e-12), shared)  # a blank image has none
-        b = rows(fourier.lags(cross, shape, size // 2)).flatten(1)
+        b = rows(fourier.correlation(cross, shape, size // 2)).flatten(1)
         return cls(hartley, scale, spectrum / (scale * hartley.length**2), b / scale, terms)
 
     def detached(self) -> Self:
@@ -83,7 +82,7 @@ class Misfit:
             start,
             steps,
             dot,
-            1 / (1 + diagonal),
+            lambda residual: residual / (1 + diagonal),
         )
 
     def with_ridge(self, weight: float) -> Self:

@@ -29,7 +29,7 @@ IMPULSE_VARIANCE = 0.005  # px²; renders as a single pixel
 _TENSORS = ("weights", "means", "covariances", "halo")
 
 
-def halo_transfer(kernel_size: int, shape: ops.Shape, like: Tensor, zoom: float = 1) -> Tensor:
+def halo_otf(kernel_size: int, shape: ops.Shape, like: Tensor, zoom: float = 1) -> Tensor:
     """The halo's analytic transform, which no grid bounds."""
     rows, columns = fourier.frequencies(shape, like)
     squared = (rows.square() + columns.square()) * (-0.5 * kernel_size * zoom**2)

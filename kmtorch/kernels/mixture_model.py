@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from kmtorch import checks
-from kmtorch.constants import Share, Weight
+from kmtorch.constants import Weight
 from kmtorch.kernels import imitation
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.full import Full
 from kmtorch.kernels.gaussians import monomials
-from kmtorch.kernels.mixture import Mixture, from_gaussians, halo_transfer, to_gaussians
+from kmtorch.kernels.mixture import Mixture, from_gaussians, halo_otf, to_gaussians
 from kmtorch.kernels.model import Energy, Kernel, KernelModel
 from kmtorch.kernels.objective import Objective
 from kmtorch.ops import Shape
@@ -25,7 +25,6 @@ class Halo:
     """A share of the light in the fixed wide Gaussians of `mixture.HALO`, for objects on a sky."""
 
     doubt: Weight = 0.015  # taken off the share, so that weak evidence gives none
-    most: Share = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,16 +37,16 @@ class MixtureKernel(KernelModel):
     halo: Halo | None = Halo()
     damping: Weight = 0.3  # of the mean weight, added to each component's when scaling its steps
 
-    def first(self, start: Start, size: int, like: Tensor) -> Tensor:
+    def first(self, start: Start, like: Tensor) -> Tensor:
         rng = checks.generator(start.seed + start.number)
         if start.sigma is None:
             parameters = self.family.seeds(self.components, start, rng)
         else:
             parameters = self.family.random((self.components,), start.sigma, start.sigma / 3, rng)
-        return self.family.normalised(parameters.to(like)[None], monomials(size, like))[0]
+        return self.family.normalised(parameters.to(like)[None], monomials(start.size, like))[0]
 
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
-        count = self.family.count(self.components, ascent)
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
+        count = self.family.count(self.components, fineness)
         if not isinstance(given, Mixture):
             parameters = self.family.nearest(imitation.clusters(given, count))
         elif (given.family, given.weights.shape[-1]) == (self.family.name, count):
@@ -63,7 +62,9 @@ class MixtureKernel(KernelModel):
         zero = target.new_zeros(len(target), 1)
         parameters = self.family.nearest(imitation.clusters(target, self.components))
         parameters = self.family.normalised(parameters, monomials(target.shape[-1], target))
-        model = replace(self, optimizer=QuasiNewtonSteps(imitation.STEPS), halo=None)
+        model = replace(
+            self, optimizer=QuasiNewtonSteps(imitation.STEPS, line_search=True), halo=None
+        )
         kernel = Kernel(model, parameters, zero, zero, zero[:, 0] > 0, target.shape[-1], 1)
         for _ in range(imitation.FITS):
             kernel = kernel.fit(energy or imitation.distance(target))
@@ -85,23 +86,28 @@ class MixtureKernel(KernelModel):
             core = family.pixels(family.densities(fitted), grid)
             amount = objective.halo_amount(core - objective.first)
             share = amount / (amount + core.sum(-1, keepdim=True))
-            halo = share.clamp_max(self.halo.most).where(amount.isfinite(), halo)
-        state = family.tidied(fitted, grid, kernel.sky, energy.ascent)
+            halo = share.where(amount.isfinite(), halo)
+        state = family.tidied(fitted, grid)
         return replace(kernel, state=state, halo=halo, failed=outcome == Outcome.NON_FINITE)
 
-    def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
-        state = self.family.grown(self.family.scaled(kernel.state, factor), self.components, ascent)
+    def enlarged(self, kernel: Kernel, factor: float, size: int, fineness: float) -> Tensor:
+        state = self.family.grown(
+            self.family.scaled(kernel.state, factor), self.components, fineness
+        )
         return self.family.normalised(state, monomials(size, state))
 
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
         x, y = offset[:, None].expand(-1, kernel.state.shape[1], -1).unbind(-1)
         return self.family.shifted(kernel.state, x, y)
 
+    def confined(self, kernel: Kernel, radius: Tensor) -> Tensor:
+        return self.family.confined(kernel.state, radius)
+
     def finished(self, kernel: Kernel) -> Tensor:
         return self.family.finished(kernel.state, monomials(kernel.size, kernel.state), kernel.sky)
 
     def wings(self, size: int, shape: Shape, like: Tensor, zoom: float) -> Tensor | None:
-        return halo_transfer(size, shape, like, zoom) if self.halo else None
+        return halo_otf(size, shape, like, zoom) if self.halo else None
 
     def mixture(self, kernel: Kernel) -> Mixture:
         """(B, T)."""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from kmtorch.kernels.family import Start
@@ -22,18 +23,18 @@ class Energy(NamedTuple):
 
     data: Misfit  # with the penalties' quadratic pieces
     penalties: Sequence[Regulariser] = ()
-    ascent: float = 0.0  # share of the pyramid that lies below; 0 without one
+    fineness: float = 0.0  # share of the pyramid that lies below; 0 without one
 
 
 class KernelModel(ABC):
     """How a kernel is parametrised, and fitted."""
 
     @abstractmethod
-    def first(self, start: Start, size: int, like: Tensor) -> Tensor:
+    def first(self, start: Start, like: Tensor) -> Tensor:
         """One row's state."""
 
     @abstractmethod
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
         """The states nearest to R given kernels times `zoom`, on a level with this grid."""
 
     @abstractmethod
@@ -45,15 +46,19 @@ class KernelModel(ABC):
         """One kernel step."""
 
     @abstractmethod
-    def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
-        """The state on the next level; `ascent` is 1 at the finest."""
+    def enlarged(self, kernel: Kernel, factor: float, size: int, fineness: float) -> Tensor:
+        """The state on the next level; `fineness` is 1 at the finest."""
 
     @abstractmethod
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
         """The state, moved by (R, 2) pixels right and up."""
 
+    def confined(self, kernel: Kernel, radius: Tensor) -> Tensor:
+        """The state, with its light within (R, 1) pixels of the centre along both axes, if it can."""
+        return kernel.state
+
     def finished(self, kernel: Kernel) -> Tensor:
-        """The state, once the pyramid is climbed."""
+        """The state, at the top of the pyramid."""
         return kernel.state
 
     def wings(self, size: int, shape: Shape, like: Tensor, zoom: float) -> Tensor | None:
@@ -75,6 +80,7 @@ class Kernel:
     failed: Tensor  # (R,): the last fit met non-finite values
     size: int
     frames: int
+    support: Tensor | None = None  # (R, 1): the share of the grid's side that it may take up
 
     @cached_property
     def pixels(self) -> Tensor:
@@ -86,10 +92,14 @@ class Kernel:
         return with_halo(self.pixels, self.halo[..., None], self.size)
 
     def fit(self, energy: Energy) -> Kernel:
-        return self.model.fit(self, energy)
+        fitted = self.model.fit(self, energy)
+        if self.support is None:
+            return fitted
+        radius = (self.support * (self.size / 2)).where(self.support < 1, torch.inf)
+        return replace(fitted, state=self.model.confined(fitted, radius))
 
-    def enlarged(self, factor: float, size: int, ascent: float) -> Kernel:
-        return replace(self, state=self.model.enlarged(self, factor, size, ascent), size=size)
+    def enlarged(self, factor: float, size: int, fineness: float) -> Kernel:
+        return replace(self, state=self.model.enlarged(self, factor, size, fineness), size=size)
 
     def shifted(self, offset: Tensor) -> Kernel:
         return replace(self, state=self.model.shifted(self, offset))
@@ -97,14 +107,20 @@ class Kernel:
     def finished(self) -> Kernel:
         return replace(self, state=self.model.finished(self))
 
-    def rows(self, rows: Tensor | list[int]) -> Kernel:
-        state, halo, sky, failed = (t[rows] for t in (self.state, self.halo, self.sky, self.failed))
-        return replace(self, state=state, halo=halo, sky=sky, failed=failed)
+    def rows(self, rows: Tensor) -> Kernel:
+        return self._with(part[rows] for part in self._rows())
 
-    def with_rows(self, rows: list[int], other: Kernel) -> Kernel:
-        state, halo = self.state.clone(), self.halo.clone()
-        state[rows], halo[rows] = other.state, other.halo
-        return replace(self, state=state, halo=halo)
+    def joined(self, other: Kernel) -> Kernel:
+        """With the rows of `other` after its own."""
+        return self._with(map(torch.cat, zip(self._rows(), other._rows(), strict=True)))
+
+    def _rows(self) -> tuple[Tensor, ...]:
+        support = torch.ones_like(self.sky) if self.support is None else self.support
+        return self.state, self.halo, self.sky, self.failed, support
+
+    def _with(self, parts: Iterable[Tensor]) -> Kernel:
+        state, halo, sky, failed, support = parts
+        return replace(self, state=state, halo=halo, sky=sky, failed=failed, support=support)
 
     def where(self, images: Tensor, other: Kernel) -> Kernel:
         """This kernel for the `images` (B,) that are marked, and `other` for the rest."""

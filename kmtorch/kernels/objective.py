@@ -14,7 +14,7 @@ from torch import Tensor
 from kmtorch.kernels.family import Family
 from kmtorch.kernels.gaussians import Densities
 from kmtorch.kernels.model import Energy
-from kmtorch.kernels.penalties import Outset, Term
+from kmtorch.kernels.penalties import StartingPoint, Term
 from kmtorch.ops import dot
 
 
@@ -44,12 +44,12 @@ class Objective:
             amount = wings.cross / (gain * wings.power) - self.halo_doubt
             self.amount = amount - dot(self.coupling, first)
 
-        outset = Outset(first, start, data, self.grid, self.sky, self.energy.ascent)
+        origin = StartingPoint(first, start, data, self.grid, self.sky, self.energy.fineness)
         penalties = *self.family.penalties, *self.energy.penalties
-        for slope in (penalty.slope(outset) for penalty in penalties):
+        for slope in (penalty.slope(origin) for penalty in penalties):
             half_slope = half_slope if slope is None else half_slope + slope
         self.slope = 2 * half_slope  # of all that is linear or quadratic in K, at θ₀
-        self.terms: Sequence[Term] = [t for penalty in penalties if (t := penalty.term(outset))]
+        self.terms: Sequence[Term] = [t for penalty in penalties if (t := penalty.term(origin))]
         self.sizes = data.steps(self.family.step_sizes(start, self.damping))
 
     def __call__(self, step: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from kmtorch.constants import Share, Weight
+from kmtorch.constants import Weight
 from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.ops import dot
@@ -15,7 +15,7 @@ from kmtorch.ops import dot
 Term = Callable[[Tensor, Densities], Tensor]  # of a flat kernel (R, h²); returns (R, 1)
 
 
-class Outset(NamedTuple):
+class StartingPoint(NamedTuple):
     """Where a mixture's fit begins."""
 
     kernel: Tensor  # (R, h²)
@@ -23,7 +23,7 @@ class Outset(NamedTuple):
     data: Misfit
     grid: Tensor  # see `monomials`
     sky: Tensor  # (R, 1)
-    ascent: float  # share of the pyramid that lies below; 0 without one
+    fineness: float  # share of the pyramid that lies below; 0 without one
 
 
 class Regulariser:
@@ -38,11 +38,11 @@ class Regulariser:
         """`data` with the quadratic piece. A free-form kernel sees only this."""
         return data
 
-    def slope(self, outset: Outset) -> Tensor | None:
+    def slope(self, origin: StartingPoint) -> Tensor | None:
         """s (R, h²) of a linear piece 2sᵀK."""
         return None
 
-    def term(self, outset: Outset) -> Term | None:
+    def term(self, origin: StartingPoint) -> Term | None:
         """The rest, weighted."""
         return None
 
@@ -54,8 +54,8 @@ class Penalty(Regulariser, ABC):
     def __call__(self, kernel: Tensor, gaussians: Gaussians) -> Tensor:
         """P (R,), from kernels (R, h, h) whose sums are near 1, and their components (R, N)."""
 
-    def term(self, outset: Outset) -> Term | None:
-        weight, size = outset.data.weight(self.weight), outset.data.hartley.size
+    def term(self, origin: StartingPoint) -> Term | None:
+        weight, size = origin.data.weight(self.weight), origin.data.hartley.size
 
         def weighted(kernel: Tensor, densities: Densities) -> Tensor:
             value = self(kernel.unflatten(1, (size, size)), densities.gaussians)
@@ -91,17 +91,23 @@ class Covariance(Penalty):
 
 
 @dataclass(frozen=True)
-class Leash(Regulariser):
+class SecondMoment(Regulariser):
     """2‖K₀‖²·Σ K·r²/h², in photographs. It pulls light inwards, against streaks along straight edges."""
 
-    weight: Weight = 0.15
-    after: Share = 0.4  # of the pyramid: a long trail has to unfold first
+    weight: Weight = (
+        0.18  # on the finest scale, and rising to that: a long trail has to unfold first
+    )
 
-    def slope(self, outset: Outset) -> Tensor | None:
-        if outset.ascent < self.after:
-            return None
-        grid, compactness = outset.grid, dot(outset.kernel, outset.kernel)
-        return self.weight * (1 - outset.sky) * compactness * (grid[3] + grid[5]) / grid.shape[1]
+    def slope(self, origin: StartingPoint) -> Tensor | None:
+        grid, compactness = origin.grid, dot(origin.kernel, origin.kernel)
+        return (
+            self.weight
+            * origin.fineness
+            * (1 - origin.sky)
+            * compactness
+            * (grid[3] + grid[5])
+            / grid.shape[1]
+        )
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,7 @@ class Elongation(Regulariser):
 
     weight: Weight = 0.0027
 
-    def term(self, outset: Outset) -> Term:
-        shares = outset.gaussians.log_mass.softmax(-1)
-        weights = self.weight * dot(outset.kernel, outset.kernel) * shares
+    def term(self, origin: StartingPoint) -> Term:
+        shares = origin.gaussians.log_mass.softmax(-1)
+        weights = self.weight * dot(origin.kernel, origin.kernel) * shares
         return lambda kernel, densities: dot(weights, densities.elongation - 4)

@@ -7,8 +7,6 @@ from torch.nn import functional
 from kmtorch import ops
 from kmtorch.ops import fourier
 
-RIM_LIGHT = 0.012  # with more `rim_light`, a photograph's kernel runs off its grid
-
 
 def with_impulse(kernels: Tensor) -> Tensor:
     """Kernels (R, n, h, w), and after them the one that does nothing."""
@@ -23,18 +21,13 @@ def rim_light(kernels: Tensor) -> Tensor:
     return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
 
 
-def core_light(kernels: Tensor, side: int = 3) -> Tensor:
-    """The share of each kernel (..., h, h) in its brightest side × side pixels."""
-    return side**2 * ops.window_mean(kernels, side).amax((-2, -1))
-
-
 def likeness(kernels: Tensor, other: Tensor) -> Tensor:
     """The best correlation over shifts of (R, n, h, h) with (R, 1, h, h), by low frequencies most."""
     shape = ops.canvas(kernels, *kernels.shape[-2:])
     weight = (fourier.laplacian(shape, kernels) + 0.05).rsqrt().sqrt()
-    a, b = (fourier.transfer(part, shape) * weight for part in (kernels, other))
+    a, b = (fourier.otf(part, shape) * weight for part in (kernels, other))
     norms = fourier.parseval(fourier.power(a), shape) * fourier.parseval(fourier.power(b), shape)
-    match = fourier.inverse(ops.Factor(b).conjugate_times(a), shape) * norms.rsqrt()
+    match = fourier.inverse(b.conj() * a, shape) * norms.rsqrt()
     return match.amax((-2, -1))
 
 

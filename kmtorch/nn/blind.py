@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import checks, constants, operators, runtime
+from kmtorch import checks, constants, runtime
 from kmtorch.nn.base import Layer, as_batch, per_image
-from kmtorch.ops.corners import Corners
+from kmtorch.operators import functional
+from kmtorch.ops.proximal import Proximal
 from kmtorch.prepare.repair import fill
 from kmtorch.solver.configure import Configured, configure, warn
-from kmtorch.solver.methods import DIFFERENTIABLE, ROUNDED
+from kmtorch.solver.methods import DIFFERENTIABLE, SMOOTH
 from kmtorch.solver.pipeline import Given, solve
 from kmtorch.solver.result import Result
 
@@ -71,9 +72,12 @@ class BlindDeblur(Layer):
         checks.choice("gradient", self.gradient, _GRADIENTS)
         chosen = configure(DIFFERENTIABLE, self._settings())
         method = chosen.method
-        for path in ("latent.corners", "last_pass.corners"):  # of parts that a setting has swapped
-            if constants.has(method, path) and type(constants.lookup(method, path)) is Corners:
-                method = constants.replaced(method, path, ROUNDED)
+        for path in (
+            "latent.proximal",
+            "last_pass.proximal",
+        ):  # of parts that a setting has swapped
+            if constants.has(method, path) and type(constants.lookup(method, path)) is Proximal:
+                method = constants.replaced(method, path, SMOOTH)
         return chosen._replace(method=method)
 
     def solve(self, images: Tensor, *, latent_weight: Any = None, smoothing: Any = None) -> Result:
@@ -82,7 +86,7 @@ class BlindDeblur(Layer):
         `latent_weight` and `smoothing` replace the layer's own: a number, or a tensor (B,).
         """
         batch, chosen = as_batch(images), self._configured()
-        operators.check_fits(batch, self.kernel_size, self.kernel_size)
+        functional.check_fits(batch, self.kernel_size, self.kernel_size)
         given = images, latent_weight, smoothing, *self.parameters(), *self.buffers()
         sources = *given, self.log_latent_weight, self.log_smoothing
         record = torch.is_grad_enabled() and any(

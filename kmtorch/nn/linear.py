@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import checks, operators, registry
+from kmtorch import checks, registry
 from kmtorch.kernels.rendering import render
 from kmtorch.nn.base import Layer, as_batch, per_image
+from kmtorch.operators import functional
 from kmtorch.runtime import widened
 
 
@@ -32,7 +33,7 @@ class MixtureBlur(Layer):
         super().__init__()
         self.kernel_size = checks.odd("kernel_size", kernel_size)
         self.family = checks.choice("family", family, registry.FAMILIES)
-        self.boundary = checks.choice("boundary", boundary, operators.BOUNDARIES)
+        self.boundary = checks.choice("boundary", boundary, functional.BOUNDARIES)
         shape = (checks.components("components", components),)
         sigma = max(kernel_size / 16, 0.6)
         rng = None if seed is None else checks.generator(seed)
@@ -49,7 +50,7 @@ class MixtureBlur(Layer):
         kernel = render(
             self.mixture if parameters is None else parameters, self.kernel_size, self.family
         )
-        return operators.convolve(as_batch(images), kernel, self.boundary).reshape(images.shape)
+        return functional.convolve(as_batch(images), kernel, self.boundary).reshape(images.shape)
 
     def extra_repr(self) -> str:
         shape = f"{self.kernel_size}, components={len(self.mixture)}, family={self.family!r}"
@@ -82,16 +83,12 @@ class Deconvolve(Layer):
         batch = widened(as_batch(images))
         weights = per_image("weight", weight, self.log_weight, batch)
         if isinstance(kernel, Tensor) and _is_per_channel(kernel, batch):
-            planes = batch.flatten(0, 1)[:, None]
-            each = kernel.expand(*batch.shape[:2], -1, -1).flatten(0, 1)
-            weights = weights.repeat_interleave(batch.shape[1], 0)
-            latent = operators.invert(planes, each, weights, self.periodic)
-        elif not isinstance(kernel, Tensor) and (fields := operators.fields_for(batch, kernel)):
-            rows = zip(batch.split(1), fields, weights.split(1), strict=True)
-            latent = torch.cat([operators.invert_field(*row) for row in rows])
+            latent = functional.invert(batch, kernel, weights, self.periodic, per_channel=True)
+        elif not isinstance(kernel, Tensor) and (fields := functional.fields_for(batch, kernel)):
+            latent = functional.invert_fields(batch, fields, weights)
         else:
-            latent = operators.invert(
-                batch, operators.pixels_of(kernel, batch), weights, self.periodic
+            latent = functional.invert(
+                batch, functional.pixels_of(kernel, batch), weights, self.periodic
             )
         return latent.to(images.dtype).reshape(images.shape)
 

@@ -1,10 +1,10 @@
 """Tensor helpers that know nothing of deblurring."""
 
 from kmtorch.ops.differences import energy, gradient, gradient_adjoint
-from kmtorch.ops.padding import Shape, canvas, extend, good_length, pad, spans
+from kmtorch.ops.padding import Shape, canvas, centred_on, extend, good_length, pad, spans
 from kmtorch.ops.precision import full_precision, matmul
+from kmtorch.ops.reductions import average, dot, total
 from kmtorch.ops.resizing import resize
-from kmtorch.ops.rounding import Factor, average, dot, product, raised, total
 from kmtorch.ops.tables import table
 from kmtorch.ops.windows import (
     block_mean,
@@ -18,11 +18,11 @@ from kmtorch.ops.windows import (
 )
 
 __all__ = [
-    "Factor",
     "Shape",
     "average",
     "block_mean",
     "canvas",
+    "centred_on",
     "channel_mean",
     "dot",
     "energy",
@@ -36,8 +36,6 @@ __all__ = [
     "matmul",
     "median",
     "pad",
-    "product",
-    "raised",
     "resize",
     "smooth",
     "spans",

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kmtorch.ops.padding import Shape, pad
 from kmtorch.ops.precision import matmul
-from kmtorch.ops.rounding import spare_rows, total
+from kmtorch.ops.reductions import total
 from kmtorch.ops.tables import table
 
 
@@ -31,8 +31,8 @@ def parseval(density: Tensor, shape: Shape) -> Tensor:
     return (2 * total(density) - total(edges)) / (shape[0] * shape[1])
 
 
-def transfer(kernel: Tensor, shape: Shape) -> Tensor:
-    """The transform of a convolution kernel centred at (h // 2, w // 2)."""
+def otf(kernel: Tensor, shape: Shape) -> Tensor:
+    """The optical transfer function of a convolution kernel centred at (h // 2, w // 2)."""
     rows, columns = kernel.shape[-2:]
     return forward(pad(kernel, shape).roll((-(rows // 2), -(columns // 2)), (-2, -1)))
 
@@ -52,15 +52,17 @@ def _wrapped(radius: int, length: int, like: Tensor) -> Tensor:
     return torch.arange(-radius, radius + 1, device=like.device) % length
 
 
-def lags(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
+def correlation(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
     """A correlation at lags -radius..radius, from its spectrum.
 
     So few rows are wanted that a matrix product down the columns beats the whole inverse FFT.
     """
-    planes = torch.view_as_real(spectrum).flatten(-2) if spectrum.is_complex() else spectrum
-    half = radius + 1 + spare_rows(2 * (radius + 1)) // 2
-    sums = matmul(_waves(shape[0], half, planes), planes)
-    even, odd = sums[..., : radius + 1, :], sums[..., half : half + radius + 1, :]
+    planes = (
+        torch.view_as_real(spectrum.resolve_conj()).flatten(-2)
+        if spectrum.is_complex()
+        else spectrum
+    )
+    even, odd = matmul(_waves(shape[0], radius + 1, planes), planes).chunk(2, -2)
     if spectrum.is_complex():
         even, odd = (
             torch.complex(even[..., ::2], even[..., 1::2]),

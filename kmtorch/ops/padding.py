@@ -32,6 +32,13 @@ def pad(images: Tensor, shape: Shape) -> Tensor:
     return functional.pad(images, (0, shape[1] - images.shape[-1], 0, shape[0] - images.shape[-2]))
 
 
+def centred_on(kernel: Tensor, shape: Shape) -> Tensor:
+    """Padded or cut to `shape`, so that (h // 2, w // 2) stays the centre."""
+    rows, columns = kernel.shape[-2:]
+    top, left = shape[0] // 2 - rows // 2, shape[1] // 2 - columns // 2
+    return functional.pad(kernel, (left, shape[1] - columns - left, top, shape[0] - rows - top))
+
+
 def extend(images: Tensor, shape: Shape) -> Tensor:
     """Pad to `shape` with a ramp from each edge to the opposite one, so that wrapping is smooth."""
     for dim, length in ((-2, shape[0]), (-1, shape[1])):

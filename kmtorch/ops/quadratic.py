@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.ops.rounding import product
+from kmtorch.ops.precision import matmul
 from kmtorch.ops.tables import table
 
 
@@ -36,4 +36,4 @@ class Quadratic:
 
     def __call__(self, values: Tensor) -> Tensor:
         pairs = (values[..., None] * values[..., None, :]).flatten(-2)
-        return product(pairs, self.coefficients(values))
+        return matmul(pairs, self.coefficients(values))

@@ -10,7 +10,6 @@ from torch.nn import functional
 
 from kmtorch.ops.padding import Shape
 from kmtorch.ops.precision import matmul
-from kmtorch.ops.rounding import product
 
 
 def _weights(old: int, new: int, mode: str, like: Tensor) -> Tensor:
@@ -33,4 +32,4 @@ def resize(images: Tensor, shape: Shape, mode: str = "bicubic") -> Tensor:
         return planes.reshape(*images.shape[:-2], *shape)
     across = _weights(columns, shape[1], mode, images)
     down = across if (rows, shape[0]) == across.shape else _weights(rows, shape[0], mode, images)
-    return product(matmul(down.T, images), across).contiguous()
+    return matmul(matmul(down.T, images), across)

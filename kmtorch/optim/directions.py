@@ -22,7 +22,7 @@ def quasi_newton(pairs: Tensor, scale: Tensor, gradient: Tensor) -> Tensor:
     (B, m, 2, P) holds steps and changes of the gradient, with unit curvature or all zero.
     """
     steps, changes = pairs.unbind(2)
-    # Sums of products, not bmm, whose rounding depends on the batch's size.
+    # Not a matrix product, which TF32 would round in the public optimisers.
     inner = (steps[:, :, None] * changes[:, None]).sum(-1)
     first = torch.linalg.solve_triangular(
         inner, dot(steps, gradient[:, None]), upper=True, unitriangular=True

@@ -47,15 +47,16 @@ def _batched(
 
 @dataclass(frozen=True)
 class QuasiNewtonSteps(Optimizer):
-    """L-BFGS. Its first trial along a line is mostly accepted, so only a long fit has a line search."""
+    """L-BFGS. Its first trial along a line is mostly accepted, so by default it makes no other."""
 
     history: Count = 8
+    line_search: bool = False  # a strong Wolfe search, for fits that have to converge
 
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
-        if self.steps > self.history:
+        if self.line_search:
             evaluations = self.steps + self.steps // 4 + 1
             return _batched(energy, start, "lbfgs", self.steps, evaluations, self.history)
-        point, failed = short.descend(energy, start, self.steps)
+        point, failed = short.descend(energy, start, self.steps, self.history)
         return point, failed * int(Outcome.NON_FINITE)
 
 

@@ -55,6 +55,7 @@ class Implicit(QuasiNewtonSteps):
     """
 
     steps: Steps = 16  # brings a fit near enough for Newton's method
+    line_search: bool = True
     proximal: Weight = 0.03  # makes the optimum unique, as implicit differentiation needs
     newton_steps: Steps = 4  # with one Hessian, which so near the optimum hardly changes
     attempts: Steps = 6

@@ -1,4 +1,4 @@
-"""L-BFGS for a fit of a few evaluations, none of which is spent on a line search."""
+"""L-BFGS that spends no evaluation on a line search, which suits a fit of a few steps."""
 
 from collections.abc import Callable
 
@@ -54,7 +54,7 @@ def _trial(energy: Energy, state: State, step: Tensor) -> tuple[State, Tensor]:
     return _advanced(state, step, *with_gradient(energy, state[0] + step))
 
 
-def descend(energy: Energy, start: Tensor, trials: int) -> tuple[Tensor, Tensor]:
+def descend(energy: Energy, start: Tensor, trials: int, history: int) -> tuple[Tensor, Tensor]:
     """The best point (R, P) after this many trials, and which rows (R,) were non-finite at the start.
 
     A trial that overflows is only one that was no better.
@@ -62,7 +62,7 @@ def descend(energy: Energy, start: Tensor, trials: int) -> tuple[Tensor, Tensor]
     value, slope = _first(energy, start)
     failed = ~(value + slope.sum(1)).isfinite()
     scale = dot(slope, slope).rsqrt().clamp_max(1)
-    pairs = start.new_zeros(len(start), trials - 1, 2, start.shape[1])
+    pairs = start.new_zeros(len(start), min(trials - 1, history), 2, start.shape[1])
     state: State = (
         start,
         value[:, None].clone(),

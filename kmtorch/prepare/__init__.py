@@ -1,1 +1,1 @@
-"""The first stage: all that is known of an image before any kernel."""
+"""Observing an image: all that is known of it before any kernel."""

@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Ratio, Share
+from kmtorch.constants import Positive, Ratio, Share
 from kmtorch.ops import fourier
 from kmtorch.prepare.repair import fill
 
 Stream = Callable[[], Iterable[Tensor]]  # each call goes through the frames (C, H, W) anew
 BLANK, ELSEWHERE = "blank", "the scene is not in it"
 FAINT, BRIGHT = "far fainter than the rest", "far brighter than the rest"
+
+
+SAMPLES = 6  # frames at least compete to be the typical one; twice as many are held in memory
 
 
 class Look(NamedTuple):
@@ -47,7 +50,6 @@ class Culling:
 
     fine: Positive = 1.5  # px, a Gaussian's σ
     coarse: Positive = 4.0  # frames are matched at this scale too
-    samples: Count = 6  # at least this many frames compete to be the typical one
     least_match: Share = 0.6  # of the upper quartile's
     exposure: Ratio = 1.7  # the most that a frame's contrast may differ from the median
 
@@ -102,7 +104,7 @@ class Culling:
         for index, frame in enumerate(frames):
             if index % stride == 0:
                 sample.append(frame.mean(0, keepdim=True))
-            if len(sample) == 2 * self.samples:
+            if len(sample) == 2 * SAMPLES:
                 sample, stride = sample[::2], 2 * stride
         edges = [self._edges(frame) for frame in sample]
         return max(edges, key=lambda one: sum(self._look(other, one).match for other in edges))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Weight
+from kmtorch.constants import Positive, Steps, Weight
 
 REDUCTION = 2  # the flow is found on binned images, which a blurred scene loses nothing by
 
@@ -37,23 +37,22 @@ def _solved(sums: Tensor, pull: Tensor, prior: Tensor | float) -> Tensor:
 
 @dataclass(frozen=True)
 class Flow:
-    """argmin Σ window·(frame(p + u) - reference(p))² + stiffness·|u - u of a wider window|²."""
+    """argmin Σ window·(frame(p + u) - reference(p))² + pull·|u - u of a window twice as wide|².
 
-    smoothings: tuple[Positive, ...] = (5.0, 3.0, 1.6, 1.6)  # px, of the images in each step
+    The images are smoothed less in each step. The pull holds flat and noisy areas to their
+    surroundings: it is `stiffness` times the mean squared residual and half that of the slope.
+    """
+
     window: Positive = 7.0  # px, a Gaussian's σ
-    wider: Positive = 3.0  # times that
-    stiffness: Weight = 0.1  # of the mean squared slope; holds flat areas to their surroundings
-    noise_stiffness: Weight = 0.3  # of the mean squared residual, likewise
-    cell: Count = 2  # binned pixels between the flow's samples
+    steps: Steps = 4
+    stiffness: Weight = 0.3
 
-    def __call__(
-        self, frames: Tensor, known: Tensor, reference: Tensor, flow: Tensor | None
-    ) -> Tensor:
-        """The images (T or 1, 1, H, W) are `reduced`. `flow` is a first guess."""
-        shape = frames.shape[-2] // self.cell, frames.shape[-1] // self.cell
-        sigma = self.window / (REDUCTION * self.cell)
-        flow = frames.new_zeros(len(frames), 2, *shape) if flow is None else flow
-        for smoothing in self.smoothings:
+    def __call__(self, frames: Tensor, known: Tensor, reference: Tensor) -> Tensor:
+        """The images (T or 1, 1, H, W) are `reduced`."""
+        shape = frames.shape[-2] // REDUCTION, frames.shape[-1] // REDUCTION
+        sigma = self.window / (REDUCTION * REDUCTION)
+        flow = frames.new_zeros(len(frames), 2, *shape)
+        for smoothing in (self.window / 2 ** (step / 2 + 0.5) for step in range(self.steps)):
             moved, still = (ops.gaussian(x, smoothing / REDUCTION) for x in (frames, reference))
             moved = displaced(moved, flow, REDUCTION)
             y, x = torch.gradient((moved + still) / (2 * REDUCTION), dim=(2, 3))
@@ -63,14 +62,10 @@ class Flow:
             target = x * u + y * v - residual
             products = torch.cat([x * x, x * y, y * y, x * target, y * target], 1) * known
             sums = ops.gaussian(functional.adaptive_avg_pool2d(products, shape), sigma)
-            pull = self.stiffness * ops.average(sums[:, :1] + sums[:, 2:3]) / 2 + 1e-12
-            pull = (
-                pull + self.noise_stiffness * ops.average(residual.square() * known) / smoothing**2
-            )
+            pull = self.stiffness * ops.average(sums[:, :1] + sums[:, 2:3]) / 4 + 1e-12
+            pull = pull + self.stiffness * ops.average(residual.square() * known) / smoothing**2
             # On the pull's scale, so that a faint scene's determinants do not underflow.
             sums, pull = sums / pull, torch.ones_like(pull)
             whole = _solved(ops.average(sums), pull / 100, 0.0)
-            flow = _solved(
-                sums, pull, _solved(ops.gaussian(sums, self.wider * sigma), pull / 4, whole)
-            )
+            flow = _solved(sums, pull, _solved(ops.gaussian(sums, 2 * sigma), pull / 4, whole))
         return flow

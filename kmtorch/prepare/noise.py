@@ -12,7 +12,8 @@ from kmtorch.ops import fourier
 from kmtorch.prepare.bands import in_bands, pooled
 from kmtorch.prepare.blocks import Blocks
 
-PATCH = 32  # px
+BLOCK, PATCH = 8, 32  # px: the windows of a variance, and of a spectrum
+PATCHES = 16  # at most about this many are sampled along each side
 LOWEST = 16  # frequencies that make up a floor
 
 
@@ -24,11 +25,8 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class NoiseMeter:
-    block: Count = 8  # px
     least_blocks: Count = 8  # fewer are a lone source in a noiseless image
     coarse_share: Weight = 0.5  # of the estimate on binned pixels, which holds some of the scene
-    most_excess: Positive = 30.0  # of that over the finest scale's
-    patches: Count = 16  # at most about this many along each side give the `_tilt`
     white_tilt: Positive = 1.45  # up to this `_tilt`, the noise counts as white
     excess_per_tilt: Weight = 10.0  # beyond it; fitted on JPEG files of quality 70 to 90
     blocks: Blocks | None = Blocks()
@@ -36,12 +34,12 @@ class NoiseMeter:
     def __call__(self, frames: Tensor, low: Tensor, scale: Tensor, middle: Tensor) -> Noise:
         """That of `(frames - low) / scale`, whose mean is `middle`."""
         read, photon = self._white(frames, low, scale, 1)
-        if min(frames.shape[-2:]) < max(8 * self.block, PATCH):
+        if min(frames.shape[-2:]) < max(8 * BLOCK, PATCH):
             return Noise(read, photon, torch.zeros_like(read))
         # Compression and demosaicing take noise out of the finest scale only.
         coarse_read, coarse_photon = self._white(frames, low, scale, 2)
         fine, coarse = read + photon * middle, coarse_read + coarse_photon * middle
-        excess = (self.coarse_share * coarse / (fine + 1e-12)).clamp(1, self.most_excess)
+        excess = (self.coarse_share * coarse / (fine + 1e-12)).clamp_min(1)
         # Texture raises the coarser estimate too, but it leaves the floor of the spectrum level.
         tilt = (self._tilt(frames, low, scale) - self.white_tilt).clamp_min(0)
         excess = excess.minimum(1 + self.excess_per_tilt * tilt)
@@ -53,7 +51,7 @@ class NoiseMeter:
 
     def _tilt(self, frames: Tensor, low: Tensor, scale: Tensor) -> Tensor:
         """The lowest power at middle frequencies over the lowest at any, in the quieter patches."""
-        strides = [max(PATCH, length // self.patches) for length in frames.shape[-2:]]
+        strides = [max(PATCH, length // PATCHES) for length in frames.shape[-2:]]
         patches = frames[:, :1].unfold(3, PATCH, strides[0]).unfold(4, PATCH, strides[1])
         patches = ((patches - low[..., None, None]) / scale[..., None, None]).flatten(1, 4)
         patches = patches.where(patches.isfinite().all(-1, True).all(-2, True), 0)
@@ -78,7 +76,7 @@ class NoiseMeter:
         self, frames: Tensor, low: Tensor, scale: Tensor, binning: int
     ) -> tuple[Tensor, Tensor]:
         """The read and photon terms, as white noise would give them, from pixels binned so."""
-        side = min(self.block + 2, *(length // binning for length in frames.shape[-2:]))
+        side = min(BLOCK + 2, *(length // binning for length in frames.shape[-2:]))
 
         def measure(band: Tensor) -> Tensor:
             values = (band - low) / scale

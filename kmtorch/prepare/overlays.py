@@ -6,18 +6,26 @@ Their edges are sharp, and would pass for a sharp scene. Images are (B, 1, H, W)
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.constants import Count, Share, Weight, Whole
-from kmtorch.prepare.streaks import Streaks
+from kmtorch.constants import Count, Share, Weight
+from kmtorch.prepare.scene import CELL
 
-Box = tuple[int, int, int, int]  # pixels taken off the top, bottom, left and right
-CELL = 4  # px
 LEAST_SIDE = 48  # px; a smaller image has too little scene to tell an overlay from
+
+
+class Overlay(NamedTuple):
+    mask: Tensor  # (B, 1, H, W)
+    given: Tensor  # (B, C, H, W), the images as they came
+
+    def over(self, images: Tensor) -> Tensor:
+        """A burst's shifts can carry the mask beyond itself, so any gap is filled too."""
+        return self.given.where(self.mask | images.isnan(), images)
 
 
 @dataclass(frozen=True)
@@ -29,17 +37,22 @@ class Bars:
     step: Weight = 3.0  # times the next differences
     widest: Share = 0.35  # of the image
 
-    def __call__(self, grey: Tensor) -> list[Box]:
+    def __call__(self, grey: Tensor) -> Tensor:
+        """True on them."""
         if min(grey.shape[-2:]) < LEAST_SIDE:
-            return [(0, 0, 0, 0)] * len(grey)
+            return torch.zeros_like(grey, dtype=torch.bool)
         stride = max(1, min(grey.shape[-2:]) // 128)  # along the lines; a sample will do
         views = (
             grey[:, 0, :, ::stride].nan_to_num(0, 0, 0),
             grey[:, 0, ::stride].mT.nan_to_num(0, 0, 0),
         )
         spread = ops.average((views[0] - ops.average(views[0])).abs())
-        widths = [self._width(lines, spread) for view in views for lines in (view, view.flip(1))]
-        return [tuple(box) for box in torch.stack(widths, 1).tolist()]
+        covered = []
+        for view in views:
+            near, far = (self._width(lines, spread) for lines in (view, view.flip(1)))
+            places = torch.arange(view.shape[1], device=grey.device)
+            covered.append((places < near) | (places.flip(0) < far))
+        return (covered[0][:, :, None] | covered[1][:, None])[:, None]
 
     def _width(self, lines: Tensor, spread: Tensor) -> Tensor:
         lines = lines[:, : max(6, int(self.widest * lines.shape[1]))]
@@ -55,7 +68,7 @@ class Bars:
         usual = (beyond[0] + beyond[1]) / 2
         found = (run > 0) & (step > self.step * usual + self.tolerance * spread[:, 0])
         # A resampled frame spills into one more line.
-        return ((edge + 1 + (spill > 2 * usual)) * found)[:, 0]
+        return (edge + 1 + (spill > 2 * usual)) * found
 
 
 def _cell_maximum(values: Tensor) -> Tensor:
@@ -78,28 +91,16 @@ def _bends(grey: Tensor) -> Iterator[Tensor]:
 
 
 @dataclass(frozen=True)
-class Stamps:
+class Lettering:
     """Small areas that are sharp to the pixel in every direction, where the rest is far from it."""
 
     contrast: Weight = 1.8  # times the bend that nine tenths of the image stay under
     steepness: Weight = 0.5  # the bend over the local range; a lens and a sensor leave less
     least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
-    largest: Share = 0.15  # of the image
     scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
-    trim: Whole = 6  # px; no deeper, since a faint edge lets the trimming into a caption's box
-    streaks: Streaks | None = Streaks()  # as sharp as lettering, but they are the blur itself
 
     def __call__(self, grey: Tensor) -> Tensor | None:
-        """True on and around them; None if the batch has none."""
-        stamps = self._sharp_areas(grey)
-        if stamps is None or self.streaks is None:
-            return stamps
-        lit = grey.nan_to_num(0, 0, 0)
-        lit = lit - lit.amin((2, 3), keepdim=True)
-        found = self.streaks(lit / (lit.amax((2, 3), keepdim=True) + 1e-30))
-        return stamps if found is None else stamps & (ops.total(found.kernels) == 0)[:, None]
-
-    def _sharp_areas(self, grey: Tensor) -> Tensor | None:
+        """True on and around it; None if the batch has none."""
         rows, columns = grey.shape[-2:]
         if min(rows, columns) < LEAST_SIDE:
             return None
@@ -126,7 +127,7 @@ class Stamps:
         edges = ops.energy(ops.gradient(coarse))[..., :-1, :-1].nan_to_num(0, 0, 0)
         outside = 1 - ops.window_maximum(area, 3)[..., :-1, :-1]
         rest = ops.total(edges * outside) > self.scene_left * ops.total(edges)
-        area = area * (rest & (ops.average(area) < self.largest))
+        area = area * rest
         if not area.any():
             return None
         area = area.repeat_interleave(CELL, -2).repeat_interleave(CELL, -1)[..., :rows, :columns]
@@ -135,6 +136,6 @@ class Stamps:
     def _trimmed(self, area: Tensor, sharp: Tensor) -> Tensor:
         """Without the scene around the letters, which is reached from outside past no sharp pixel."""
         scene, smooth = 1 - area, 1 - ops.window_maximum(sharp.to(area.dtype), 3)
-        for _ in range(self.trim):
+        for _ in range(2 * CELL):  # as deep as the area was grown; a caption's box may be faint
             scene = scene.maximum(ops.window_maximum(scene, 3) * smooth)
         return scene == 0

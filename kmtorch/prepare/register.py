@@ -1,54 +1,51 @@
 """Bring a burst's frames onto each other by whole pixels; their kernels take up the rest."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Weight
 from kmtorch.ops import fourier
 from kmtorch.prepare.repair import HotPixels, mended, scaled
-from kmtorch.prepare.survey import Surveyor
+from kmtorch.prepare.statistics import StatisticsEstimator
 
 
-@dataclass(frozen=True)
-class Registration:
-    smoothing: Weight = 3.0  # px; the finer detail of a frame is its own kernel's, not the scene's
-    survey: Surveyor = Surveyor()
-    hot_pixels: HotPixels = HotPixels()  # they stay put, and would hold the frames with them
+def registered(
+    frames: Tensor, statistics: StatisticsEstimator, hot_pixels: HotPixels | None, sigma: float
+) -> tuple[Tensor, Tensor]:
+    """Frames (B, T, C, H, W) at their mean position, NaN where uncovered; and shifts (B, T, 2).
 
-    def __call__(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """Frames (B, T, C, H, W) at their mean position, NaN where uncovered; and shifts (B, T, 2)."""
-        rows, columns = frames.shape[-2:]
-        shifts = torch.zeros(*frames.shape[:2], 2, dtype=torch.int64, device=frames.device)
-        if frames.shape[1] == 1:
-            return frames, shifts
-        grey = frames.mean(2, keepdim=True)
-        facts = self.survey(grey)
-        grey, known = scaled(grey, facts)
-        grey = mended(grey, known, self.hot_pixels(grey, facts.variance))[0][:, :, 0]
-        radius = min(rows, columns) // 4
-        shape = ops.canvas(grey, radius, radius)
-        # Gradients inside the frame only: its border stays put while the scene moves.
-        slopes = fourier.forward(ops.pad(ops.gradient(grey)[..., :-1, :-1], shape))
-        down, across = fourier.frequencies(shape, grey)
-        lowpass = (-(self.smoothing**2) * (down.square() + across.square())).clamp_min(-30).exp()
-        reference = slopes[:, :, :1]
-        for _ in range(2):  # against the first frame, then against the aligned mean
-            match = fourier.lags((reference.conj() * slopes).sum(0) * lowpass, shape, radius)
-            peak = match.flatten(2).argmax(2)
-            shifts = torch.stack([peak // (2 * radius + 1), peak % (2 * radius + 1)], 2) - radius
-            angle = shifts[..., 0, None, None] * down + shifts[..., 1, None, None] * across
-            reference = (slopes * torch.complex(angle.cos(), angle.sin())).mean(2, keepdim=True)
-        shifts = shifts - shifts.float().mean(1, keepdim=True).round().long()
+    They are matched at a scale of `sigma` pixels: finer detail is a frame's kernel's, not the scene's.
+    """
+    rows, columns = frames.shape[-2:]
+    shifts = torch.zeros(*frames.shape[:2], 2, dtype=torch.int64, device=frames.device)
+    if frames.shape[1] == 1:
+        return frames, shifts
+    grey = frames.mean(2, keepdim=True)
+    stats = statistics(grey)
+    grey, known = scaled(grey, stats)
+    # Hot pixels stay put, and would hold the frames with them.
+    grey = mended(grey, known, hot_pixels(grey, stats.variance) if hot_pixels else None)[0][:, :, 0]
+    radius = min(rows, columns) // 4
+    shape = ops.canvas(grey, radius, radius)
+    # Gradients inside the frame only: its border stays put while the scene moves.
+    slopes = fourier.forward(ops.pad(ops.gradient(grey)[..., :-1, :-1], shape))
+    down, across = fourier.frequencies(shape, grey)
+    lowpass = (-(sigma**2) * (down.square() + across.square())).clamp_min(-30).exp()
+    reference = slopes[:, :, :1]
+    for _ in range(2):  # against the first frame, then against the aligned mean
+        match = fourier.correlation((reference.conj() * slopes).sum(0) * lowpass, shape, radius)
+        peak = match.flatten(2).argmax(2)
+        shifts = torch.stack([peak // (2 * radius + 1), peak % (2 * radius + 1)], 2) - radius
+        angle = shifts[..., 0, None, None] * down + shifts[..., 1, None, None] * across
+        reference = (slopes * torch.complex(angle.cos(), angle.sin())).mean(2, keepdim=True)
+    shifts = shifts - shifts.float().mean(1, keepdim=True).round().long()
 
-        outside = torch.zeros((), dtype=torch.bool, device=frames.device)
-        for dim, shift in zip((-2, -1), shifts.unbind(2), strict=True):
-            length = frames.shape[dim]
-            index = torch.arange(length, device=frames.device) + shift[..., None]
-            index = index[:, :, None, :, None] if dim == -2 else index[:, :, None, None, :]
-            frames = frames.gather(dim, index.clamp(0, length - 1).expand_as(frames))
-            outside = outside | (index < 0) | (index >= length)
-        # A corner that no frame covers keeps their nearest pixels.
-        return frames.masked_fill_(outside & ~outside.all(1, keepdim=True), torch.nan), shifts
+    outside = torch.zeros((), dtype=torch.bool, device=frames.device)
+    for dim, shift in zip((-2, -1), shifts.unbind(2), strict=True):
+        length = frames.shape[dim]
+        index = torch.arange(length, device=frames.device) + shift[..., None]
+        index = index[:, :, None, :, None] if dim == -2 else index[:, :, None, None, :]
+        frames = frames.gather(dim, index.clamp(0, length - 1).expand_as(frames))
+        outside = outside | (index < 0) | (index >= length)
+    # A corner that no frame covers keeps their nearest pixels.
+    return frames.masked_fill_(outside & ~outside.all(1, keepdim=True), torch.nan), shifts

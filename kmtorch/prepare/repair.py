@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.constants import Weight
-from kmtorch.prepare.survey import Survey
+from kmtorch.prepare.statistics import Statistics
 
 
 def fill(values: Tensor, known: Tensor) -> Tensor:
@@ -40,7 +40,6 @@ class HotPixels:
     """Lone spikes and pits."""
 
     sigmas: Weight = 6.0
-    least: Weight = 0.03  # of the range; a fainter spike does not ring visibly
     isolation: Weight = 4.0  # a star of width 0.7 px, about the sharpest there is, scores 2.8
 
     def __call__(self, values: Tensor, variance: Tensor) -> Tensor:
@@ -51,13 +50,13 @@ class HotPixels:
         d = around[..., :-2, 2:] + around[..., 2:, :-2]
         high, low = a.maximum(b).maximum(c).maximum(d) / 2, a.minimum(b).minimum(c).minimum(d) / 2
         excess = (values - high).maximum(low - values)
-        noise = self.least + self.sigmas * variance.sqrt()
+        noise = self.sigmas * variance.sqrt()
         return excess > (self.isolation * (high - low)).maximum(noise)
 
 
-def scaled(frames: Tensor, facts: Survey) -> tuple[Tensor, Tensor]:
+def scaled(frames: Tensor, stats: Statistics) -> tuple[Tensor, Tensor]:
     """Frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels were observed."""
-    values = (frames - facts.offset) / facts.scale
+    values = (frames - stats.offset) / stats.scale
     known = (values.detach() * 0).eq_(0)  # several times faster than `isfinite`
     if known.amin() == 0:
         finite = known > 0

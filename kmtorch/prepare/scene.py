@@ -10,9 +10,12 @@ from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.constants import Count, Share
-from kmtorch.prepare.observed import Observed
+from kmtorch.prepare.observation import Observation
+from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.repair import fill
-from kmtorch.prepare.survey import Surveyor
+from kmtorch.prepare.statistics import StatisticsEstimator
+
+CELL = 4  # px; structure and trust are judged on blocks of this side
 
 
 class Scene(NamedTuple):
@@ -22,27 +25,30 @@ class Scene(NamedTuple):
     trust: Tensor  # (B, 1, H, W): 0 where data is missing or clipped
     variance: Tensor  # (B, 1, 1, 1)
     sky: Tensor  # (B, 1, 1, 1)
-    glare: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
+    night: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
+    lit: Tensor | None = None  # (B, 1, H, W): a dark scene in grey, with its highlights; else 0
     weight: Tensor | None = None  # (B, 1, 1, 1): the image prior's, where each image has its own
 
     def zoomed(self, zoom: float) -> "Scene":
+        if zoom == 1:
+            return self._replace(lit=None)
         rows, columns = (max(3, round(side * zoom)) for side in self.frames.shape[-2:])
         frames = ops.resize(self.frames, (rows, columns))
         step = 2 if zoom < 1 else 1  # trust changes only from cell to cell
         trust = ops.resize(self.trust[..., ::step, ::step], (rows, columns), "bilinear")
-        return self._replace(frames=frames, trust=trust, variance=self.variance * zoom**2)
+        return self._replace(frames=frames, trust=trust, variance=self.variance * zoom**2, lit=None)
 
 
-class Excerpt(NamedTuple):
+class RegionOfInterest(NamedTuple):
     """A scene before its kernel's size is known, on which the region and the trust depend."""
 
     frames: Tensor
     known: Tensor  # (B, 1, H, W), the share of a pixel's frames and channels that count
     clipped: Tensor  # (B, 1, H, W), 1 where any is
-    lit: Tensor  # (B, 1, H, W), the first frame in grey, with its highlights
+    lit: Tensor
     variance: Tensor
     sky: Tensor
-    glare: Tensor
+    night: Tensor
 
 
 def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
@@ -55,52 +61,65 @@ def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
 class Region:
     side: Count = 640  # px; more data costs time, and the blur itself varies across a large image
     kernels: Count = 8  # but at least this many kernel sizes
-    cell: Count = 4  # px; structure and trust are judged on blocks of this side
     least_edges_left: Share = 0.7  # of the edge energy, for clipped areas to be masked
 
-    def excerpt(
-        self, observed: Observed, size: int, survey: Surveyor, *, colour: bool, measure: bool
-    ) -> Excerpt:
+    def roi(
+        self,
+        observed: Observation,
+        size: int,
+        statistics: StatisticsEstimator,
+        lights: PointLights | None,
+        *,
+        colour: bool,
+        measure: bool,
+    ) -> RegionOfInterest:
         """For kernels up to `size`. With `measure`, the noise of the channels' mean is found anew."""
-        frames, facts, hot, covered = observed
+        frames, stats, hot, covered = observed
         if shape := self._smaller(frames, size):
             cell = self._coarse_cell(shape)
-            coarse = (ops.block_mean(frames[:, :1].detach(), cell) - facts.offset) / facts.scale
-            coarse = coarse.where(coarse < facts.ceiling, torch.nan).mean((1, 2))
+            coarse = (ops.block_mean(frames[:, :1].detach(), cell) - stats.offset) / stats.scale
+            coarse = coarse.where(coarse < stats.ceiling, torch.nan).mean((1, 2))
             windows = list(self._windows(coarse, shape, frames))
             hot, covered = (
                 None if mask is None else _cut(mask, windows) for mask in (hot, covered)
             )
             frames = _cut(frames, windows)
-        values, known = Observed(frames, facts, hot, covered).values()
+        values, known = Observation(frames, stats, hot, covered).values()
         lit = ops.channel_mean(values[:, 0].detach())
+        # The lights of an object on a sky are the object itself.
+        lit = lit * (
+            (ops.average(lit) < statistics.darkness) & ((stats.sky == 0) | stats.night)[:, 0]
+        )
         if covered is not None:
+            if lights:  # where some trails are clipped, the others would pass for sharp lines
+                trails = lights.trails(lit, size)[:, None]
+                covered = covered | (trails & covered.flatten(1).any(1)[:, None, None, None, None])
             values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
-        clipped = (values > facts.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
+        clipped = (values > stats.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
 
         # The channels' mean, or the scene without its highlights, has a range of its own.
-        variance, merge = facts.variance, values.shape[2] > 1 and not colour
+        variance, merge = stats.variance, values.shape[2] > 1 and not colour
         if merge or covered is not None:
             values = values.mean(2, keepdim=True) if merge else values
-            own = survey(values, None if measure else variance.sqrt())
-            changed = torch.ones_like(facts.flat)
+            own = statistics(values, None if measure else variance.sqrt())
+            changed = torch.ones_like(stats.flat)
             if covered is not None and not merge:
                 changed = covered.flatten(1).any(1).view_as(changed)
             values = ((values - own.offset) / own.scale).where(changed, values)
             variance = own.variance.where(changed, variance)
         known = known.flatten(1, 2).mean(1, keepdim=True)
-        return Excerpt(
-            values, known, clipped, lit, variance[:, 0], facts.sky[:, 0], facts.glare[:, 0]
+        return RegionOfInterest(
+            values, known, clipped, lit, variance[:, 0], stats.sky[:, 0], stats.night[:, 0]
         )
 
-    def scene(self, excerpt: Excerpt, size: int) -> Scene:
-        frames, known, clipped, _, variance, sky, glare = excerpt
+    def scene(self, roi: RegionOfInterest, size: int) -> Scene:
+        frames, known, clipped, lit, variance, sky, night = roi
         if shape := self._smaller(frames, size):
             usable = frames[:, 0].detach().where(clipped == 0, torch.nan).mean(1)
             coarse = ops.block_mean(usable, self._coarse_cell(shape))
             windows = list(self._windows(coarse, shape, frames))
-            frames, known, clipped = (_cut(part, windows) for part in (frames, known, clipped))
-        return Scene(frames, self._trust(frames, known, clipped, size), variance, sky, glare)
+            frames, known, clipped, lit = (_cut(part, windows) for part in roi[:4])
+        return Scene(frames, self._trust(frames, known, clipped, size), variance, sky, night, lit)
 
     def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
         side = max(self.side, self.kernels * size)
@@ -108,7 +127,7 @@ class Region:
         return None if (rows, columns) == frames.shape[-2:] else (rows, columns)
 
     def _coarse_cell(self, shape: ops.Shape) -> int:
-        return min(2 * self.cell, min(shape) // 3)
+        return min(2 * CELL, min(shape) // 3)
 
     def _windows(
         self, coarse: Tensor, shape: ops.Shape, frames: Tensor
@@ -128,13 +147,14 @@ class Region:
 
     def _trust(self, frames: Tensor, known: Tensor, clipped: Tensor, size: int) -> Tensor:
         """0 around clipped areas and large gaps, where the data does not follow the model."""
-        cell = min(self.cell, *frames.shape[-2:])
+        cell = min(CELL, *frames.shape[-2:])
 
-        def spread(cells: Tensor, radius: int) -> Tensor:
-            return ops.window_maximum(cells.to(frames.dtype), 2 * radius + 1)
+        def spread(cells: Tensor) -> Tensor:
+            """By a quarter of the kernel's side, and a cell."""
+            return ops.window_maximum(cells.to(frames.dtype), 2 * (size // (4 * CELL)) + 3)
 
-        gaps = spread(ops.block_mean(known, cell) < 0.5, 1)
-        clipped = spread(ops.block_mean(clipped, cell) > 0, size // (4 * self.cell) + 1)
+        gaps = spread(ops.block_mean(known, cell) < 0.5)
+        clipped = spread(ops.block_mean(clipped, cell) > 0)
         cells = ops.block_mean(frames.detach().flatten(1, 2), cell).mean(1, keepdim=True)
         edges = ops.energy(ops.gradient(cells))
         # On white paper every edge touches a clipped pixel, and they are all that there is.

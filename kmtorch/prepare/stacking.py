@@ -12,8 +12,11 @@ from kmtorch.constants import Count
 from kmtorch.prepare.culling import Choice, Stream
 from kmtorch.prepare.flow import Flow, reduced
 from kmtorch.prepare.repair import HotPixels, mended, scaled
-from kmtorch.prepare.survey import Survey, Surveyor
+from kmtorch.prepare.statistics import Statistics, StatisticsEstimator
 from kmtorch.prepare.warp import LEAST_SIDE, unwarped
+
+# Pixels × channels in all stacks bound the solver's memory, down to the least number of them.
+STACK_VALUES, LEAST_STACKS = 24_000_000, 4
 
 
 @dataclass(frozen=True)
@@ -21,18 +24,16 @@ class Stacking:
     """Frames of like sharpness are aligned and averaged, and each average gets a kernel."""
 
     most: Count = 24  # stacks
-    values: Count = 24_000_000  # pixels × channels in all of them, which sets the solver's memory
-    least: Count = 4  # stacks, however large
 
     def count(self, frame: Tensor, frames: int) -> int:
-        return min(frames, self.most, max(self.least, self.values // frame.numel()))
+        return min(frames, self.most, max(LEAST_STACKS, STACK_VALUES // frame.numel()))
 
     def __call__(
         self,
         stream: Stream,
         choice: Choice,
         flow: Flow | None,
-        survey: Surveyor,
+        estimator: StatisticsEstimator,
         hot: HotPixels | None,
     ) -> Tensor:
         """(T, C, H, W). Frames that are few enough come back as they are, in their own order."""
@@ -42,11 +43,11 @@ class Stacking:
         if count == len(used):
             return torch.stack([frame for index, frame in enumerate(stream()) if index in used])
 
-        facts = survey(first[None, None])
+        stats = estimator(first[None, None])
         sums, weights = first.new_zeros(2, count, *first.shape)
         reference = None
         if flow and min(first.shape[-2:]) >= LEAST_SIDE:
-            for _, values, known in _aligned(stream, choice, facts, hot):
+            for _, values, known in _aligned(stream, choice, stats, hot):
                 sums[0] += values[0] * (known[0] + 1e-3)
                 weights[0] += known[0] + 1e-3
             reference = reduced(ops.channel_mean(sums[:1] / weights[:1]))
@@ -54,10 +55,10 @@ class Stacking:
         # Whole pixels right and down miss the frames' mean position by this.
         rest = first.new_tensor([round(m) - m for m in reversed(_middle(choice))])[:, None, None]
         stack_of = {index: rank * count // len(used) for rank, index in enumerate(choice.used)}
-        for index, values, known in _aligned(stream, choice, facts, hot):
+        for index, values, known in _aligned(stream, choice, stats, hot):
             if flow and reference is not None:
                 grey, seen = (reduced(ops.channel_mean(part)) for part in (values, known))
-                found = flow(grey, -ops.window_maximum(-seen, 5), reference, None)
+                found = flow(grey, -ops.window_maximum(-seen, 5), reference)
                 values, known = unwarped(values, known, found + rest)
             # Unseen pixels count a little, so that no corner stays empty.
             sums[stack_of[index]] += values[0] * (known[0] + 1e-6)
@@ -65,8 +66,8 @@ class Stacking:
         missing = (weights < 0.5) & (weights > 0.5).any(0)
         return (
             sums.div_(weights)
-            .mul_(facts.scale[0])
-            .add_(facts.offset[0])
+            .mul_(stats.scale[0])
+            .add_(stats.offset[0])
             .masked_fill_(missing, torch.nan)
         )
 
@@ -78,7 +79,7 @@ def _middle(choice: Choice) -> list[float]:
 
 
 def _aligned(
-    stream: Stream, choice: Choice, facts: Survey, hot: HotPixels | None
+    stream: Stream, choice: Choice, stats: Statistics, hot: HotPixels | None
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """Each used frame (1, C, H, W), on the 0-1 scale near their mean position, and where it is known."""
     shifts = {index: choice.looks[index].shift for index in choice.used}
@@ -86,8 +87,8 @@ def _aligned(
     for index, frame in enumerate(stream()):
         if index not in shifts:
             continue
-        values, known = scaled(frame[None, None], facts)
-        values = mended(values, known, hot(values, facts.variance) if hot else None)[0]
+        values, known = scaled(frame[None, None], stats)
+        values = mended(values, known, hot(values, stats.variance) if hot else None)[0]
         for dim, shift, centre in zip((-2, -1), shifts[index], middle, strict=True):
             source = torch.arange(frame.shape[dim], device=frame.device) + shift - centre
             inside = source.clamp(0, len(source) - 1)

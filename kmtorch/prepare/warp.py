@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Odd, Share
+from kmtorch.constants import Share
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.ops import fourier
 from kmtorch.prepare.flow import REDUCTION, Flow, displaced, reduced
-from kmtorch.prepare.observed import Observed
+from kmtorch.prepare.observation import Observation
 
 LEAST_SIDE = 48  # px; a smaller frame holds a single patch of the flow
 
@@ -30,16 +30,14 @@ class Unwarping:
     """
 
     flow: Flow = Flow()
-    passes: Count = 2  # the mean sharpens as the frames agree
     benefit: Share = 0.25
-    filter_size: Odd = 9  # binned pixels, of that convolution
 
-    def __call__(self, observed: Observed, shifts: Tensor) -> Observed | None:
+    def __call__(self, observed: Observation, shifts: Tensor) -> Observation | None:
         """For a single burst, whose frames are overwritten. None if it has no warp.
 
         `shifts` (1, T, 2) were taken off the frames. Their mean, a fraction of a pixel, is put back.
         """
-        frames, facts, _, covered = observed
+        frames, stats, _, covered = observed
         if frames.shape[1] == 1 or min(frames.shape[-2:]) < LEAST_SIDE:
             return None
         each = [observed.frame(index) for index in range(frames.shape[1])]
@@ -57,28 +55,24 @@ class Unwarping:
         for index, frame in enumerate(each):
             own, values = flow[index, None], frame.values()[0][0]
             values, seen = unwarped(values, frame.frames[0].isfinite().to(values.dtype), own)
-            values = values * facts.scale[0] + facts.offset[0]
+            values = values * stats.scale[0] + stats.offset[0]
             frames[:, index] = values.masked_fill(seen == 0, torch.nan)
             if covered is not None:
                 covered[:, index] = displaced(covered[:, index].to(values.dtype), own) > 0.3
         frames[:, 0] = frames[:, 0].where(frames.isfinite().any(1), before)
-        return Observed(frames, facts, None, covered)
+        return Observation(frames, stats, None, covered)
 
     def _flow(self, grey: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
         """With the frames as it moves them. One frame at a time, to bound memory."""
-        flows: list[Tensor | None] = [None] * len(grey)
-        moved = grey
-        for _ in range(self.passes):
-            mean = (moved * (known + 1e-3)).sum(0, keepdim=True) / (known + 1e-3).sum(0)
-            parts = zip(grey.split(1), known.split(1), flows, strict=True)
-            flow = torch.cat([self.flow(frame, seen, mean, guess) for frame, seen, guess in parts])
-            flow = flow - flow.mean(0)
-            flows, moved = list(flow.split(1)), displaced(grey, flow, REDUCTION)
-        return flow, moved
+        mean = (grey * (known + 1e-3)).sum(0, keepdim=True) / (known + 1e-3).sum(0)
+        parts = zip(grey.split(1), known.split(1), strict=True)
+        flow = torch.cat([self.flow(frame, seen, mean) for frame, seen in parts])
+        flow = flow - flow.mean(0)
+        return flow, displaced(grey, flow, REDUCTION)
 
     def _unexplained(self, grey: Tensor, known: Tensor) -> Tensor:
         """Σ min over K of ‖K * the other frames' mean - a frame‖², on gradients."""
-        size = self.filter_size
+        size = round(2.5 * self.flow.window / REDUCTION) | 1  # as far as the flow's window reaches
         # A soft edge, since the mask itself is no convolution.
         window = torch.zeros_like(known[:1])
         window[..., size:-size, size:-size] = known.amin(0)[..., size:-size, size:-size]

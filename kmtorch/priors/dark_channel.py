@@ -6,7 +6,7 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Odd, Positive, Steps, Weight
-from kmtorch.ops.corners import exceeds
+from kmtorch.ops.proximal import exceeds
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 
@@ -31,26 +31,24 @@ class DarkChannel(Prior):
     decay: Positive = 1.08
     colour: bool = True
     patch: Odd = 35
-    couplings: tuple[Positive, ...] = (0.03, 0.12)  # the dark threshold is weight / coupling
-    pull: Weight = (
-        0.2  # of that coupling in the solve: with so few steps, all of it stalls the image
-    )
-    steps: Steps = 6  # on the gradients, for each coupling
+    rhos: tuple[Positive, ...] = (0.03, 0.12)  # the dark threshold is weight / rho
+    pull: Weight = 0.2  # of that rho in the solve: with so few steps, all of it stalls the image
+    steps: Steps = 6  # on the gradients, for each rho
     threshold: Positive = 0.35  # on their square, in the first step
     growth: Positive = 3.25  # divides it in each further one
     edge_factor: Weight = 1.4  # times the mean energy, for a gradient to be fitted on
 
     def __call__(self, problem: LatentProblem) -> Latent:
         weight, image = problem.weight + 2 * problem.variance, problem.blurred
-        for coupling in self.couplings:
-            dark = darken(image, weight / coupling, self.patch)
+        for rho in self.rhos:
+            dark = darken(image, weight / rho, self.patch)
             for step in range(self.steps):
                 threshold = self.threshold / self.growth**step
                 field = ops.gradient(image)
                 edges = field * exceeds(ops.energy(field), threshold)
                 image = problem.solve(
                     image=dark,
-                    image_weight=self.pull * coupling,
+                    image_weight=self.pull * rho,
                     gradients=edges,
                     gradient_weight=weight / threshold,
                 )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.constants import Positive, Weight
-from kmtorch.ops.corners import Corners
+from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 
@@ -75,7 +75,7 @@ class Denoiser(Prior):
         0.04,
     )  # falling, like the sparse prior's thresholds
     edge_factor: Weight = 3.0  # times the mean energy, for a gradient to be fitted on
-    corners: Corners = Corners()
+    proximal: Proximal = Proximal()
 
     def __call__(self, problem: LatentProblem) -> Latent:
         weight = problem.weight + problem.variance
@@ -83,4 +83,4 @@ class Denoiser(Prior):
         for sigma in self.sigmas:
             target = self._denoise(image, torch.full_like(weight, sigma))
             image = problem.solve(image=target, image_weight=weight / sigma**2)
-        return Latent(image, strong_edges(target, self.edge_factor, self.corners))
+        return Latent(image, strong_edges(target, self.edge_factor, self.proximal))

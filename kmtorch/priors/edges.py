@@ -15,7 +15,7 @@ from kmtorch.priors.problem import Latent, LatentProblem, Prior
 def window_sum(images: Tensor, side: int) -> Tensor:
     """Periodic sums over side × side windows."""
     shape = images.shape[-2], images.shape[-1]
-    box = fourier.transfer(images.new_ones(side, side), shape)
+    box = fourier.otf(images.new_ones(side, side), shape)
     return fourier.inverse(fourier.forward(images) * box, shape)
 
 

@@ -20,7 +20,7 @@ class Graph(Prior):
     small_difference: Positive = 0.006  # bounds the weights that turn |d| into a quadratic
     reweightings: Count = 5
     solves: Count = 4  # steps of ADMM for each
-    coupling: Positive = 15.0  # of ADMM: about the geometric mean of the links' weights
+    rho: Positive = 15.0  # of ADMM: about the geometric mean of the links' weights
     edge_factor: Weight = 2.0  # times the mean energy, for a gradient to be fitted on
 
     def links(self, field: Tensor, reweighted: bool = True) -> Tensor:
@@ -32,13 +32,13 @@ class Graph(Prior):
 
     def solve(self, problem: LatentProblem, image: Tensor, links: Tensor, steps: int) -> Tensor:
         """Approach the minimum of ‖I*K - B‖² + weight·Σ links·(∇I)², by ADMM."""
-        shrink, dual = self.coupling / (self.coupling + links), links.new_zeros(())
+        shrink, dual = self.rho / (self.rho + links), links.new_zeros(())
         for _ in range(steps):
             field = ops.gradient(image).add_(dual)
             kept = field * shrink
             dual = field - kept
             image = problem.solve(
-                gradients=kept.sub_(dual), gradient_weight=self.coupling * problem.weight
+                gradients=kept.sub_(dual), gradient_weight=self.rho * problem.weight
             )
         return image
 

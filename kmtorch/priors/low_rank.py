@@ -48,7 +48,7 @@ class LowRank(Prior):
     levels: tuple[Positive, ...] = (0.12, 0.07, 0.04)
     gradient_level: Positive = 0.62  # of those, for the gradients
     edge_factor: Weight = 2.6  # times the mean energy, for a gradient to be fitted on
-    image_share: Weight = 0.035  # the image's coupling, against the gradients'
+    image_share: Weight = 0.035  # the image's rho, against the gradients'
 
     def match(self, image: Tensor) -> Tensor:
         """Pixel indices (B, groups, group, side²) of the patches most like each reference patch."""
@@ -84,11 +84,11 @@ class LowRank(Prior):
         for level in self.levels:
             field = ops.gradient(image)[:, :, 0].movedim(0, 1)
             edges = low_rank(field, index, self.gradient_level * level).movedim(1, 0)[:, :, None]
-            coupling = weight / level**2
+            rho = weight / level**2
             image = problem.solve(
                 image=low_rank(image + 1, index, level) - 1,  # lifted, so dark means survive
-                image_weight=self.image_share * coupling,
+                image_weight=self.image_share * rho,
                 gradients=edges,
-                gradient_weight=coupling,
+                gradient_weight=rho,
             )
         return Latent(image, strong_edges(image, self.edge_factor))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Positive
+from kmtorch.operators import Convolution
 from kmtorch.ops import fourier
 
 
@@ -30,9 +31,8 @@ class LatentProblem:
     variance: Tensor  # (B, 1, 1, 1), of the noise at this level
     kernel: Tensor  # (B, T, h, h)
     progress: float  # from 0 in the first round to 1 after the last
-    _data: Tensor  # conj(FK)·FB, averaged over frames
-    _power: Tensor  # |FK|², likewise
-    _laplacian: Tensor
+    _blur: Convolution  # H, with the halo
+    _data: Tensor  # F(HᵀB)
     _contrast: Tensor  # (B, 1, 1, 1), the level's mean squared gradient
 
     def solve(
@@ -60,10 +60,9 @@ class LatentProblem:
         image_weight: Tensor | float = 0.0,
     ) -> Tensor:
         """`pull` is the targets' share of the normal equations' right-hand side."""
-        numerator = self._data.clone() if pull is None else fourier.forward(pull).add_(self._data)
-        denominator = (self._laplacian * gradient_weight + self._power).add_(image_weight + 1e-12)
-        shape = self.blurred.shape[-2], self.blurred.shape[-1]
-        return fourier.inverse(numerator.mul_(denominator.reciprocal_()), shape)
+        right = self._data if pull is None else fourier.forward(pull).add_(self._data)
+        spectrum = self._blur.solve(right, gradient_weight, image_weight)
+        return fourier.inverse(spectrum, self._blur.shape)
 
 
 class Prior(ABC):
@@ -73,6 +72,10 @@ class Prior(ABC):
     decay: Positive = 1.0  # divides the weight every round, unless `decay` is set
     colour: bool = False  # True: the step gets every channel, and not their mean
     points: ClassVar[bool] = False  # True: the latent is point sources, and has no edges
+
+    def _annealing(self, progress: Tensor) -> Tensor | float:
+        """What multiplies the weight, at each row's progress from 0 to 1."""
+        return 1.0
 
     @abstractmethod
     def __call__(self, problem: LatentProblem) -> Latent:

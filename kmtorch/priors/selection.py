@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.ops.corners import Corners
+from kmtorch.ops.proximal import Proximal
 
-_HARD = Corners()
+_HARD = Proximal()
 
 
-def strong_edges(image: Tensor, factor: float, corners: Corners = _HARD) -> Tensor:
+def strong_edges(image: Tensor, factor: float, proximal: Proximal = _HARD) -> Tensor:
     """The gradients whose energy is over `factor` times the image's mean."""
     field = ops.gradient(image)
     strength = ops.energy(field)
-    return field * (1 - corners.below(strength, factor * ops.average(strength) + 1e-30))
+    return field * (1 - proximal.below(strength, factor * ops.average(strength) + 1e-30))

@@ -1,6 +1,7 @@
 """The default image prior: an L0 penalty on gradients, by half-quadratic splitting."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.constants import Positive, Share, Steps, Weight
 from kmtorch.ops.compiling import compilable
-from kmtorch.ops.corners import Corners
+from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 USUAL_CONTRAST = 0.002  # mean ‖∇B‖²: the unit of `weight` and of the thresholds
@@ -16,54 +17,58 @@ USUAL_CONTRAST = 0.002  # mean ‖∇B‖²: the unit of `weight` and of the thr
 
 @dataclass(frozen=True)
 class Sparse(Prior):
-    """weight·‖∇I‖₀. Each step keeps the gradients above a falling threshold, and solves towards them.
+    """argmin ‖K*I - B‖² + λ‖∇I‖₀, by half-quadratic splitting (Xu, Zheng and Jia, CVPR 2013).
 
-    The constants were fitted together, on the reference sets and on simulated photographs.
+    For each of a falling sequence of thresholds t, with U = 0 at first:
+
+        V ← ∇I + memory·U;    G ← V where ‖V‖² > t, and else 0;    U ← V - G
+        I ← argmin ‖K*I - B‖² + (λ / t)·‖∇I - G + memory·U‖², in closed form
+
+    With memory = 0 that is their algorithm, and with 1 it is ADMM. The kernel is fitted on the last G.
     """
 
     weight: Positive = 7.7e-3
+    decay: ClassVar[float] = 1.0  # type: ignore[misc]  # `fall` does that
     steps: Steps = 7
     fall: Positive = 0.135  # of the weight over the run; coarse levels keep only strong edges
-    late_fall: Positive = 0.4  # more over its last seventh, where the kernel is already close
     first_threshold: Positive = 0.16  # on the squared gradient, in the first step
     last_threshold: Positive = 0.0034
     weight_noise: Weight = 1.4  # noise variances added to the weight
     threshold_noise: Weight = 6.3  # and to the thresholds
     contrast_power: Weight = 0.22  # faint scenes get a lighter penalty
     memory: Share = 0.4  # of what a threshold removed is fed back, as in ADMM
-    corners: Corners = Corners()
+    proximal: Proximal = Proximal()
+
+    def _annealing(self, progress: Tensor) -> Tensor:
+        return self.fall**progress
 
     def __call__(self, problem: LatentProblem) -> Latent:
-        progress = problem.progress
-        contrast = ops.raised(problem._contrast / USUAL_CONTRAST, self.contrast_power)
-        fall = self.fall**progress * self.late_fall ** max(0.0, 7 * progress - 6)
-        weight = problem.weight * fall * contrast + self.weight_noise * problem.variance
+        contrast = (problem._contrast / USUAL_CONTRAST) ** self.contrast_power
+        weight = problem.weight * contrast + self.weight_noise * problem.variance
         first, last = (
             (threshold * contrast + self.threshold_noise * problem.variance).log()
             for threshold in (self.first_threshold, self.last_threshold)
         )
         shares = torch.linspace(0, 1, self.steps, device=first.device, dtype=first.dtype)
         thresholds = (first + (last - first) * shares.view(-1, 1, 1, 1, 1)).exp()
-        couplings = weight / thresholds
+        rhos = weight / thresholds
 
-        image = problem.solve(gradient_weight=couplings[0])
+        image = problem.solve(gradient_weight=rhos[0])
         removed = image.new_zeros(2, *image.shape)
-        for threshold, coupling in zip(thresholds[:-1], couplings[:-1], strict=True):
-            removed, pull = self._step(image, removed, threshold, coupling)
-            image = problem._towards(pull, coupling)
+        for threshold, rho in zip(thresholds[:-1], rhos[:-1], strict=True):
+            removed, pull = self._step(image, removed, threshold, rho)
+            image = problem._towards(pull, rho)
         field, removed = self._split(image, removed, thresholds[-1])
         return Latent(image, field - removed)
 
     def _split(self, image: Tensor, removed: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients with what is fed back, and those of them below the threshold."""
         field = ops.gradient(image).add_(removed, alpha=self.memory)
-        return field, field * self.corners.below(ops.energy(field), threshold)
+        return field, field * self.proximal.below(ops.energy(field), threshold)
 
     @compilable
     def _step(
-        self, image: Tensor, removed: Tensor, threshold: Tensor, coupling: Tensor
+        self, image: Tensor, removed: Tensor, threshold: Tensor, rho: Tensor
     ) -> tuple[Tensor, Tensor]:
         field, removed = self._split(image, removed, threshold)
-        return removed, ops.gradient_adjoint(field.sub(removed, alpha=1 + self.memory)).mul_(
-            coupling
-        )
+        return removed, ops.gradient_adjoint(field.sub(removed, alpha=1 + self.memory)).mul_(rho)

@@ -15,6 +15,7 @@ from kmtorch import ops
 from kmtorch.constants import Count, Odd, Share, Weight
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
+BRIGHTEST = 64  # peaks are looked at
 DETAIL_NOISE = 12 / 81  # the squared gradient of white noise after a 3×3 mean
 
 
@@ -24,14 +25,13 @@ def _at(values: Tensor, places: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Peaks:
-    candidates: Count = 64
     significance: Weight = 8.0  # noise deviations
     least: Share = 0.02  # of the brightest
 
     def __call__(self, values: Tensor, side: int, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The brightest local maxima: flat indices (B, n), heights, and which are significant."""
         tops = values * (values >= ops.window_maximum(values, side))
-        heights, places = tops.flatten(1).topk(min(self.candidates, tops[0].numel()))
+        heights, places = tops.flatten(1).topk(min(BRIGHTEST, tops[0].numel()))
         return (
             places,
             heights,
@@ -44,13 +44,11 @@ class Stars(Prior):
     """A point at each of the most compact peaks of the matched filter."""
 
     points: ClassVar[bool] = True
+    weight: ClassVar[float] = 1.0  # type: ignore[misc]  # nothing is weighed
+    decay: ClassVar[float] = 1.0  # type: ignore[misc]
     peaks: Peaks = Peaks()
-    compact_rank: Count = 4  # a star is nearly as compact as the peak of this rank
+    least_stars: Count = 4  # a star is nearly as compact as the peak of this rank
     compact_share: Share = 0.6
-    spread: Share = 0.5  # of a star's light goes over 3×3: it lies anywhere within its pixel
-    noise_guard: Weight = (
-        0.3  # noise variances added to a source's light, so that faint ones rank low
-    )
 
     def __call__(self, problem: LatentProblem) -> Latent:
         size, noise = problem.kernel.shape[-1], problem.variance
@@ -64,25 +62,25 @@ class Stars(Prior):
         fine = ops.smooth(problem.blurred)
         detail = ops.window_mean(ops.energy(ops.gradient(fine)), side) - DETAIL_NOISE * noise
         source = (fine - ops.window_mean(fine, 2 * size + 1)).clamp_min(0)
-        light = ops.window_mean(source.square(), side) + self.noise_guard * noise
+        light = ops.window_mean(source.square(), side) + noise
         compactness = _at(detail / (light + 1e-12), places) * found
-        rank = min(self.compact_rank, compactness.shape[1])
+        rank = min(self.least_stars, compactness.shape[1])
         stars = found & (compactness > self.compact_share * compactness.topk(rank).values[:, -1:])
 
         points = torch.zeros_like(matched).flatten(1).scatter(1, places, heights * stars)
         points = points.view_as(matched) / norm
-        return Latent(points + self.spread * (ops.smooth(points) - points))
+        for dim in (-2, -1):  # a star lies anywhere within its pixel: the mean bilinear weights
+            points = (points.roll(1, dim) + 6 * points + points.roll(-1, dim)) / 8
+        return Latent(points)
 
 
 @dataclass(frozen=True)
 class StarFields:
     """On cells of 2×2 pixels, a field's sources fit one window and outshine the eight around it."""
 
-    latent: Prior = Stars()  # what they get
-    peaks: Peaks = Peaks()
+    latent: Stars = Stars()  # what they get
     window: Odd = 11
     isolation: Share = 0.6
-    least_sources: Count = 4
     least_share: Share = 0.3
 
     def __call__(self, images: Tensor, variance: Tensor) -> Tensor:
@@ -90,7 +88,7 @@ class StarFields:
         cells = ops.smooth(ops.block_mean(images, 2))
         cells = cells - ops.median(cells[..., ::3, ::3].flatten(1), 1)[:, None, None, None]
         side = self.window
-        places, heights, found = self.peaks(cells, side, variance.sqrt() / 6)
+        places, heights, found = self.latent.peaks(cells, side, variance.sqrt() / 6)
         tops = functional.pad(ops.window_maximum(cells, side), [side] * 4)
         rows, columns = cells.shape[-2:]
         offsets = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
@@ -98,4 +96,4 @@ class StarFields:
         isolated = found & (_at(torch.stack(around).amax(0), places) < self.isolation * heights)
         light = heights.square()
         mostly = (light * isolated).sum(1) > self.least_share * (light * found).sum(1)
-        return mostly & (isolated.sum(1) >= self.least_sources)
+        return mostly & (isolated.sum(1) >= self.latent.least_stars)

@@ -1,1 +1,1 @@
-"""The last stage: deconvolution with the kernel that was found."""
+"""Restoring the image, by deconvolution with the chosen kernel."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive
+from kmtorch.constants import Count
 
 BLOCK = 8
 
@@ -37,7 +37,6 @@ def _damp(blocks: Tensor, limit: Tensor) -> Tensor:
 class CosineShrinkage:
     """c ← c·c⁴ / (c⁴ + (2σ)⁴), in brightness and in colour. Sides are multiples of 8."""
 
-    chroma: Positive = 1.25  # multiplies σ for colour, which varies more smoothly than brightness
     shifts: Count = 2  # block grids averaged per call; successive calls use other ones
 
     def __call__(self, images: Tensor, sigma: float, call: int) -> Tensor:
@@ -60,6 +59,6 @@ class CosineShrinkage:
                 kept = _damp(blocks, limit)
             else:
                 grey = ops.channel_mean(blocks)
-                kept = _damp(blocks - grey, limit * self.chroma**4).add_(_damp(grey, limit))
+                kept = _damp(blocks - grey, limit).add_(_damp(grey, limit))
             result += transform(kept, True).roll((-down, -across), (-2, -1))
         return result / self.shifts

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Steps
-from kmtorch.ops import fourier
+from kmtorch.operators import Convolution
 from kmtorch.prepare.repair import fill
 
 
@@ -32,13 +32,12 @@ class Lights:
         """`covered` is 1 on and around the highlights, and `kernel` is (B, T, h, w)."""
         rows, columns = values.shape[-2:]
         shape = ops.canvas(values, *kernel.shape[-2:])
-        transfer = ops.Factor(fourier.transfer(kernel, shape)[:, :, None])
+        blur = Convolution.of(kernel, shape)
 
         def through(planes: Tensor, adjoint: bool = False) -> Tensor:
-            multiply = transfer.conjugate_times if adjoint else transfer.times
-            spectrum = multiply(fourier.forward(ops.pad(planes, shape)))
-            spectrum = spectrum.mean(1, keepdim=True) if adjoint else spectrum
-            return fourier.inverse(spectrum, shape)[..., :rows, :columns].clamp_min(0)
+            padded = ops.pad(planes, shape)
+            moved = blur.adjoint(padded)[:, None] if adjoint else blur.forward(padded[:, 0])
+            return moved[..., :rows, :columns].clamp_min(0)
 
         clipped, inside = (
             (values > ceiling).to(values.dtype),

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.kernels.field import Field
-from kmtorch.kernels.mixture import halo_transfer
-from kmtorch.ops import fourier
-from kmtorch.prepare.survey import Survey
-from kmtorch.restore.balance import Weights
+from kmtorch.kernels.mixture import halo_otf
+from kmtorch.operators import Convolution
+from kmtorch.prepare.statistics import Statistics
 from kmtorch.restore.cosine import BLOCK
+from kmtorch.restore.weights import Weights
+
+LEAST_PAD = 32  # px; over less, opposite borders feel each other
 
 
 class Blur(NamedTuple):
@@ -21,13 +23,11 @@ class Blur(NamedTuple):
     relaxation: Tensor | float = 1.0  # how far the loop lowered its prior's weight
     fields: Sequence[Field] | None = None  # if the blur varies; then `kernel` is that at the centre
 
-    def transfer(self, shape: ops.Shape) -> Tensor:
-        """(B, T, 1, H, W')."""
-        core = fourier.transfer(self.kernel, shape)
-        if self.halo is not None:
-            wings = halo_transfer(self.kernel.shape[-1], shape, self.kernel)
-            core = core * (1 - self.halo) + self.halo * wings
-        return core[:, :, None]
+    def on(self, shape: ops.Shape) -> Convolution:
+        if self.halo is None:
+            return Convolution.of(self.kernel, shape)
+        wide = halo_otf(self.kernel.shape[-1], shape, self.kernel)
+        return Convolution.of(self.kernel, shape, (self.halo, wide))
 
 
 class Deconvolution(NamedTuple):
@@ -37,7 +37,7 @@ class Deconvolution(NamedTuple):
     known: Tensor  # the same shape: 1 where a pixel was observed, else 0
     smoothing: Tensor | float  # the user's factor on the regularisation
     blur: Blur
-    facts: Survey
+    stats: Statistics
     weights: Weights
 
     @property
@@ -48,7 +48,7 @@ class Deconvolution(NamedTuple):
     @property
     def variance(self) -> Tensor:
         """(B, 1, 1, 1), of the noise."""
-        return self.facts.variance[:, 0]
+        return self.stats.variance[:, 0]
 
 
 class LastPass(ABC):
@@ -63,11 +63,11 @@ class LastPass(ABC):
         return image.clamp_min(0) * gain + image
 
 
-def canvas(problem: Deconvolution, least_pad: int) -> ops.Shape:
+def canvas(problem: Deconvolution) -> ops.Shape:
     """Fast, made of whole cosine blocks, and with room for the kernel between opposite borders."""
     sides = []
     for side, reach in zip(problem.frames.shape[-2:], problem.kernel.shape[-2:], strict=True):
-        side = ops.good_length(side + max(reach, least_pad))
+        side = ops.good_length(side + max(reach, LEAST_PAD))
         while side % BLOCK:
             side = ops.good_length(side + 1)
         sides.append(side)

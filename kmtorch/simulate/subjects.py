@@ -84,7 +84,8 @@ def text_page(size: int = 365, seed: int = 0) -> Tensor:
         pen.text((-pick.uniform(0, height), top), line, 255, font)
     page = page.rotate(pick.gauss(0, 6), Image.Resampling.BILINEAR)
     corner = (side - FINE * size) // 2
-    ink = _pixels(page.crop((corner, corner, *[corner + FINE * size] * 2)).reduce(FINE)) / 255
+    far = corner + FINE * size
+    ink = _pixels(page.crop((corner, corner, far, far)).reduce(FINE)) / 255
     paper = pick.uniform(0.7, 0.92) * (1 + 0.03 * _clouds(size, 2.0, rng))
     return (paper * (1 - pick.uniform(0.7, 0.97) * ink)).clamp(0, 1)[None]
 

@@ -1,1 +1,1 @@
-"""Methods as values, their settings, and the path of an image through the four stages."""
+"""Methods as values, their settings, and the path of a batch from its frames to a result."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from kmtorch import checks, constants, registry, settings
-from kmtorch.estimate.energies import Intensities
+from kmtorch.estimate.energies import IntensityEnergy
 from kmtorch.kernels.free import FreeKernel
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.penalties import Regulariser
@@ -22,6 +22,7 @@ from kmtorch.priors.stars import Stars
 from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.solver.flat import LINKS
 from kmtorch.solver.methods import METHODS, Method
+from kmtorch.solver.renamed import current_name
 
 PENALTIES = "energy.penalties"
 _PACKAGE = str(Path(__file__).parents[1])
@@ -65,7 +66,10 @@ def configure(
         else:
             ignored[name] = f"{name} is ignored: {label}, as set here, has no use for it"
     for name in sorted((name for name in given if "." in name), key=lambda name: name.count(".")):
-        if written := _with_constant(chosen, name, given[name]):
+        path = (
+            name if constants.has(chosen, name) else current_name(name)
+        )  # a user's part may have it
+        if written := _with_constant(chosen, path, given[name]):
             chosen = written
         else:
             near = difflib.get_close_matches(name, [n for n, _ in constants.listed(chosen)], 1, 0.8)
@@ -76,7 +80,9 @@ def configure(
     for name, reason in _idle(chosen, given, blind, burst, guessed):
         if given.get(name) is not None and (name not in ("search", "varying") or given[name]):
             ignored.setdefault(name, f"{name} is ignored: {reason}")
-    return Configured(replace(chosen, _given=frozenset(given)), given.get("noise"), ignored)
+    return Configured(
+        replace(chosen, _given=frozenset(map(current_name, given))), given.get("noise"), ignored
+    )
 
 
 def _with_constant(method: Method, name: str, value: Any) -> Method | None:
@@ -101,7 +107,7 @@ def _idle(
     method: Method, given: Mapping[str, Any], blind: bool, burst: bool, guessed: bool
 ) -> Iterator[tuple[str, str]]:
     """Settings that have a place in `method`, but that nothing there reads; and why."""
-    literal = isinstance(method.energy, Intensities) and type(method.latent) is Quadratic
+    literal = isinstance(method.energy, IntensityEnergy) and type(method.latent) is Quadratic
     if literal:
         yield from ((name, "the paper's energy is a plain sum") for name in ("whiten", "halo"))
     if isinstance(method.last_pass, ClosedForm) and (literal or not blind):

@@ -12,18 +12,18 @@ from kmtorch import constants, registry
 from kmtorch.estimate.schedule import Pyramid, Schedule, SingleScale
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.support import MeasuredSupport, Support
-from kmtorch.estimate.weighting import Whitening
+from kmtorch.estimate.whitening import Whitening
 from kmtorch.kernels.free import FreeKernel
 from kmtorch.kernels.mixture_model import Halo, MixtureKernel
-from kmtorch.kernels.penalties import Covariance, Leash, Ridge
+from kmtorch.kernels.penalties import Covariance, Ridge, SecondMoment
 from kmtorch.priors.denoiser import Denoiser, adapt
 from kmtorch.priors.problem import Prior
 from kmtorch.priors.sparse import Sparse
 from kmtorch.priors.stars import StarFields
+from kmtorch.restore.admm import ADMM, PluggedDenoiser
 from kmtorch.restore.problem import LastPass
-from kmtorch.restore.splitting import PluggedDenoiser, Splitting
-from kmtorch.solver.methods import AUTO_SUPPORT, Method
-from kmtorch.varying.stage import Variation
+from kmtorch.solver.methods import Method
+from kmtorch.varying.variation import Variation
 
 EXACT_STEPS = 200
 Write = Callable[[Method, Any], Method | None]
@@ -96,13 +96,13 @@ def _penalty(name: str, kind: Callable[[float], Any]) -> Link:
     )
 
 
-def _with_leash(method: Method) -> Method:
+def _with_second_moment(method: Method) -> Method:
     """A mixture in a pyramid needs one, also where the method was made for something else."""
-    return constants.replaced(method, "energy.penalties.leash", Leash())
+    return constants.replaced(method, "energy.penalties.second_moment", SecondMoment())
 
 
 def _kernel_size(method: Method, size: int | str) -> Method:
-    return replace(method, support=AUTO_SUPPORT if isinstance(size, str) else Support(size))
+    return replace(method, support=MeasuredSupport() if isinstance(size, str) else Support(size))
 
 
 def _kernel_model(method: Method, name: str) -> Method:
@@ -110,7 +110,7 @@ def _kernel_model(method: Method, name: str) -> Method:
         return method
     if name == "free":
         return replace(method, kernel=FreeKernel())
-    return _with_leash(replace(method, kernel=MixtureKernel(halo=None)))
+    return _with_second_moment(replace(method, kernel=MixtureKernel(halo=None)))
 
 
 def _pyramid(method: Method, on: bool) -> Method:
@@ -118,7 +118,7 @@ def _pyramid(method: Method, on: bool) -> Method:
         return method
     shared = {item.name: getattr(method.schedule, item.name) for item in fields(Schedule)}
     if on:
-        return _with_leash(replace(method, schedule=Pyramid(**shared)))
+        return _with_second_moment(replace(method, schedule=Pyramid(**shared)))
     return replace(method, schedule=SingleScale(**shared))
 
 
@@ -135,6 +135,12 @@ def _latent_steps(method: Method, steps: int) -> Method | None:
     return _set(method, "latent.steps", steps) if isinstance(method.latent, Sparse) else None
 
 
+def _varying(method: Method, on: bool) -> Method:
+    if method.varying is None:
+        return replace(method, varying=Variation(apply=True)) if on else method
+    return replace(method, varying=replace(method.varying, apply=on))
+
+
 def _exact(method: Method, on: bool) -> Method:
     method = constants.replaced(method, "schedule.from_blurred", on)
     return (on and _set(method, "kernel.optimizer.steps", EXACT_STEPS)) or method
@@ -146,8 +152,8 @@ _LAST_PASS = _named("last_pass", registry.LAST_PASSES, "adaptive")
 def _last_pass(method: Method, value: Any) -> Method | None:
     if isinstance(value, str | LastPass):
         return _LAST_PASS.write(method, value)
-    steps = _get(method, "last_pass.steps", Splitting.steps)
-    return replace(method, last_pass=Splitting(steps, denoiser=PluggedDenoiser(adapt(value))))
+    steps = _get(method, "last_pass.steps", ADMM.steps)
+    return replace(method, last_pass=ADMM(steps, denoiser=PluggedDenoiser(adapt(value))))
 
 
 # In the order of writing: first what swaps parts, then their constants.
@@ -165,7 +171,7 @@ LINKS = {
     "optimizer": _named("kernel.optimizer", registry.OPTIMIZERS, "lbfgs"),
     "cleanup": _named("kernel.cleanup", registry.CLEANUPS, "cut"),
     "search": _switch(Search(), "search"),
-    "varying": _switch(Variation(), "varying"),
+    "varying": Link(lambda m: bool(m.varying and m.varying.apply), _varying),
     "halo": _switch(Halo(), "kernel.halo"),
     "whiten": _switch(Whitening(), "energy.whitening", "energy.on_edges.whitening"),
     "kernel_weight": _penalty("ridge", Ridge),
@@ -181,11 +187,11 @@ LINKS = {
     ),
     "coarsening": _constant("schedule.coarsening", Pyramid.coarsening),
     "skip_finest": _constant("schedule.skip_finest", False),
-    "starts": _constant("schedule.starts.count", 1),
+    "starts": _constant("schedule.starts", 1),
     "rounds": _constant("schedule.rounds"),
     "tolerance": _constant("schedule.tolerance"),
     "seed": _constant("schedule.seed"),
-    "last_steps": _constant("last_pass.steps", Splitting.steps),
+    "last_steps": _constant("last_pass.steps", ADMM.steps),
     "smoothing": _constant("restore.smoothing"),
     "tile_size": _constant("restore.tile_size"),
     "keep_sharp": _constant("judge.keep_sharp"),

@@ -17,7 +17,7 @@ from kmtorch.formats import split_name
 from kmtorch.io.files import store
 from kmtorch.solver.configure import configure, flat_settings, warn
 from kmtorch.solver.methods import for_burst
-from kmtorch.solver.watching import bar
+from kmtorch.solver.progress import bar
 from kmtorch.study import tables
 from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
 from kmtorch.study.cluster import Task, on_cluster

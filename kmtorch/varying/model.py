@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Share, Weight
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.full import Full
@@ -19,18 +18,6 @@ from kmtorch.varying import poses
 from kmtorch.varying.poses import Poses
 
 
-@dataclass(frozen=True)
-class Freedom:
-    """How readily each kind of variation is taken up, against the kernel's own shape. 0 forbids it."""
-
-    roll: Weight = 1.5
-    lens: Weight = 0.7
-    tilt: Weight = 0.7
-    curvature: Weight = 0.4
-    seed: Weight = 0.15  # px of astigmatism in the corners, at the outset
-    emphasis: Share = 0.5  # a patch counts by its edges' energy to this power
-
-
 @dataclass(frozen=True, eq=False)
 class FieldKernel(KernelModel):
     """argmin Σ over patches of the kernel step's energy, under the mixture at each one's place."""
@@ -38,7 +25,6 @@ class FieldKernel(KernelModel):
     places: Tensor  # (1, P, 2)
     plain: MixtureKernel
     family: Full
-    freedom: Freedom
 
     def own(self, state: Tensor) -> Tensor:
         """Each image's parameters (B, N, 16)."""
@@ -51,15 +37,15 @@ class FieldKernel(KernelModel):
         """Per row."""
         return Gaussians(*(part.flatten(0, 1) for part in poses.at(parameters, self.places)))
 
-    def first(self, start: Start, size: int, like: Tensor) -> Tensor:
-        return self._uniform(replace(self.plain, family=self.family).first(start, size, like))
+    def first(self, start: Start, like: Tensor) -> Tensor:
+        return self._uniform(replace(self.plain, family=self.family).first(start, like))
 
-    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, ascent: float) -> Tensor:
+    def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
         plain = replace(self.plain, family=self.family)
-        return self.spread(self._uniform(plain.imitation(given, size, zoom, ascent)))
+        return self.spread(self._uniform(plain.imitation(given, size, zoom, fineness)))
 
     def _uniform(self, full: Tensor) -> Tensor:
-        return poses.uniform(components.unpack(full), self.freedom.seed * (self.freedom.lens > 0))
+        return poses.uniform(components.unpack(full))
 
     def pixels(self, kernel: Kernel) -> Tensor:
         densities = Polynomials.of(self.gaussians(self.own(kernel.state)))
@@ -72,7 +58,8 @@ class FieldKernel(KernelModel):
         objective = Objective(
             self.family, local, kernel.halo, kernel.sky, grid, energy, 0.0, self.plain.damping
         )
-        weights = (self.freedom.emphasis * energy.data.scale.log()).view(len(start), -1).softmax(1)
+        # A patch counts by the root of its edges' energy.
+        weights = (energy.data.scale.log() / 2).view(len(start), -1).softmax(1)
         sizes = self._step_sizes(start, weights)
 
         def joint(step: Tensor) -> Tensor:
@@ -82,14 +69,12 @@ class FieldKernel(KernelModel):
             return (rows.view_as(weights) * weights).sum(1)
 
         step, outcome = self.plain.optimizer.descend(joint, torch.zeros_like(start).flatten(1))
-        fitted = self._tidied(
-            start + sizes * step.reshape_as(start), grid, kernel.sky, energy.ascent
-        )
+        fitted = self._tidied(start + sizes * step.reshape_as(start), grid)
         failed = (outcome == Outcome.NON_FINITE).repeat_interleave(weights.shape[1])
         return replace(kernel, state=self.spread(fitted), failed=failed)
 
     def _step_sizes(self, parameters: Tensor, weights: Tensor) -> Tensor:
-        local, free = poses.at(parameters, self.places), self.freedom
+        local = poses.at(parameters, self.places)
         usual = Gaussians(*((part * weights[..., None]).sum(1) for part in local))
         base, x, y, *_ = self.family.step_sizes(usual, self.plain.damping).unbind(-1)
         shares = usual.log_mass.softmax(-1)
@@ -98,26 +83,23 @@ class FieldKernel(KernelModel):
         both = (x * y).sqrt()
         shared = reach * both.square().reciprocal().sum(-1, True)
         shared = (shares.shape[-1] / shared).sqrt().expand_as(x)
-        roll, lens, tilt = free.roll * both, free.lens * both, free.tilt * shared
-        shape, variation = [base, *[x, y] * 3], [*[roll] * 3, *[lens] * 3, tilt, tilt]
-        return torch.stack([*shape, *variation, free.curvature * shared], -1)
+        return torch.stack([base, *[x, y] * 3, *[both] * 6, *[shared] * 3], -1)
 
-    def _tidied(self, parameters: Tensor, grid: Tensor, sky: Tensor, ascent: float) -> Tensor:
+    def _tidied(self, parameters: Tensor, grid: Tensor) -> Tensor:
         """As the family tidies each patch's mixture, with the weights averaged."""
         reach = grid.shape[1] ** 0.5
         lengths = parameters[..., poses.LENGTHS].clamp(-reach, reach)
         parameters = torch.cat(
             [parameters[..., :1], lengths, parameters[..., poses.SHARED].clamp(-2, 2)], -1
         )
-        local = self.family.tidied(components.pack(self.gaussians(parameters)), grid, sky, ascent)
+        local = self.family.tidied(components.pack(self.gaussians(parameters)), grid)
         log_weight = local[..., :1].unflatten(0, (len(parameters), -1)).mean(1)
         return torch.cat([log_weight, parameters[..., 1:]], -1)
 
-    def enlarged(self, kernel: Kernel, factor: float, size: int, ascent: float) -> Tensor:
+    def enlarged(self, kernel: Kernel, factor: float, size: int, fineness: float) -> Tensor:
         parameters = poses.scaled(self.own(kernel.state), factor)
-        parameters = components.without_lightest(parameters, self.family.recycled)
-        parameters = poses.split(parameters, self.family.count(self.plain.components, ascent))
-        return self.spread(self._tidied(parameters, monomials(size, parameters), kernel.sky, 0.0))
+        parameters = poses.split(parameters, self.family.count(self.plain.components, fineness))
+        return self.spread(self._tidied(parameters, monomials(size, parameters)))
 
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
         x, y = offset.unflatten(0, (-1, self.places.shape[1])).mean(1, keepdim=True).unbind(-1)

@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from kmtorch.constants import Count, Weight
-from kmtorch.evidence.criterion import evidence
-from kmtorch.evidence.reading import Reader, Reading
-from kmtorch.prepare.observed import Observed
+from kmtorch.prepare.observation import Observation
+from kmtorch.prepare.preparation import Preparation
 from kmtorch.prepare.scene import Scene
-from kmtorch.prepare.stage import Preparation
 
 
 def places(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -46,60 +44,59 @@ class Patches(NamedTuple):
         )
         return (values * weights).sum(1)
 
-    def reading(self, reader: Reader, kernels: Tensor) -> Reading:
-        """Each image's, under kernels (B·P, h, w)."""
-        each = reader.of(evidence(self.scene, max(kernels.shape[-2:])), kernels)
-        columns = torch.stack(each._replace(floor=each.floor.log()), 1)
-        pooled = Reading(*self.pooled(columns).unbind(1))
-        return pooled._replace(floor=pooled.floor.exp())
-
 
 @dataclass(frozen=True)
-class Cutting:
-    """A grid of patches. In a large frame they lie apart, so that their pixels stay bounded."""
+class PatchGrid:
+    """In a large frame the patches lie apart, so that their pixels stay bounded."""
 
-    cell: Count = 128  # px of a patch are fitted on; the blur is taken to be the same within them
-    wanted: Count = 24  # a smaller frame has smaller cells, to get this many
-    least_cell: Count = 64  # px
-    kernels: Weight = 3.0  # and at least this many kernel sizes
-    margin: Weight = 0.36  # kernel sizes around that
-    most: Count = 30  # patches
-    most_pixels: Count = 640_000  # in their cells, unless that leaves fewer than `least`
-    least: Count = 9
+    count: Count = 24  # about; fewer if the kernel makes them larger than `cell`
+    cell: Count = 128  # px of a patch are fitted on, or down to half that in a small frame
+    kernels: Weight = 3.0  # but at least this many kernel sizes
 
-    def _cell(self, shape: tuple[int, int], size: int) -> float:
-        cell = min(self.cell, math.sqrt(shape[0] * shape[1] / self.wanted))
-        return max(cell, self.least_cell, self.kernels * size)
+    def _cell(self, shape: tuple[int, int], size: int, quick: bool) -> float:
+        cell = self.cell if quick else min(self.cell, math.sqrt(math.prod(shape) / self.count))
+        return max(cell, self.cell / 2, self.kernels * size)
 
-    def counts(self, shape: tuple[int, int], size: int) -> tuple[int, int]:
-        cell = self._cell(shape, size)
-        most = min(self.most, max(self.least, self.most_pixels / cell**2))
-        spacing = max(cell, math.sqrt(shape[0] * shape[1] / most))
+    def counts(self, shape: tuple[int, int], size: int, quick: bool = False) -> tuple[int, int]:
+        """A `quick` grid has no smaller cells in a small frame, and so fewer patches."""
+        cell = self._cell(shape, size, quick)
+        most = self.count * min(1, self.cell / cell)
+        spacing = max(cell, math.sqrt(math.prod(shape) / most))
         rows = max(1, min(round(shape[0] / spacing), round(most)))
         return rows, max(1, min(round(shape[1] / spacing), math.ceil(most / rows)))
 
-    def __call__(self, observed: Observed, stage: Preparation, size: int, like: Scene) -> Patches:
-        """`like` is the same images' scene, which lends its noise."""
+    def __call__(
+        self,
+        observed: Observation,
+        prepare: Preparation,
+        size: int,
+        border: float,
+        like: Scene,
+        quick: bool = False,
+    ) -> Patches:
+        """With a `border` of so many kernel sizes. `like`, the same images' scene, lends its noise."""
         shape = observed.frames.shape[-2], observed.frames.shape[-1]
-        wanted = round(self._cell(shape, size) + 2 * self.margin * size)
+        wanted = round(self._cell(shape, size, quick) + 2 * border * size)
         height, width = (min(wanted, side) for side in shape)
         tops, lefts = (
             [round((side - own) * (i / (n - 1) if n > 1 else 0.5)) for i in range(n)]
-            for side, own, n in zip(shape, (height, width), self.counts(shape, size), strict=True)
+            for side, own, n in zip(
+                shape, (height, width), self.counts(shape, size, quick), strict=True
+            )
         )
         corners = [(top, left) for top in tops for left in lefts]
         cut = [observed.window(slice(y, y + height), slice(x, x + width)) for y, x in corners]
         # Side by side, so that they share one intensity scale.
-        strip = Observed.joined(cut, -1, observed.facts)
-        region = replace(stage.region, side=max(strip.frames.shape[-2:]))
+        strip = Observation.joined(cut, -1, observed.stats)
+        region = replace(prepare.region, side=max(strip.frames.shape[-2:]))
         colour = like.frames.shape[2] > 1  # as the prior wants it
-        excerpt = region.excerpt(strip, size, stage.survey, colour=colour, measure=False)
+        roi = region.roi(strip, size, prepare.statistics, None, colour=colour, measure=False)
         frames, trust = (
             part.unflatten(-1, (len(cut), width)).movedim(-2, 1).flatten(0, 1)
-            for part in region.scene(excerpt, size)[:2]
+            for part in region.scene(roi, size)[:2]
         )
-        variance, sky, glare = (part.repeat_interleave(len(cut), 0) for part in like[2:5])
+        variance, sky, night = (part.repeat_interleave(len(cut), 0) for part in like[2:5])
         middles = frames.new_tensor(
             [(y + (height - 1) / 2, x + (width - 1) / 2) for y, x in corners]
         )
-        return Patches(Scene(frames, trust, variance, sky, glare), middles, shape)
+        return Patches(Scene(frames, trust, variance, sky, night), middles, shape)

@@ -54,10 +54,10 @@ class Poses(NamedTuple):
         return torch.stack(self, -1)
 
 
-def uniform(gaussians: Gaussians, seed: float) -> Tensor:
-    """The same Gaussians everywhere, but for a `seed` of astigmatism, which has no slope at 0."""
+def uniform(gaussians: Gaussians) -> Tensor:
+    """The same Gaussians everywhere, but for the narrowest astigmatism: at 0 it would have no slope."""
     log_weight, x, y, a, b, c = components.pack(gaussians).unbind(-1)
-    zero, bit = torch.zeros_like(x), torch.full_like(x, seed)
+    zero, bit = torch.zeros_like(x), torch.full_like(x, components.VARIANCE_FLOOR**0.5)
     shape, rolls = [log_weight, x, y, a, b, zero, c], [zero] * 3
     return torch.stack([*shape, *rolls, zero, bit, bit, zero, zero, zero], -1)
 

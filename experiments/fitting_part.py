@@ -1,0 +1,73 @@
+"""The benchmark's part for fitting, held in memory. Constants are fitted on nothing else."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import kmtorch
+from kmtorch import metrics
+from kmtorch.benchmark.conditions import OWN_SIZES, Case, draw
+from kmtorch.benchmark.scenes import photographs
+from kmtorch.benchmark.sets import SCORING
+from kmtorch.cli.arguments import constant
+
+BATCH_VALUES, BATCH = 400_000, 24
+
+
+def parser(description: str | None, cases: int) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    made.add_argument("--scenes", type=Path, help="sharp photographs, for three cases in five")
+    made.add_argument("--cases", type=int, default=cases, help=f"default: {cases}")
+    made.add_argument("--seed", type=int, default=0)
+    made.add_argument("--device", default="cpu")
+    return made
+
+
+def setting(text: str) -> tuple[str, Any]:
+    """From NAME=VALUE."""
+    name, _, value = text.partition("=")
+    return name, constant(value)
+
+
+def cases(arguments: argparse.Namespace, count: int, only: str | None = None) -> list[Case]:
+    """Without the large and the varying blurs, which take other settings and most of the time."""
+    own = arguments.scenes and photographs(arguments.scenes, "fit")
+    drawn = (draw("fit", arguments.seed, n, own if n % 5 < 3 else None, only) for n in range(count))
+    return [case for case in drawn if case.conditions["blur"] not in OWN_SIZES]
+
+
+def batches(listed: Sequence[Case], device: str) -> Iterator[tuple[list[Case], Tensor, Tensor]]:
+    """Cases of one shape, with their blurred and their sharp images."""
+    by_shape: dict[torch.Size, list[Case]] = {}
+    for case in listed:
+        by_shape.setdefault(case.sharp.shape, []).append(case)
+    for shape, same in by_shape.items():
+        count = max(1, min(BATCH, BATCH_VALUES // shape.numel()))
+        for batch in (same[start : start + count] for start in range(0, len(same), count)):
+            blurred, sharp = (torch.stack([case[n] for case in batch]).to(device) for n in (1, 2))
+            yield batch, blurred, sharp
+
+
+def gain(restored: Tensor, blurred: Tensor, sharp: Tensor) -> Tensor:
+    """In dB, as the benchmark takes it."""
+    rules = SCORING["usual"]._asdict()
+    after, before = (
+        metrics.psnr(*metrics.align(images.nan_to_num().clamp(0, 1), sharp, **rules))
+        for images in (restored, blurred)
+    )
+    return (after - before).float().cpu()
+
+
+def gains(listed: Sequence[Case], settings: dict[str, Any], device: str) -> Tensor:
+    """The default method's under `settings`, in the order of the cases."""
+    found = {}
+    for batch, blurred, sharp in batches(listed, device):
+        each = gain(kmtorch.deblur(blurred, **settings).image, blurred, sharp)
+        found |= dict(zip(map(id, batch), each, strict=True))
+    return torch.stack([found[id(case)] for case in listed])

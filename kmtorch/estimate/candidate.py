@@ -1,0 +1,18 @@
+"""One way to a kernel."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from kmtorch.kernels.mixture import Mixture
+
+
+class Candidate(NamedTuple):
+    """Where the loop starts, and how it runs. Every candidate becomes a row of one batch."""
+
+    kernels: Tensor | Mixture | None = None  # one per image and frame; None starts from a point
+    zoom: float = 1.0  # of those kernels, against the image
+    start: int = 0  # without them: which of the model's first kernels
+    support: float = 1.0  # the share of the grid's side that the kernel may take up
+    handicap: float = 0.0  # taken off its score when the candidates are compared
+    images: tuple[int, ...] | None = None  # those of the batch that it is for, if not all

@@ -1,0 +1,116 @@
+"""The loop's bookkeeping: each row's weight, its history, when it stops, and who watches."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.estimate.level import Level, Round
+from kmtorch.estimate.schedule import Schedule
+from kmtorch.kernels.model import Kernel
+from kmtorch.prepare.observation import rows_of
+from kmtorch.prepare.scene import Scene
+from kmtorch.priors.problem import Latent, Prior
+
+CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance
+
+
+class Step(NamedTuple):
+    """One round, as a callback sees it. For a single image the tensors have no dimension B."""
+
+    level: int  # from 0 on the coarsest
+    round: int  # from 0 on each level
+    kernel: Tensor  # (B, h, h) on that level's grid, after the round; (T, h, h) for frames
+    latent: Tensor  # (B, C, H, W) at that level's size, on a scale of about 0 to 1
+    energy: Tensor  # (B,), the mean of (latent * kernel - blurred)² over the trusted pixels
+    progress: float  # of these images' rounds, from 0 to 1
+    images: tuple[int, ...]  # which of the call's images these are
+
+
+Watch = Callable[[Step], object]
+
+
+class _Rows(NamedTuple):
+    """Each is (R, 1, 1, 1), for R candidates of all images."""
+
+    weight: Tensor  # of the image prior, after its decay
+    entry: Tensor  # the schedule's progress when the candidate joined
+
+
+def _change(new: Tensor, old: Tensor) -> Tensor:
+    squares = ((t * t).flatten(1).sum(1) for t in ((new - old).detach(), old.detach()))
+    return (next(squares) / (next(squares) + 1e-30)).sqrt()
+
+
+class IterationState:
+    """The first rows are one for each image. The history and a watcher show those."""
+
+    def __init__(self, schedule: Schedule, prior: Prior, scene: Scene, watch: Watch | None) -> None:
+        self.schedule, self.prior, self.watch, self.images = schedule, prior, watch, len(scene.sky)
+        first = prior.weight if schedule.weight is None else schedule.weight
+        weight = torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
+        self.rows = _Rows(weight, torch.zeros_like(scene.sky))
+        self.decay = prior.decay if schedule.decay is None else schedule.decay
+        # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
+        self.history: list[Tensor] = []
+
+    def add(self, images: Tensor, entry: float) -> None:
+        """A row for each of these images, from this point of the schedule."""
+        weight = self.rows.weight[images]
+        new = weight, torch.full_like(weight, entry)
+        self.rows = _Rows(*map(torch.cat, zip(self.rows, new, strict=True)))
+
+    def keep(self, rows: Tensor) -> None:
+        """One for each image."""
+        self.rows = rows_of(self.rows, rows)
+
+    def rounds(self, level: Level) -> Iterator[Round]:
+        schedule, scale = self.schedule, level.scale
+        self.level, self.latent = level, level.blurred
+        self.running = torch.ones_like(self.rows.entry, dtype=torch.bool).flatten()
+        for number in range(schedule.rounds):
+            weight, entry = self.rows
+            if self.history and self.decay != 1:
+                lower = schedule.decayed(weight, self.decay)
+                weight = lower.where(self.running.view_as(lower), weight)
+                self.rows = self.rows._replace(weight=weight)
+            progress = (scale.number + number / schedule.rounds) / scale.levels
+            own = (progress - entry) / (1 - entry)
+            weight = weight * self.prior._annealing(own)
+            from_blurred = schedule.from_blurred and not self.history
+            self.step = Round(number, progress, schedule.fineness(progress), weight, from_blurred)
+            yield self.step
+            if schedule.tolerance and (number + 1) % CHECK_EVERY == 0 and not self.running.any():
+                return
+
+    def accept(self, old: Kernel, new: Kernel, latent: Latent) -> Kernel:
+        """Record the round. A row that has stopped keeps its `old` kernel."""
+        # Only a tolerance needs the changes of the rows that are not shown.
+        count = len(self.running) if self.schedule.tolerance else self.images
+        kernels = (k.pixels.unflatten(0, (-1, k.frames))[:count] for k in (new, old))
+        change = torch.stack(
+            [_change(*kernels), _change(latent.image[:count], self.latent[:count])]
+        )
+        self.latent, ran = latent.image, self.running
+        self.history.append(change.T.where(ran[:count, None], torch.nan)[: self.images])
+        if self.schedule.tolerance:
+            new = new.where(ran, old)
+            self.running = ran & (change >= self.schedule.tolerance).any(0)
+        if self.watch and ran[: self.images].any():
+            self.watch(self._report(new))
+        return new
+
+    def _report(self, kernel: Kernel) -> Step:
+        level, step = self.level, self.step
+        residual = level.residual(self.latent, kernel)
+        energy = (ops.total(residual * level.mask) / ops.total(level.mask).clamp_min(1)).flatten()
+        pixels = kernel.pixels.unflatten(0, (-1, kernel.frames))
+        # Copies, so that a watcher cannot disturb the loop.
+        pixels, latent, energy = (
+            part[: self.images].clone() for part in (pixels, self.latent[level.inside], energy)
+        )
+        done = min(1.0, step.progress + 1 / (self.schedule.rounds * level.scale.levels))
+        images = tuple(range(self.images))
+        return Step(level.scale.number, step.number, pixels, latent, energy, done, images)

@@ -1,0 +1,44 @@
+"""How sparse an image's gradients become under a kernel."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Positive
+from kmtorch.evidence.gradients import TaperedGradients
+from kmtorch.operators import Convolution
+from kmtorch.ops import fourier
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    """mean log(e / mean e + offset), for e the squared gradients of a Wiener deconvolution.
+
+    A wrong kernel, and a mirrored one too, spreads each edge into echoes, which fill the flat areas.
+    """
+
+    offset: Positive = 0.05
+    least_weight: Positive = 2e-3  # added to the noise over the scene's power, in that filter
+
+    def __call__(self, data: TaperedGradients, kernels: Tensor) -> Tensor:
+        """(R, n, h, w) -> (R, n). Lower is sparser."""
+        size, (rows, columns) = max(kernels.shape[-2:]), data.window.shape[-2:]
+        shape = ops.canvas(data.window, size // 2 + 1, size // 2 + 1)
+        # The two directions take the place of channels.
+        spectrum = fourier.forward(ops.pad(data.field, shape)).transpose(0, 1)[:, None]
+        window, variance = data.window.square(), data.variance[..., None]
+        area = ops.total(window)
+        signal = (ops.total(data.field.square().sum(0)) / area - 4 * variance).clamp_min(1e-6)
+        costs = []
+        for kernel in kernels.unbind(1):  # one at a time, to bound memory
+            weight = variance * ops.total(kernel.square()) / signal
+            blur = Convolution.of(kernel[:, None], shape)
+            solved = blur.solve(
+                blur.adjoint_spectrum(spectrum), weight[:, None] + self.least_weight
+            )
+            energy = fourier.inverse(solved, shape)[..., :rows, :columns].square().sum(1)
+            relative = energy / (ops.total(energy) / area * window + 1e-30)
+            costs.append(ops.total((relative + self.offset).log() * window) / area)
+        return torch.cat(costs, 1)[..., 0]

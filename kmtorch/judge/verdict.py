@@ -1,0 +1,88 @@
+"""From the score to the choice of a kernel, its confidence and its status."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch.constants import Share
+from kmtorch.evidence.model import Evidence, EvidenceModel
+from kmtorch.judge.score import NoBlur, Score
+from kmtorch.judge.status import Status
+from kmtorch.judge.structure import Structure
+from kmtorch.prepare.scene import Scene
+
+EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
+
+
+class Verdict(NamedTuple):
+    status: tuple[Status, ...]
+    confidence: Tensor  # (B,)
+    strength: Tensor  # (B,): how much of the restoration to apply; 0 returns the image as given
+
+
+@dataclass(frozen=True)
+class Blending:
+    """In doubt, an image is `uncertain`, and the result lies between it and its restoration."""
+
+    least: Share = 0.35  # the confidence up to which it stays as it is
+
+    def strength(self, confidence: Tensor) -> Tensor:
+        share = (confidence - self.least) / max(EVEN_ODDS - self.least, 1e-9)
+        return share.clamp(0, 1)
+
+
+@dataclass(frozen=True)
+class Judge:
+    keep_sharp: bool = True  # sharp and structureless images come back unchanged
+    evidence: EvidenceModel = EvidenceModel()
+    score: Score = Score()
+    no_blur: NoBlur = NoBlur()
+    blending: Blending | None = None
+    structure: Structure = Structure()
+    rim: Share = 0.012  # with more of its light on the rim, a kernel runs off its grid
+    rim_on_sky: Share = 0.06  # there, the halo models the wings
+
+    def scores(self, scene: Scene, kernels: Tensor) -> Tensor:
+        """Those (B, n) of kernels (B, n, h, h)."""
+        return self.score(self.evidence(scene, kernels[:, :, None]))
+
+    def __call__(
+        self,
+        scene: Scene,
+        evidence: Evidence,
+        flat: Tensor,
+        failed: Tensor,
+        varies: Tensor,
+        strict: bool,
+    ) -> Verdict:
+        """`evidence` is for the one kernel that was selected. The others are flags (B,).
+
+        They mark constant images, fits that met NaN, and blurs that one kernel cannot describe.
+        With `strict`, the kernel's width is taken at face value. It is then the image of stars, or
+        several frames or patches have borne it out.
+        """
+        score, no_blur = self.score(evidence)[:, 0], self.no_blur(evidence)[:, 0]
+        bare, sharp = flat | self.structure.lacking(scene), (no_blur > 0) & self.keep_sharp
+        sharp = sharp & self.no_blur.allowed(evidence, strict)[:, 0]
+        limit = self.rim + (self.rim_on_sky - self.rim) * scene.sky.flatten()
+        confidence = no_blur.where(sharp, score).sigmoid().masked_fill(bare | failed, 0)
+        # One kernel is more likely wrong than right for a blur that varies.
+        confidence = (confidence * EVEN_ODDS).where(varies, confidence)
+        flags = {
+            Status.LOW_STRUCTURE: bare,
+            Status.VARYING: varies,
+            Status.SHARP: sharp,
+            Status.NON_FINITE: failed,
+            Status.KERNEL_TRUNCATED: evidence.rim[:, 0] > limit,
+            Status.UNCERTAIN: confidence < (EVEN_ODDS if self.blending else 0),
+            Status.OK: torch.ones_like(bare),
+        }
+        first = torch.stack(list(flags.values())).int().argmax(0).tolist()
+        strength = torch.ones_like(confidence)
+        # The score is fitted on single images, and underrates kernels that other frames bear out.
+        if self.blending and self.keep_sharp and scene.frames.shape[1] == 1:
+            strength = self.blending.strength(confidence)
+        strength = strength.masked_fill(flat | ((bare | sharp) & self.keep_sharp), 0)
+        return Verdict(tuple(list(flags)[index] for index in first), confidence, strength)

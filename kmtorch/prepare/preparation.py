@@ -1,0 +1,109 @@
+"""Everything that is measured of a batch before any kernel, once."""
+
+import itertools
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.prepare.culling import Culling
+from kmtorch.prepare.highlights import Highlights
+from kmtorch.prepare.observation import Observation
+from kmtorch.prepare.overlays import Bars, Lettering, Overlay
+from kmtorch.prepare.point_lights import PointLights
+from kmtorch.prepare.register import registered
+from kmtorch.prepare.repair import HotPixels, mended, scaled
+from kmtorch.prepare.scene import Region, RegionOfInterest
+from kmtorch.prepare.stacking import Stacking
+from kmtorch.prepare.statistics import StatisticsEstimator
+from kmtorch.prepare.warp import Unwarping
+
+TILE, MARGIN = 1024, 96  # px: large images are searched in tiles, to bound memory
+
+
+class Prepared(NamedTuple):
+    observation: Observation  # of the whole frames, which are NaN under the overlay
+    roi: RegionOfInterest  # where the kernel is estimated
+    overlay: Overlay | None
+    shifts: Tensor  # (B, T, 2), whole pixels by which the frames were moved
+    warped: bool  # they were resampled too
+
+
+@dataclass(frozen=True)
+class Preparation:
+    bars: Bars | None = Bars()
+    lettering: Lettering | None = Lettering()
+    point_lights: PointLights | None = PointLights()
+    culling: Culling = Culling()
+    stacking: Stacking = Stacking()
+    unwarp: Unwarping | None = Unwarping()
+    statistics: StatisticsEstimator = StatisticsEstimator()
+    hot_pixels: HotPixels | None = HotPixels()
+    highlights: Highlights | None = Highlights()
+    region: Region = Region()
+
+    def observe(self, frames: Tensor, noise: Tensor | None, size: int, colour: bool) -> Prepared:
+        """Frames (B, T, C, H, W), for kernels up to `size`, which are fitted in `colour` or in grey.
+
+        `noise` (B,) is a known standard deviation, in the frames' units.
+        """
+        overlay = self._overlay(frames, size)
+        frames = frames.masked_fill(overlay.mask[:, None], torch.nan) if overlay else frames
+        frames, shifts = registered(frames, self.statistics, self.hot_pixels, self.culling.coarse)
+        observation = self._measured(frames, noise)
+        unwarped = self.unwarp(observation, shifts) if self.unwarp else None
+        observation = unwarped or observation
+        roi = self.region.roi(
+            observation,
+            size,
+            self.statistics,
+            self.point_lights,
+            colour=colour,
+            measure=noise is None,
+        )
+        return Prepared(observation, roi, overlay, shifts, unwarped is not None)
+
+    def _overlay(self, frames: Tensor, size: int) -> Overlay | None:
+        if not (self.bars or self.lettering):
+            return None
+        # A burst's is its first frame's. What only that frame lacks is no bar.
+        first = reduce(lambda seen, frame: seen.where(seen.isfinite(), frame), frames.unbind(1))
+        grey = ops.channel_mean(first.detach())
+        mask = self.bars(grey) if self.bars else torch.zeros_like(grey, dtype=torch.bool)
+        if (
+            self.lettering
+            and (found := self.lettering(grey.masked_fill(mask, torch.nan))) is not None
+        ):
+            if self.point_lights:  # their trails are as sharp, but they are the blur itself
+                lit = grey.nan_to_num(0, 0, 0)
+                lit = lit - lit.amin((2, 3), keepdim=True)
+                lit = lit / (lit.amax((2, 3), keepdim=True) + 1e-30)
+                lit = lit * (ops.average(lit) < self.statistics.darkness)
+                found = found & ~self.point_lights.trails(lit, size)
+            mask = mask | found
+        return Overlay(mask, first) if mask.any() else None
+
+    def _measured(self, frames: Tensor, noise: Tensor | None) -> Observation:
+        stats = self.statistics(frames, None if noise is None else noise.view(-1, 1, 1, 1, 1))
+        hot = torch.zeros_like(frames, dtype=torch.bool) if self.hot_pixels else None
+        covered = torch.zeros_like(frames, dtype=torch.bool) if self.highlights else None
+        if hot is None and covered is None:
+            return Observation(frames, stats, None, None)
+        tiles = (ops.spans(length, TILE, MARGIN) for length in frames.shape[-2:])
+        for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
+            values, known = scaled(frames[..., read_y, read_x], stats)
+            if self.hot_pixels and hot is not None:
+                found = self.hot_pixels(values, stats.variance)
+                hot[..., to_y, to_x] = found[..., keep_y, keep_x]
+                values, _ = mended(values, known, found)
+            if self.highlights and covered is not None:
+                found = self.highlights(values, stats.ceiling)
+                covered[..., to_y, to_x] = found[..., keep_y, keep_x]
+        masks = hot, covered
+        nothing = frames.new_zeros((), dtype=torch.bool)
+        wanted = torch.stack([nothing if mask is None else mask.any() for mask in masks]).tolist()
+        hot, covered = (mask if on else None for mask, on in zip(masks, wanted, strict=True))
+        return Observation(frames, stats, hot, covered)

@@ -1,0 +1,154 @@
+"""The non-blind pass, by ADMM on a canvas whose padding is unobserved rather than periodic."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Positive, Share, Steps, Weight
+from kmtorch.ops import fourier
+from kmtorch.ops.proximal import Proximal
+from kmtorch.priors.denoiser import Denoise
+from kmtorch.restore.boundary import BoundaryExtension
+from kmtorch.restore.cosine import CosineShrinkage
+from kmtorch.restore.problem import Deconvolution, LastPass, canvas
+from kmtorch.restore.terms import (
+    Absolutes,
+    Glare,
+    GradientPrior,
+    HyperLaplacian,
+    Logarithmic,
+    Squares,
+    TotalVariation,
+)
+
+
+@dataclass(frozen=True)
+class PluggedDenoiser:
+    """A user's, in place of `CosineShrinkage`."""
+
+    _denoise: Denoise
+
+    def __call__(self, images: Tensor, sigma: float, call: int) -> Tensor:
+        return self._denoise(images, images.new_full((len(images), 1, 1, 1), sigma))
+
+
+@dataclass(frozen=True)
+class ADMM(LastPass):
+    """argmin data(K*I - B) + w·(edge_weight·Σ p·|∇I| + the denoiser's prior), with I ≥ floor.
+
+    The unit w comes from `weights.py`. The splitting is ADMM (Boyd et al., 2011), with unobserved
+    pixels as in Almeida and Figueiredo (IEEE TIP 2013), and the denoiser plugged in as in
+    Venkatakrishnan, Bouman and Wohlberg (GlobalSIP 2013). With H the blur, and duals u, v and s:
+
+        Y ← prox_data(HI + u)                  u ← u + HI - Y
+        G ← shrink(∇I + v, edge_weight·p / ρ₂)  v ← v + ∇I - G
+        J ← max(denoise(I + s), floor)         s ← s + I - J
+        I ← argmin ρ₁‖HI - Y + u‖² + w·ρ₂‖∇I - G + v‖² + w·ρ₃‖I - J + s‖², in closed form
+
+    ρ₁, ρ₂ and ρ₃ are `data_rho`, `edge_rho` and `image_rho`.
+    """
+
+    steps: Steps = 18
+    data: Squares = Squares()
+    edges: GradientPrior = Logarithmic()
+    denoiser: CosineShrinkage | PluggedDenoiser | None = CosineShrinkage()
+    proximal: Proximal = Proximal()
+    boundary: BoundaryExtension | None = BoundaryExtension()
+    glare: Glare | None = Glare()
+    edge_weight: Weight = 12.0
+    colour_weight: Weight = 2.0  # colour differences get a heavier penalty, against fringes
+    denoiser_sigma: Positive = 0.032
+    early_share: Share = 0.45  # of the steps run without the denoiser
+    averaged: Share = 0.4  # of the others make the result, since each sees other blocks
+    late_edge_share: Positive = 0.3  # of the edges' weight, once it has joined
+    data_rho: Positive = 0.29
+    edge_rho: Positive = 52.0
+    image_rho: Positive = 150.0
+
+    def __call__(self, problem: Deconvolution) -> Tensor:
+        frames, stats, shape = problem.frames, problem.stats, canvas(problem)
+        data, blur = ops.extend(frames, shape), problem.blur.on(shape)
+        glare, floor = self.glare if self.glare and stats.night.any() else None, stats.floor[:, 0]
+        if glare:
+            floor = glare.floor(data, max(problem.kernel.shape[-2:])).where(
+                stats.night[:, 0], floor
+            )
+        data_step = self._data_step(problem, data, glare)
+        unit = problem.weights.prior * problem.smoothing
+        if self.boundary:
+            data = self.boundary(data, ops.pad(problem.known, shape), blur)
+        early = round(self.steps * self.early_share) if self.denoiser else self.steps
+        edge_rho = unit * self.edge_rho / self.data_rho
+        image_rho = unit * self.image_rho / self.data_rho
+
+        spectrum = blur.solve(blur.adjoint_spectrum(fourier.forward(data)), unit * self.edge_rho)
+        image = fourier.inverse(spectrum, shape)
+        data_dual = edge_dual = image_dual = total = image.new_zeros(())
+        averaged = max(1, round(self.averaged * (self.steps - early)))
+        for step in range(self.steps):
+            if step == early:
+                edge_rho = edge_rho * self.late_edge_share
+
+            predicted = fourier.inverse(blur.forward_spectrum(spectrum), shape).add_(data_dual)
+            data_dual = data_step(predicted)
+            data_pull = fourier.forward(predicted.sub_(data_dual, alpha=2))
+
+            slopes = ops.gradient(image)
+            field = slopes + edge_dual if step else slopes
+            # The first steps' slopes are too rough to tell edges by.
+            edge_dual = self._edge_step(field, slopes if step > 1 else None)
+            pull = ops.gradient_adjoint(field.sub(edge_dual, alpha=2)).mul_(edge_rho)
+
+            target = clean = image + image_dual if step else image
+            if self.denoiser and step >= early:
+                clean = self.denoiser(target, self.denoiser_sigma, step)
+            clean = self.proximal.at_least(clean, floor)
+            image_dual = target - clean
+            pull = pull.addcmul_(clean - image_dual, image_rho)
+
+            right = fourier.forward(pull).add_(blur.adjoint_spectrum(data_pull))
+            spectrum = blur.solve(right, edge_rho, image_rho)
+            image = fourier.inverse(spectrum, shape)
+            if step >= self.steps - averaged:
+                total = (image + clean).add_(total)
+        image = total.div_(2 * averaged)
+        return image[..., : frames.shape[-2], : frames.shape[-1]]
+
+    def _data_step(
+        self, problem: Deconvolution, data: Tensor, glare: Glare | None
+    ) -> Callable[[Tensor], Tensor]:
+        """From a prediction of `data` to its new dual."""
+        frames, stats, shape = problem.frames, problem.stats, (data.shape[-2], data.shape[-1])
+        error = problem.weights.error
+        variance = stats.variance + error
+        local = stats.read + stats.photon * frames.clamp_min(0) + error
+        if glare:
+            local = local + glare(frames, max(problem.kernel.shape[-2:])) * stats.night
+        precision = ops.pad(problem.known * variance / local, shape)
+        dual = self.data.dual(precision, variance, self.data_rho)
+        # A clipped pixel only bounds the blurred scene from below.
+        most = ops.pad(frames > stats.ceiling, shape).to(frames.dtype).mul_(-1e9).add_(1e9)
+        return lambda predicted: dual((predicted - data).clamp_max(most))
+
+    def _edge_step(self, field: Tensor, slopes: Tensor | None) -> Tensor:
+        """What soft thresholding takes off `field`; the image's `slopes`, if given, set its level."""
+
+        def shaved(field: Tensor, slopes: Tensor | None, weight: float) -> Tensor:
+            price = 1.0 if slopes is None else self.edges(slopes, self.proximal)
+            return self.proximal.clipped(field, price * (weight * self.edge_weight / self.edge_rho))
+
+        if field.shape[2] == 1:
+            return shaved(field, slopes, 1)
+        grey = ops.channel_mean(field)
+        grey_slopes = None if slopes is None else ops.channel_mean(slopes)
+        colour_slopes = None if slopes is None or grey_slopes is None else slopes - grey_slopes
+        colour = shaved(field - grey, colour_slopes, self.colour_weight)
+        return colour.add_(shaved(grey, grey_slopes, 1))
+
+
+TV = partial(ADMM, edges=TotalVariation(), denoiser=None, image_rho=30)
+TV_L1 = partial(TV, data=Absolutes())
+HYPER_LAPLACIAN = partial(ADMM, edges=HyperLaplacian(), denoiser=None, image_rho=30)

@@ -1,0 +1,89 @@
+"""How much the last pass smooths: the data is worth less, the noisier it is and the worse the kernel."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.constants import Positive, Weight
+from kmtorch.prepare.statistics import Statistics
+
+USUAL_VARIANCE, USUAL_COMPACTNESS = 1e-4, 0.03  # the units of the weights
+
+
+class Weights(NamedTuple):
+    error: Tensor  # (B, 1, 1, 1, 1): the variance that the model's error adds to the noise's
+    prior: Tensor  # (B, 1, 1, 1): the unit of the priors' weights
+
+
+def _compactness(kernel: Tensor) -> Tensor:
+    return ops.total(kernel.square()).mean(1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class RegularisationWeight(ABC):
+    """The model's error has the variance least² + kernel²·‖K‖²."""
+
+    least: Positive = 0.0015  # of the range; no camera's blur is modelled better
+    kernel: Weight = 0.075  # a sharp kernel's errors reach high frequencies
+
+    def __call__(self, stats: Statistics, kernel: Tensor, floor: Tensor, own: Tensor) -> Weights:
+        """`kernel` is (B, T, h, w), `floor` as in `Evidence`, and `own` the grey scene's noise."""
+        error = self.least**2 + self.kernel**2 * _compactness(kernel)
+        relative = self._relative(stats, kernel, error, floor[..., None, None], own)
+        return Weights(error[..., None], USUAL_VARIANCE * relative)
+
+    @abstractmethod
+    def _relative(
+        self, stats: Statistics, kernel: Tensor, error: Tensor, floor: Tensor, own: Tensor
+    ) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class NoiseWeight(RegularisationWeight):
+    """The prior's weight is (σ² + the model's error)^power."""
+
+    power: Weight = 0.85
+
+    def _relative(
+        self, stats: Statistics, kernel: Tensor, error: Tensor, floor: Tensor, own: Tensor
+    ) -> Tensor:
+        return ((stats.variance[:, 0] + error) / (USUAL_VARIANCE * kernel.shape[1])) ** self.power
+
+
+@dataclass(frozen=True)
+class MeasuredWeight(RegularisationWeight):
+    """The prior's weight is (gain·σ²^noise_power·N^floor_power + camera·p)·‖K‖²^width_power.
+
+    N is the floor of the image's spectrum under this kernel. It is the noise where the kernel is
+    right, and rises where the image has power at the kernel's zeros, which is what would ring.
+    p is 1 where the noise shows a camera's or a codec's processing, which no kernel fits exactly.
+    """
+
+    gain: Positive = 1.7
+    noise_power: Weight = 0.38
+    floor_power: Weight = 0.49
+    width_power: Weight = 0.15
+    camera: Weight = 1.0
+    # Rounds N's logarithm. N has no gradient, so for a true one it must not follow a small change.
+    grain: Weight | None = None
+
+    def _relative(
+        self, stats: Statistics, kernel: Tensor, error: Tensor, floor: Tensor, own: Tensor
+    ) -> Tensor:
+        noise, own = stats.variance[:, 0], own.detach().clamp_min(1e-9).log()
+        if self.grain:
+            floor, own = ((x / self.grain).round() * self.grain for x in (floor, own))
+        # The spectrum is that of the channels' mean, which has less noise than each of them.
+        floor = floor.exp().nan_to_num(0, 0) + (noise - own.exp()).clamp_min(0)
+        processed, channels = stats.processed[:, 0], stats.offset.shape[2]
+        if channels > 1:  # demosaicing makes them share their noise
+            shared = (channels * own.exp() / (noise + 1e-12) - 1) / (channels - 1)
+            processed = processed.maximum(shared.clamp(0, 1))
+        unit = USUAL_VARIANCE * kernel.shape[1]
+        noise, floor = ((variance + self.least**2) / unit for variance in (noise, floor))
+        weight = self.gain * noise**self.noise_power * floor**self.floor_power
+        weight = weight + self.camera * processed
+        return weight * (_compactness(kernel) / USUAL_COMPACTNESS) ** self.width_power

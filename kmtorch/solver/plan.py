@@ -1,0 +1,98 @@
+"""What is done for each image, as decided from its observation. Images of one plan share a batch."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+from torch import Tensor
+
+from kmtorch import constants
+from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.coarse_to_fine import estimate
+from kmtorch.estimate.search import Context
+from kmtorch.estimate.support import MeasuredSupport
+from kmtorch.kernels.mixture import Mixture
+from kmtorch.prepare.preparation import Prepared
+from kmtorch.prepare.scene import RegionOfInterest, Scene
+from kmtorch.solver.methods import MIXTURE, Method, for_burst
+
+T = TypeVar("T")
+
+
+class Plan(NamedTuple):
+    method: Method  # the parts for this kind of scene, with the prior and the number of components
+    size: int  # of the kernel's grid
+
+
+def groups(choices: Sequence[T]) -> Iterator[tuple[T, list[int]]]:
+    """Each distinct choice, with the rows that made it."""
+    for first, choice in enumerate(choices):
+        if choices.index(choice) == first:
+            yield choice, [row for row, other in enumerate(choices) if other == choice]
+
+
+def plans(
+    prepared: Prepared, method: Method, initial: Tensor | Mixture | None
+) -> tuple[list[Plan], Candidate | None]:
+    """Each image's; and the kernels that a probe of the support has found, if there was one."""
+    if prepared.shifts.shape[1] > 1:
+        method = for_burst(method, prepared.warped)
+    sizes, probe = _sizes(prepared.roi, method, initial)
+    kinds = _for_each_kind(prepared.roi, method)
+    return [Plan(*pair) for pair in zip(kinds, sizes, strict=True)], probe
+
+
+def candidates(
+    scene: Scene,
+    plan: Plan,
+    initial: Tensor | Mixture | None = None,
+    probe: Candidate | None = None,
+) -> list[Candidate]:
+    """A user's kernel is the only one. A burst has no score to choose by, and gets one too."""
+    if initial is not None or scene.frames.shape[1] > 1:
+        return [Candidate(initial)]
+    method, schedule = plan.method, plan.method.schedule
+    listed = [Candidate(start=number) for number in range(schedule.start_count)]
+    if method.search:
+        scales, lights = schedule.scales(plan.size), method.prepare.point_lights
+        scale = scales[min(schedule.selection(scales).number + 1, len(scales) - 1)]
+        listed += method.search(Context(scene, scale, method.judge.evidence, lights, schedule.seed))
+        listed += [probe] if probe else []
+    return listed
+
+
+def _for_each_kind(roi: RegionOfInterest, method: Method) -> list[Method]:
+    """A star field's kernel is its stars' image: it needs no other candidate, and no halo."""
+    if method.star_fields is None:
+        return [method] * len(roi.frames)
+    for_stars = replace(method, latent=method.star_fields.latent, search=None)
+    for path, value in (("kernel.halo", None), ("schedule.starts", 1)):
+        if constants.has(for_stars, path):
+            for_stars = constants.replaced(for_stars, path, value)
+    found = method.star_fields(roi.frames.mean(1), roi.variance) & (roi.sky.flatten() > 0)
+    return [for_stars if stars else method for stars in found.tolist()]
+
+
+def _sizes(
+    roi: RegionOfInterest, method: Method, initial: Tensor | Mixture | None
+) -> tuple[list[int], Candidate | None]:
+    support = method.support
+    if not isinstance(support, MeasuredSupport):
+        return [support.size] * len(roi.frames), None
+    scene = method.prepare.region.scene(roi, support.largest)
+    if len(allowed := support.allowed(scene)) == 1:
+        return allowed * len(roi.frames), None
+    if initial is not None:
+        kernel = initial.render() if isinstance(initial, Mixture) else initial
+        return support.sizes(scene, kernel, 1.0), None
+    zoom, probe = support.probe_zoom(scene), _for_probe(method, support)
+    small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
+    listed = candidates(small, Plan(probe, support.size))
+    kernel = estimate(small, probe, support.size, listed, probe.judge.scores).kernel.pixels
+    return support.sizes(scene, kernel, zoom), Candidate(kernel, zoom)
+
+
+def _for_probe(method: Method, support: MeasuredSupport) -> Method:
+    """The method itself, unless it has no mixture in a pyramid to unfold a long trail with."""
+    own = method if method.can_vary else replace(MIXTURE, search=method.search)
+    return constants.replaced(own, "schedule.starts", max(support.starts, own.schedule.start_count))

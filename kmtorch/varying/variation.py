@@ -1,0 +1,111 @@
+"""Fit a field on patches, and ask whether the image bears it out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import constants
+from kmtorch.constants import Steps, Weight
+from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.coarse_to_fine import CoarseToFine
+from kmtorch.estimate.loop import Loop
+from kmtorch.evidence.model import Evidence
+from kmtorch.judge.verdict import Judge
+from kmtorch.kernels.full import Full
+from kmtorch.kernels.gaussians import Gaussians, to_kernel
+from kmtorch.kernels.mixture import Mixture
+from kmtorch.kernels.mixture_model import MixtureKernel
+from kmtorch.prepare.scene import Scene
+from kmtorch.varying import poses
+from kmtorch.varying.model import FieldKernel
+from kmtorch.varying.patches import Patches, PatchGrid, places
+
+NODES = 9  # along each side of a stored field, whose covariances are quadratic in between
+
+
+class FieldFit(NamedTuple):
+    wins: Tensor  # (B,): it scores higher than the uniform kernel
+    nodes: Mixture  # (B, NODES, NODES)
+    evidence: Evidence
+    history: Tensor
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The loop again, under a field, which then competes with the uniform kernel on the patches."""
+
+    apply: bool = False  # restore with the field; otherwise a quick one only sets the status
+    grid: PatchGrid = PatchGrid()
+    margin: Weight = 0.35  # by which the field must win, over the root of the number of patches
+    doubt: Weight = 0.2  # the quick field is for kernels that leave this share of the misfit
+    quick_rounds: Steps = 3
+
+    def fit(self, patches: Patches, loop: Loop, judge: Judge, uniform: Tensor) -> FieldFit:
+        """`uniform` is each image's one kernel, (B, h, h). A field starts from that, and afresh."""
+        loop, model = self._for_field(patches, loop)
+        count, size = len(patches.middles), uniform.shape[-1]
+
+        def scores(scene: Scene, kernels: Tensor) -> Tensor:
+            pooled = judge.score(_evidence(patches, judge, scene, kernels.unbind(1)))
+            return pooled.repeat_interleave(count, 0)
+
+        run = CoarseToFine(patches.scene, loop, size, [Candidate(), Candidate(uniform)])
+        # Two fields may differ only in their detail, so both are fitted to the end.
+        run.advance([scale for scale in run.scales if loop.schedule.fits_on(scale)][-1])
+        run.select(scores)
+        kernel, _, history = run.finished()
+        evidence = _evidence(patches, judge, patches.scene, [kernel.pixels, uniform])
+        wins = self._wins(judge.score(evidence), count) & ~kernel.failed[::count]
+        nodes = _nodes(model.own(kernel.state), patches.shape, size)
+        history = history.unflatten(0, (-1, count)).mean(1)
+        return FieldFit(wins, nodes, Evidence(*(part[:, :1] for part in evidence)), history)
+
+    def test(self, patches: Patches, loop: Loop, judge: Judge, uniform: Tensor) -> Tensor:
+        """The blur varies (B,) if a quick field beats both `uniform` and its own central kernel."""
+        loop = constants.replaced(loop, "schedule.rounds", self.quick_rounds)
+        loop, model = self._for_field(patches, loop)
+        run = CoarseToFine(patches.scene, loop, uniform.shape[-1], [Candidate()])
+        run.advance(scale := loop.schedule.selection(run.scales))
+        centre = poses.at(model.own(run.kernel.state), 0 * patches.places[:, :1])
+        small = model.plain.imitation(uniform, scale.size, scale.zoom, scale.fineness)
+        plain = to_kernel(model.plain.family.gaussians(small), scale.size)
+        kernels = run.kernel.pixels, to_kernel(centre, scale.size)[:, 0], plain
+        evidence = _evidence(patches, judge, patches.scene.zoomed(scale.zoom), kernels)
+        return self._wins(judge.score(evidence), len(patches.middles))
+
+    def _wins(self, score: Tensor, patches: int) -> Tensor:
+        """Whether the first kernels beat all others. A few patches can be fitted by chance."""
+        return (score[:, 0] - score[:, 1:].amax(1)) * patches**0.5 > self.margin
+
+    def _for_field(self, patches: Patches, loop: Loop) -> tuple[Loop, FieldKernel]:
+        assert isinstance(loop.kernel, MixtureKernel)
+        family = loop.kernel.family if isinstance(loop.kernel.family, Full) else Full()
+        model = FieldKernel(patches.places, loop.kernel, family)
+        return replace(loop, kernel=model), model
+
+
+def _evidence(patches: Patches, judge: Judge, scene: Scene, kernels: Sequence[Tensor]) -> Evidence:
+    """Each image's, for kernels that have a row for each patch or for each image."""
+    rows = len(patches.scene.frames)
+    stacked = torch.stack([k.repeat_interleave(rows // len(k), 0) for k in kernels], 1)
+    each = judge.evidence(scene, stacked[:, :, None])
+    return Evidence(*patches.pooled(torch.stack(each, 1).nan_to_num(0, 0, 0)).unbind(1))
+
+
+def _nodes(parameters: Tensor, shape: tuple[int, int], size: int) -> Mixture:
+    """From parameters (B, N, 16)."""
+    down, across = (
+        torch.linspace(0, side - 1, NODES, device=parameters.device).to(parameters)
+        for side in shape
+    )
+    heaviest_first = parameters[..., 0].argsort(dim=1, descending=True, stable=True)
+    parameters = parameters.gather(1, heaviest_first[..., None].expand_as(parameters))
+    local = poses.at(parameters, places(down[:, None], across, shape).view(1, -1, 2))
+    log_mass, x, y, xx, xy, yy = Gaussians(*(part.unflatten(1, (NODES, NODES)) for part in local))
+    halo, means = torch.zeros_like(x[..., 0]), torch.stack([x, y], -1)
+    covariances = torch.stack([xx, xy, xy, yy], -1).unflatten(-1, (2, 2))
+    sizes = torch.full_like(halo, size, dtype=torch.int64)
+    return Mixture(log_mass.softmax(-1), means, covariances, halo, sizes, "full")
