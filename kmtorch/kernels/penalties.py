@@ -94,9 +94,8 @@ class Covariance(Penalty):
 class SecondMoment(Regulariser):
     """2‖K₀‖²·Σ K·r²/h², in photographs. It pulls light inwards, against streaks along straight edges."""
 
-    weight: Weight = (
-        0.18  # on the finest scale, and rising to that: a long trail has to unfold first
-    )
+    # On the finest scale, and rising to that: a long trail has to unfold first.
+    weight: Weight = 0.18
 
     def slope(self, origin: StartingPoint) -> Tensor | None:
         grid, compactness = origin.grid, dot(origin.kernel, origin.kernel)

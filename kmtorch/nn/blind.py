@@ -72,10 +72,7 @@ class BlindDeblur(Layer):
         checks.choice("gradient", self.gradient, _GRADIENTS)
         chosen = configure(DIFFERENTIABLE, self._settings())
         method = chosen.method
-        for path in (
-            "latent.proximal",
-            "last_pass.proximal",
-        ):  # of parts that a setting has swapped
+        for path in ("latent.proximal", "last_pass.proximal"):  # a setting may have swapped these
             if constants.has(method, path) and type(constants.lookup(method, path)) is Proximal:
                 method = constants.replaced(method, path, SMOOTH)
         return chosen._replace(method=method)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import arrays, checks, ops
+from kmtorch import arrays, checks, ops, runtime
 from kmtorch.api import blur
 from kmtorch.io import bayer
 from kmtorch.kernels.given import on_grid
@@ -103,8 +103,7 @@ class Instrument:
 
     def _light(self, scenes: Tensor) -> Tensor:
         arrays.check_tensor(scenes, "scenes")
-        batch = scenes[(None,) * (4 - scenes.ndim)]
-        batch = batch.to(torch.promote_types(batch.dtype, torch.float32))
+        batch = runtime.widened(scenes[(None,) * (4 - scenes.ndim)])
         return self.exposure * (arrays.srgb_to_linear(batch) if self.srgb else batch)
 
     def _encoded(self, light: Tensor) -> Tensor:

@@ -66,9 +66,8 @@ def configure(
         else:
             ignored[name] = f"{name} is ignored: {label}, as set here, has no use for it"
     for name in sorted((name for name in given if "." in name), key=lambda name: name.count(".")):
-        path = (
-            name if constants.has(chosen, name) else current_name(name)
-        )  # a user's part may have it
+        # A user's own part may still have the old name.
+        path = name if constants.has(chosen, name) else current_name(name)
         if written := _with_constant(chosen, path, given[name]):
             chosen = written
         else:

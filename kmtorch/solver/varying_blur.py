@@ -82,10 +82,8 @@ def _varying(prepared: Prepared, uniform: Solution, method: Method, fit: FieldFi
 
 
 def _everywhere(prepared: Prepared, solution: Solution, method: Method) -> Result:
-    result, (*_, rows, columns) = (
-        finish(prepared, solution, method),
-        prepared.observation.frames.shape,
-    )
+    result = finish(prepared, solution, method)
+    *_, rows, columns = prepared.observation.frames.shape
     assert result.mixture is not None
     nodes = (result.mixture[row : row + 1] for row in range(len(result.kernel)))
     return replace(result, field=tuple(Field(one, (rows, columns), (0, 0, 0, 0)) for one in nodes))
