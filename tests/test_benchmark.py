@@ -38,7 +38,10 @@ def test_the_cases_cover_every_condition_and_are_valid(scenes):
         assert 0 <= min(blurred.min(), sharp.min()) <= max(blurred.max(), sharp.max()) <= 1
         assert kernel.sum((-2, -1)).sub(1).abs().max() < 1e-4
         # Where the chain is linear, the stored kernel and the truth give the image, up to its noise.
-        if labels["instrument"] in ("clean", "resampled") and labels["blur"] != "chromatic":
+        if labels["instrument"] in ("clean", "resampled") and labels["blur"] not in (
+            "chromatic",
+            "partial",
+        ):
             inside = ..., *[slice(labels["size"] // 4, -labels["size"] // 4)] * 2
             assert metrics.rmse(kmtorch.blur(sharp, kernel)[inside], blurred[inside]) < 0.03
 

@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from kmtorch import arrays, checks, ops, simulate
+from kmtorch import api, arrays, checks, ops, simulate
 from kmtorch.benchmark.scenes import Photograph, scene
 from kmtorch.io.bayer import PATTERNS
 from kmtorch.kernels import measured
@@ -23,18 +23,20 @@ from kmtorch.simulate.recipe import VARYING
 BLURS = {
     "none": 9,
     "mild": 14,
-    "shake": 31,
+    "shake": 29,
     "defocus": 19,
     "turbulence": 15,
-    "chromatic": 6,
+    "chromatic": 4,
+    "partial": 4,
     "varying": 3,
     "large": 3,
 }
 INSTRUMENTS = {
-    "clean": 26,
-    "noisy": 10,
+    "clean": 24,
+    "noisy": 8,
     "photons": 10,
-    "jpeg": 10,
+    "jpeg": 8,
+    "filtered": 6,
     "camera": 12,
     "resampled": 10,
     "clipped": 5,
@@ -76,18 +78,18 @@ def _bokeh(radius: float, pick: random.Random) -> Tensor:
     return light / light.sum()
 
 
-def _kernel(kind: str, extent: float, pick: random.Random) -> Tensor:
+def kernel_of(kind: str, extent: float, pick: random.Random) -> Tensor:
     """(h, h), or (3, h, h) for "chromatic". An ordinary blur spans at most `extent` pixels."""
     seed = pick.getrandbits(60)
     if kind == "mild":
         return _gaussian(pick.uniform(0.8, 1.7), pick)
-    if kind in ("shake", "large"):
+    if kind in ("shake", "partial", "large"):
         length = pick.uniform(32, 70) if kind == "large" else pick.uniform(0.4, 1) * extent
         trail = simulate.shake_kernels(1, length, seed=seed)[0]
         # The lens adds its own blur to some.
         return ops.gaussian(on_grid(trail, len(trail) + 2), pick.uniform(0.2, 0.7))
     if kind == "defocus":
-        return _bokeh(pick.uniform(1.5, max(2, 0.3 * extent)), pick)
+        return _bokeh(pick.uniform(1.5, max(2, 0.3 * extent, min(13, 0.02 * extent**2))), pick)
     if kind == "turbulence":
         strength = pick.uniform(3, max(4, 0.6 * extent))
         return simulate.turbulence_kernels(1, strength, size=round(2.5 * extent) | 1, seed=seed)[0]
@@ -114,6 +116,8 @@ def _instrument(kind: str, zoom: float, pick: random.Random) -> Instrument:
         options["jpeg"] = pick.randint(80, 97)
     elif kind == "resampled":
         options |= {"zoom": zoom, "angle": pick.choice((0, pick.uniform(-45, 45)))}
+        options["read_noise"] *= 2
+    elif kind == "filtered":
         options["read_noise"] *= 2
     elif kind == "clipped":
         options["exposure"] = pick.uniform(1.3, 2.2)
@@ -162,6 +166,21 @@ def _with_defects(image: Tensor, pick: random.Random) -> Tensor:
     return image.masked_fill(chance < rate, 1).masked_fill(chance > 1 - rate / 3, 0)
 
 
+def interpolation(pick: random.Random) -> Tensor:
+    """What a map projection, stacking or a sensor's oblong pixels do to the scene and its noise."""
+    taps = [torch.tensor([side, 1, side], device="cpu") for side in (pick.random() / 2, 0.5)]
+    kernel = torch.outer(*pick.sample(taps, 2))
+    return kernel / kernel.sum()
+
+
+def _with_object(seen: Tensor, still: Tensor, pick: random.Random) -> Tensor:
+    """A tenth to a third of the frame keeps still, or lies at the depth in focus."""
+    side = seen.shape[-1]
+    axis = torch.arange(side, device="cpu") / side
+    distance = (axis - pick.uniform(0.2, 0.8)).hypot(axis[:, None] - pick.uniform(0.2, 0.8))
+    return seen.lerp(still, ((pick.uniform(0.18, 0.33) - distance) * side / 4).clamp(0, 1))
+
+
 def draw(
     part: str, seed: int, index: int, own: list[Photograph] | None = None, only: str | None = None
 ) -> Case:
@@ -174,9 +193,9 @@ def draw(
     blur = only or blur
     size = OWN_SIZES.get(blur, size)
     kind = "clean" if kind == "resampled" and blur in OWN_SIZES else kind
-    zoom = pick.uniform(1.05, 2.5) if kind == "resampled" else 1
+    zoom = pick.uniform(1.05, 3) if kind == "resampled" else 1
     instrument = _instrument(kind, zoom, pick)
-    kernel: Any = _kernel(blur, min(25, size / 5) / zoom, pick)
+    kernel: Any = kernel_of(blur, min(25, size / 5) / zoom, pick)
     # Light from beyond the frame is blurred into it. A field covers the frame alone.
     margin = 0 if blur == "varying" else min(kernel.shape[-1] // 2 + 4, size // 8)
     label, image = scene(own, size + 2 * margin, pick)
@@ -191,7 +210,11 @@ def draw(
             pick.choice(VARYING), shape, extent, seed=pick.getrandbits(60)
         )
     seen = instrument(image, kernel, per_channel=blur == "chromatic", seed=pick.getrandbits(60))
+    if blur == "partial":
+        seen = _with_object(seen, instrument(image, seed=pick.getrandbits(60)), pick)
     pair = torch.stack([seen, instrument.ideal(image)])
+    if kind == "filtered":
+        pair = api.blur(pair, interpolation(pick))
     pair = pair[..., margin : margin + size, margin : margin + size]
     blurred, sharp = _overlaid(pair, pick) if kind == "overlaid" else pair
     blurred = _with_defects(blurred, pick) if kind == "defects" else blurred
