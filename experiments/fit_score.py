@@ -6,6 +6,7 @@ Every candidate of every case is taken through to its restoration. The score has
 scale where they are compared, and to foretell from the final evidence whether the winner is right.
 """
 
+import random
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from torch.nn import functional
 import kmtorch
 from experiments import fitting_part
 from kmtorch import ops, runtime
+from kmtorch.api import working_copy
 from kmtorch.benchmark.conditions import Case
 from kmtorch.benchmark.scenes import photographs
 from kmtorch.estimate.coarse_to_fine import CoarseToFine
@@ -29,12 +31,10 @@ from kmtorch.solver.finishing import finish, uniform_solution
 from kmtorch.solver.plan import Plan, candidates
 
 METHOD = configure("mixture", {"keep_sharp": False}).method
-HANDICAPS = torch.tensor(
-    [0, *(getattr(c, "handicap", 0) for c in METHOD.search.candidates.values())]
-)
+COLUMNS = 1 + len(METHOD.search.candidates)
 TEMPERATURE = 0.5  # dB: candidates this close count as equally good
 MOST_STAKE, MOST_COST = 3.0, 30.0  # dB: no one case may rule a choice, or a verdict
-SIDE = 256  # px
+SIDE, WIDE = 224, 61  # px, of an untouched photograph and of a wide grid
 
 
 class Table(NamedTuple):
@@ -43,6 +43,7 @@ class Table(NamedTuple):
     early: Tensor
     final: Tensor
     gain: Tensor
+    handicap: Tensor
     possible: Tensor  # with the true kernel
     sharp: Tensor  # it has no blur
 
@@ -57,13 +58,16 @@ def untouched(folder: Path) -> list[Case]:
 
 
 def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
-    size, judge = METHOD.support.size, METHOD.judge
+    # Some get a wider grid, so that the score holds there too.
+    wide = min(blurred.shape[-2:]) >= 4 * WIDE and random.random() < 0.3
+    size, judge = WIDE if wide else METHOD.support.size, METHOD.judge
     known = [kmtorch.deconvolve(x, case.kernel) for x, case in zip(blurred, batch, strict=True)]
     with runtime.solving(blurred.device):
-        prepared = METHOD.prepare.observe(blurred[:, None], None, size, colour=False)
+        light, decoded, shown = working_copy(blurred[:, None], blurred.device, METHOD)
+        prepared = METHOD.prepare.observe(light, None, size, False, decoded)
         scene = METHOD.prepare.region.scene(prepared.roi, size)
         run = CoarseToFine(scene, METHOD, size, candidates(scene, Plan(METHOD, size)))
-        run.advance(scale := METHOD.schedule.selection(run.scales))
+        run.advance(scale := run.comparison)
         early = judge.evidence(scene.zoomed(scale.zoom), run.kernel.whole[run.table][:, :, None])
         found = run.finished()
         found = found._replace(history=found.history[run.images])
@@ -71,14 +75,18 @@ def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
         own = rows_of(prepared, run.images)
         images = finish(own, solution, METHOD).image
         images = own.overlay.over(images) if own.overlay else images
-    gain = fitting_part.gain(images, blurred[run.images], sharp[run.images])
-    # Where a batch lacks the last candidate, the first stands in for it.
-    columns = torch.arange(len(HANDICAPS)) % run.table.shape[1]
+    gain = torch.stack(
+        [fitting_part.gain(shown(images[c]), blurred, sharp) for c in run.table.T], 1
+    )
+    # Where a batch lacks a candidate, the first stands in for it.
+    columns = torch.arange(COLUMNS).where(torch.arange(COLUMNS) < run.table.shape[1], 0)
     rows, final = run.table.cpu()[:, columns], torch.cat(solution.evidence, 1).cpu()
+    handicaps = torch.tensor([candidate.handicap for candidate in run.candidates])[columns]
     return Table(
         torch.stack(early, 2).cpu()[:, columns],
         final[rows],
-        gain[rows],
+        gain[:, columns],
+        handicaps.expand(len(batch), -1),
         fitting_part.gain(torch.stack(known), blurred, sharp),
         torch.tensor([case.conditions["blur"] == "none" for case in batch]),
     )
@@ -112,20 +120,20 @@ def fitted(
 
 
 def fit(table: Table) -> tuple[LogOdds, LogOdds]:
-    early, final, gain, possible, _ = rows_of(table, ~table.sharp)
+    early, final, gain, handicap, possible, _ = rows_of(table, ~table.sharp)
     possible = possible.maximum(gain.amax(1)).clamp_min(1)
-    right, best = (2 * gain / possible[:, None]).clamp(0, 1), (gain / TEMPERATURE).softmax(1)
+    right, best = (2 * gain > possible[:, None]).float(), (gain / TEMPERATURE).softmax(1)
     stake = (gain.amax(1) - gain.clamp_min(-1).mean(1)).clamp(0, MOST_STAKE)
 
     def score_loss(logits: Callable[[Tensor], Tensor]) -> Tensor:
-        choice = (logits(early) / TEMPERATURE).log_softmax(1)
+        choice = ((logits(early) - handicap) / TEMPERATURE).log_softmax(1)
         trust = functional.binary_cross_entropy_with_logits(logits(final), right, reduction="none")
         return ((choice.exp().detach() * trust).sum(1) - stake / 2 * (best * choice).sum(1)).mean()
 
     score = fitted(METHOD.judge.score, final, score_loss)
     winner = (
         torch.arange(len(table.gain)),
-        (score(Evidence(*table.early.unbind(2))) - HANDICAPS).argmax(1),
+        (score(Evidence(*table.early.unbind(2))) - table.handicap).argmax(1),
     )
     # Each case counts by what the wrong verdict on it would cost.
     cost = table.gain[winner].where(~table.sharp, -table.gain[winner]).clamp(1, MOST_COST)
@@ -144,11 +152,13 @@ def main() -> None:
         "--cache", type=Path, nargs="+", default=[], help="measured once, into the first"
     )
     arguments = parser.parse_args()
+    random.seed(arguments.seed)
     tables = [Table(*torch.load(path)) for path in arguments.cache if path.exists()]
     if not tables:
         cases = fitting_part.cases(arguments, arguments.cases)
         cases += fitting_part.cases(arguments, arguments.sharp, "none")
-        cases += untouched(arguments.scenes) if arguments.scenes else []
+        # Half, so that runs with two seeds can be pooled through their caches.
+        cases += untouched(arguments.scenes)[arguments.seed % 2 :: 2] if arguments.scenes else []
         tables = [measure(*batch) for batch in fitting_part.batches(cases, arguments.device)]
     table = Table(*map(torch.cat, zip(*tables, strict=True)))
     if arguments.cache and not arguments.cache[0].exists():

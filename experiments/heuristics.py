@@ -13,32 +13,20 @@ from kmtorch.study.statistics import bootstrap
 
 # A name, its value, and the condition that it is measured on, if not all.
 SWITCHES: list[tuple[str, Any, str | None]] = [
-    ("seed", 1, None),  # no mechanism: it shows what chance alone does
-    ("search.candidates.compact", "off", None),
+    ("search.candidates.compact", "off", "noisy"),
+    ("search.candidates.disc", "off", "defocus"),
     ("search.candidates.spectral", "off", "shake"),
     ("search.candidates.streak", "off", "night"),
-    ("latent.fall", 1, "clean"),
-    ("latent.memory", 0, "clean"),
-    ("latent.contrast_power", 0, "clean"),
-    ("latent.weight_noise", 0, "noisy"),
-    ("latent.threshold_noise", 0, "noisy"),
-    ("whiten", False, "clean"),
-    ("energy.penalties.second_moment", "off", "shake"),
-    ("kernel.family.elongation", "off", "clean"),
-    ("kernel.family.pruning", "off", "shake"),
-    ("kernel.family.softness", 0, "shake"),
     ("halo", False, "spacecraft"),
     ("star_fields.least_share", 1, "stars"),
-    ("prepare.statistics.noise.excess_per_tilt", 0, "resampled"),
-    ("prepare.statistics.noise.blocks", "off", "jpeg"),
+    ("prepare.statistics.noise.coloured", False, "resampled"),
+    ("linear", False, "camera"),
+    ("last_pass.mismatch", "off", "partial"),
     ("prepare.bars", "off", "overlaid"),
     ("prepare.lettering", "off", "overlaid"),
     ("prepare.hot_pixels", "off", "defects"),
     ("prepare.highlights", "off", "night"),
     ("last_pass.glare", "off", "night"),
-    ("last_pass.denoiser", "off", "clean"),
-    ("last_pass.boundary", "off", "shake"),
-    ("restore.weight.camera", 0, "resampled"),
 ]
 
 

@@ -1,6 +1,7 @@
 """The public functions for single images."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.operators import functional
 from kmtorch.ops.compiling import compiling
+from kmtorch.prepare.tones import was_jpeg
 from kmtorch.solver import pipeline
 from kmtorch.solver.configure import Configured, configure, warn
 from kmtorch.solver.known import solve_known
@@ -31,13 +33,26 @@ def device_for(images: Any, device: Device) -> torch.device:
     return runtime.pick_device("auto" if device is None else device)
 
 
-def _working_copy(images: Tensor, device: torch.device, method: Method) -> Tensor:
-    images = runtime.moved(images.detach(), device).contiguous()
-    return arrays.srgb_to_linear(images) if method.linear else images
+def working_copy(
+    frames: Tensor, device: torch.device, method: Method
+) -> tuple[Tensor, Tensor | None, Callable[[Tensor], Tensor]]:
+    """Frames (B, T, C, H, W) on `device` and as light; which were decoded; and the way back."""
+    frames = runtime.moved(frames.detach(), device).contiguous()
+    if not method.linear or (method.linear == "auto" and frames.shape[2] != 3):
+        return frames, None, lambda image: image
+    if method.linear == "auto":
+        encoded = was_jpeg(frames[:, 0])[:, None, None, None]
+    else:
+        encoded = torch.full_like(frames[:, 0, :1, :1, :1], True, dtype=torch.bool)
+    if not encoded.any():
+        return frames, None, lambda image: image
+    light = arrays.srgb_to_linear(frames).where(encoded[:, None], frames)
 
+    def back(image: Tensor) -> Tensor:
+        shown = arrays.linear_to_srgb(image).where(encoded, image)
+        return shown.where(image != light[:, 0], frames[:, 0])  # unchanged to the last bit
 
-def _finished(image: Tensor, method: Method) -> Tensor:
-    return arrays.linear_to_srgb(image) if method.linear else image
+    return light, encoded, back
 
 
 def run_blind(
@@ -49,8 +64,9 @@ def run_blind(
 
     def work(rows: slice) -> Result:
         part = given.rows(range(count)[rows], length)
-        result = pipeline.solve(_working_copy(frames[rows], device, method), method, part)
-        return replace(result, image=_finished(result.image, method))._to(frames.device)
+        light, decoded, back = working_copy(frames[rows], device, method)
+        result = pipeline.solve(light, method, part, decoded)
+        return replace(result, image=back(result.image))._to(frames.device)
 
     with runtime.solving(device), compiling(method.compile):
         like = runtime.moved(frames.new_zeros(()), device)
@@ -159,7 +175,7 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
     warn(chosen.ignored)
 
     def work(rows: slice) -> Tensor:
-        frames = _working_copy(batch[rows, None], target, chosen.method)
+        frames, decoded, shown = working_copy(batch[rows, None], target, chosen.method)
         known = None if noise is None else runtime.moved(noise[rows], target)
         image = solve_known(
             frames,
@@ -167,8 +183,9 @@ def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: A
             fields and fields[rows],
             chosen.method,
             known,
+            decoded,
         )
-        return _finished(image, chosen.method).to(batch.device)
+        return shown(image).to(batch.device)
 
     with runtime.solving(target):
         parts = runtime.halving(work, 0, len(batch))

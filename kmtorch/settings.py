@@ -64,6 +64,10 @@ def _noise(name: str, value: Any) -> float | tuple[float, ...]:
     return tuple(_weight(name, x.tolist() if hasattr(x, "tolist") else x) for x in value)
 
 
+def _linear(name: str, value: Any) -> bool | str:
+    return value if isinstance(value, str) and value == "auto" else checks.flag(name, value)
+
+
 def check_device(name: str, value: Any) -> str:
     if not re.fullmatch(r"auto|cpu|mps|(cpu|cuda|mps):\d+|cuda", str(value)):
         raise ValueError(f"{name} must be auto, cpu, cuda, cuda:N or mps, got {value!r}")
@@ -117,7 +121,7 @@ SETTINGS = {
         "the noise's standard deviation (integer images: of full scale); by default estimated",
     ),
     "keep_sharp": Setting(checks.flag, "return an image that is already sharp unchanged"),
-    "linear": Setting(checks.flag, "deblur sRGB values in linear light"),
+    "linear": Setting(_linear, "deblur sRGB values in linear light; by default, a camera's"),
     "tile_size": Setting(
         partial(checks.whole, least=64), "restore larger images in tiles of this side"
     ),

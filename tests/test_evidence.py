@@ -15,6 +15,7 @@ from kmtorch.judge.score import Score
 from kmtorch.kernels.shapes import likeness, rim_light
 from kmtorch.operators import Convolution
 from kmtorch.ops import fourier
+from kmtorch.prepare.noise_model import Spectrum
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.scene import Scene
 from kmtorch.restore.boundary import BoundaryExtension
@@ -25,9 +26,8 @@ from tests.helpers import gain, gains, observed, photograph, rand
 
 def scene(blurred, noise=0.004):
     one = torch.ones(1, 1, 1, 1)
-    return Scene(
-        blurred[None, None], torch.ones_like(blurred)[None], noise**2 * one, 0 * one, one < 0
-    )
+    trust, spectrum = torch.ones_like(blurred)[None], Spectrum(one, one, one)
+    return Scene(blurred[None, None], trust, noise**2 * one, 0 * one, one < 0, spectrum)
 
 
 def evidence(image, kernels):
@@ -103,15 +103,15 @@ def test_candidates_share_one_batch_and_do_not_disturb_each_other():
             rows.append(len(problem.blurred))
             return kmtorch.Latent(problem.solve(gradient_weight=problem.weight))
 
-    images, kernels = torch.stack([observed(n, shake(2), 96)[0] for n in ("camera", "grass")]), []
+    images, kernels = torch.stack([observed(n, shake(2), 192)[0] for n in ("camera", "grass")]), []
     for search in (False, True):
         rows, steps = [], []
         kmtorch.deblur(
             images.double(), prior=Counting(), search=search, rounds=1, callback=steps.append
         )
         kernels.append(steps[4].kernel)
-    # The compact and the spectral candidate join on the fifth scale, after which one is selected.
-    assert rows == [2, 2, 2, 2, 6, 2, 2]
+    # The disc and the spectral candidate join on the fifth scale, after which one is selected.
+    assert rows[:7] == [4, 4, 4, 4, 8, 2, 2]
     torch.testing.assert_close(*kernels)
 
 
@@ -206,8 +206,9 @@ def test_small_images_are_not_fitted_with_their_own_scene():
     cases = list(
         zip(simulate.add_noise(kmtorch.blur(sharp, torch.stack(kernels))), sharp, strict=True)
     )
-    on, off = (gains(cases, **{"search.candidates.compact": flag}) for flag in (True, False))
-    assert on.mean() > max(2, off.mean() + 1)
+    found = gains(cases)
+    assert found.mean() > 2.5
+    assert found.min() > -1
 
 
 def test_streets_under_long_shakes_are_restored():

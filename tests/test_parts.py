@@ -270,7 +270,8 @@ def test_a_setting_either_acts_or_is_named_in_a_warning(method):
     blurred = turbulent(side=96)[0][0]
     base, own = {"kernel_size": 13, "rounds": 2}, flat_settings(method, {})
     plain = kmtorch.deblur(blurred, method, **base).image
-    flips = {n: not own[n] for n in ("halo", "whiten", "pyramid", "skip_finest", "exact", "linear")}
+    flips = {n: not own[n] for n in ("halo", "whiten", "pyramid", "skip_finest", "exact")}
+    flips["linear"] = True
     for name, value in (OTHER_VALUES | flips).items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -9,7 +9,6 @@ from PIL import Image, ImageDraw, ImageFont
 
 import kmtorch
 from kmtorch import simulate
-from kmtorch.prepare.blocks import Blocks
 from kmtorch.prepare.overlays import Bars, Lettering
 from kmtorch.solver.methods import METHODS
 from tests.helpers import QUICK, agreement, gain, observed, photograph, rand, shaken
@@ -110,16 +109,6 @@ def test_a_plain_image_has_no_overlays(name):
 
 
 @pytest.mark.parametrize("quality", [12, 30, 60])
-def test_the_seams_of_blocks_measure_the_compressions_error(quality):
-    blurred, _ = observed("camera", KERNEL, noise=0.01)
-    blocky, one = compressed(blurred, quality), torch.ones(1)
-    for crop in (blocky, blocky[:, 3:, 5:]):
-        found = Blocks()(crop[None, None], one).sqrt().item()
-        assert found == pytest.approx((blocky - blurred).std().item(), rel=0.35)
-    assert Blocks()(blurred[None, None], one) == 0
-
-
-@pytest.mark.parametrize("quality", [12, 30, 60])
 def test_blocks_do_not_pass_for_a_sharp_scene(quality):
     blurred, sharp = observed("camera", KERNEL)
     blocky = compressed(blurred, quality)
@@ -143,24 +132,3 @@ def test_a_mild_blur_of_straight_lines_is_not_called_sharp():
     result = kmtorch.deblur(blurred)
     assert result.status != "sharp"
     assert gain(result.image, blurred, sharp) > 0.5
-
-
-def test_only_colours_that_share_their_noise_count_as_processed():
-    blurred = kmtorch.blur(photograph("astronaut", 160), KERNEL)
-    noise = 0.03 * (rand(3, 160, 160).float() - 0.5)
-    images = blurred + torch.stack([noise, noise[:1].expand(3, -1, -1)])
-    on, off = (
-        kmtorch.deconvolve(images, KERNEL, **{"restore.weight.camera": weight}) for weight in (1, 0)
-    )
-    assert agreement(on[0], off[0]) > agreement(on[1], off[1]) + 10
-    assert on[1].diff(2).square().sum() < off[1].diff(2).square().sum()
-
-
-def test_the_seams_measure_has_a_gradient_with_and_without_blocks():
-    blurred, one = observed("camera", KERNEL, 128, 0.01)[0], torch.ones(1)
-    frames = torch.stack([compressed(blurred, 30), blurred]).double()[:, None].requires_grad_()
-    variance = Blocks()(frames, one).sum()
-    (slope,) = torch.autograd.grad(variance, frames)
-    # A variance is homogeneous of degree two.
-    assert (slope * frames).sum().item() == pytest.approx(2 * variance.item())
-    assert variance > 0

@@ -7,7 +7,7 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -21,7 +21,9 @@ from kmtorch.cli.jobs import Found, find_jobs, identity, names_one_file
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.io.kernel_files import load_kernel
+from kmtorch.io.transfer import holds_display_values
 from kmtorch.runtime import pick_device
+from kmtorch.solver.methods import KNOWN, METHODS
 from kmtorch.solver.result import Result
 
 # Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
@@ -45,6 +47,7 @@ class Command:
             self.device = pick_device(arguments.device)
         call = {"blind": not arguments.kernel, "burst": arguments.frames}
         console.check_settings(arguments.method, arguments.settings, **call)
+        self.linear = (KNOWN if arguments.kernel else METHODS[arguments.method]).linear
         self.kernel: object
         self.kernel, remarks = load_kernel(arguments.kernel) if arguments.kernel else (None, [])
         found = find_jobs(arguments.inputs, arguments.output, arguments.format, arguments.frames)
@@ -76,8 +79,16 @@ class Command:
                 f"skipped files that are no images: {listed}{', …' * (len(kinds) > 8)}"
             )
 
+    def options(self, item: Item) -> dict[str, Any]:
+        """The user's settings. Where those leave the tones open, the file's tags may tell."""
+        options = {"device": self.device, **self.arguments.settings}
+        tagged = holds_display_values(item.picture)
+        if tagged is not None and options.get("linear", self.linear) == "auto":
+            options["linear"] = tagged
+        return options
+
     def merged(self, item: Item) -> Restored:
-        options = {"device": self.device, "best": self.arguments.best, **self.arguments.settings}
+        options = self.options(item) | {"best": self.arguments.best}
         results = [deblur_frames(burst, self.arguments.method, **options) for burst in item.bursts]
         source, first = item.job.source, item.bursts[0]
         remarks = (
@@ -95,7 +106,7 @@ class Command:
             return [self.merged(item) for item in items]
         pages = [item.picture._counted() for item in items]
         pixels = torch.cat(pages) if len(pages) > 1 else pages[0]
-        options = {"device": self.device, **self.arguments.settings}
+        options = self.options(items[0])
         chunks = pixels.split(self.inputs.capacity(pixels))
         results: list[Result | None] = [None] * len(pixels)
         if self.kernel is not None:

@@ -24,7 +24,7 @@ _COMMON = {
     "smoothing": ("X", "over 1 for less noise, under 1 for more detail (default: 1)"),
     "varying": (None, "let the blur change across the image"),
     "compile": (None, "a minute or two of start-up, for a faster long run"),
-    "linear": (None, "deblur sRGB values in linear light"),
+    "linear": (None, "deblur sRGB values in linear light (default: a camera's)"),
     "keep_sharp": (None, "leave sharp and doubtful images alone (default: on)"),
 }
 
@@ -59,7 +59,7 @@ def _add_settings(parser: Parser, full: bool, common: Any = None) -> None:
             (common if shown else group).add_argument,
             text if shown or full else argparse.SUPPRESS,
         )
-        if check is checks.flag:
+        if check is checks.flag or name == "linear":  # left out, that is "auto"
             add(flag, action=argparse.BooleanOptionalAction, help=text)
         else:
             _completed(add(flag, type=literal, metavar=metavar, help=text), *choices)

@@ -16,6 +16,7 @@ from kmtorch.cli.ledger import Ledger
 from kmtorch.formats import recording_format
 from kmtorch.io import axes, fits
 from kmtorch.io.kernel_files import mask_for
+from kmtorch.io.transfer import holds_display_values
 
 LARGEST_BATCH = 32
 SAME_LEVEL = 0.02  # a burst's frames differ by less in their means, and colours by more
@@ -109,7 +110,8 @@ class Inputs:
             return pages / self.capacity(items[0].picture.pixels)
 
         for item in self._read(filter(self.wanted, self.jobs)):
-            key = item.picture.pixels.shape[1:], item.picture.pixels.dtype
+            pixels = item.picture.pixels
+            key = pixels.shape[1:], pixels.dtype, holds_display_values(item.picture)
             waiting.setdefault(key, []).append(item)
             fullest = max(waiting, key=lambda shape: load(waiting[shape]))
             if load(waiting[fullest]) >= 1 or sum(map(load, waiting.values())) > 3:

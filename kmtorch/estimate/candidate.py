@@ -14,5 +14,6 @@ class Candidate(NamedTuple):
     zoom: float = 1.0  # of those kernels, against the image
     start: int = 0  # without them: which of the model's first kernels
     support: float = 1.0  # the share of the grid's side that the kernel may take up
+    radius: Tensor | None = None  # (B, 1), px: each image's bound within that
     handicap: float = 0.0  # taken off its score when the candidates are compared
     images: tuple[int, ...] | None = None  # those of the batch that it is for, if not all

@@ -1,5 +1,6 @@
 """The loop on every scale in turn, for all candidates of all images in one batch."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -42,10 +43,13 @@ class CoarseToFine:
         watch: Watch | None = None,
     ) -> None:
         self.scene, self.loop, self.candidates = scene, loop, candidates
-        self.state = IterationState(loop.schedule, loop.latent, scene, watch)
         self.scales = loop.schedule.scales(size)
+        last = loop.schedule.last(scene.spectrum.bandwidth.detach(), self.scales)
+        self.state = IterationState(loop.schedule, loop.latent, scene, last, watch)
         self.every = self.images = torch.arange(len(scene.sky), device=scene.sky.device)
         self.table = self.every[:, None].repeat(1, len(candidates))  # an absent one is the first
+        side = math.sqrt(math.prod(scene.frames.shape[-2:]))
+        self.comparison = loop.schedule.comparison(self.scales, side)
         self.reached: Scale | None = None
 
     def advance(self, last: Scale) -> None:
@@ -82,7 +86,8 @@ class CoarseToFine:
         self.advance(self.scales[-1])
         relaxation = self.state.rows.weight / self.loop.latent.weight
         history = torch.stack(self.state.history, 1)
-        return Estimate(self.loop.schedule.finished(self.kernel), relaxation, history)
+        samples = self.scene.samples[self.images].repeat_interleave(self.kernel.frames, 0)
+        return Estimate(self.loop.schedule.finished(self.kernel, samples), relaxation, history)
 
     def _join(self, column: int, scale: Scale) -> None:
         candidate, every = self.candidates[column], self.every
@@ -105,6 +110,8 @@ class CoarseToFine:
             state = model.imitation(candidate.kernels, scale.size, zoom, scale.fineness)
         halo, failed = torch.zeros_like(sky), torch.zeros_like(sky[:, 0], dtype=torch.bool)
         support = None if candidate.support == 1 else torch.full_like(sky, candidate.support)
+        if candidate.radius is not None:
+            support = (2 * candidate.radius[images] / scale.full_size).clamp_max(candidate.support)
         kernel = Kernel(model, state, halo, sky, failed, scale.size, frames.shape[1], support)
         late = candidate.kernels is None and scale.number > 0
         return kernel.enlarged(1.0, scale.size, scale.fineness) if late else kernel
@@ -121,6 +128,6 @@ def estimate(
     """Every frame's kernel, on a grid of `size`. Bursts take a single candidate."""
     run = CoarseToFine(scene, loop, size, candidates, watch)
     if len(candidates) > 1:
-        run.advance(loop.schedule.selection(run.scales))
+        run.advance(run.comparison)
         run.select(score)
     return run.finished()

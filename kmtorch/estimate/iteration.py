@@ -37,6 +37,7 @@ class _Rows(NamedTuple):
 
     weight: Tensor  # of the image prior, after its decay
     entry: Tensor  # the schedule's progress when the candidate joined
+    last: Tensor  # the number of its image's working scale
 
 
 def _change(new: Tensor, old: Tensor) -> Tensor:
@@ -47,11 +48,13 @@ def _change(new: Tensor, old: Tensor) -> Tensor:
 class IterationState:
     """The first rows are one for each image. The history and a watcher show those."""
 
-    def __init__(self, schedule: Schedule, prior: Prior, scene: Scene, watch: Watch | None) -> None:
+    def __init__(
+        self, schedule: Schedule, prior: Prior, scene: Scene, last: Tensor, watch: Watch | None
+    ) -> None:
         self.schedule, self.prior, self.watch, self.images = schedule, prior, watch, len(scene.sky)
         first = prior.weight if schedule.weight is None else schedule.weight
         weight = torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
-        self.rows = _Rows(weight, torch.zeros_like(scene.sky))
+        self.rows = _Rows(weight, torch.zeros_like(scene.sky), last)
         self.decay = prior.decay if schedule.decay is None else schedule.decay
         # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
         self.history: list[Tensor] = []
@@ -59,7 +62,7 @@ class IterationState:
     def add(self, images: Tensor, entry: float) -> None:
         """A row for each of these images, from this point of the schedule."""
         weight = self.rows.weight[images]
-        new = weight, torch.full_like(weight, entry)
+        new = weight, torch.full_like(weight, entry), self.rows.last[images]
         self.rows = _Rows(*map(torch.cat, zip(self.rows, new, strict=True)))
 
     def keep(self, rows: Tensor) -> None:
@@ -69,15 +72,15 @@ class IterationState:
     def rounds(self, level: Level) -> Iterator[Round]:
         schedule, scale = self.schedule, level.scale
         self.level, self.latent = level, level.blurred
-        self.running = torch.ones_like(self.rows.entry, dtype=torch.bool).flatten()
+        self.running = (self.rows.last >= scale.number).flatten()
         for number in range(schedule.rounds):
-            weight, entry = self.rows
+            weight, entry, last = self.rows
             if self.history and self.decay != 1:
                 lower = schedule.decayed(weight, self.decay)
                 weight = lower.where(self.running.view_as(lower), weight)
                 self.rows = self.rows._replace(weight=weight)
             progress = (scale.number + number / schedule.rounds) / scale.levels
-            own = (progress - entry) / (1 - entry)
+            own = (progress - entry) / ((last + 1) / scale.levels - entry)
             weight = weight * self.prior._annealing(own)
             from_blurred = schedule.from_blurred and not self.history
             self.step = Round(number, progress, schedule.fineness(progress), weight, from_blurred)
@@ -95,8 +98,8 @@ class IterationState:
         )
         self.latent, ran = latent.image, self.running
         self.history.append(change.T.where(ran[:count, None], torch.nan)[: self.images])
+        new = new.where(ran, old)
         if self.schedule.tolerance:
-            new = new.where(ran, old)
             self.running = ran & (change >= self.schedule.tolerance).any(0)
         if self.watch and ran[: self.images].any():
             self.watch(self._report(new))

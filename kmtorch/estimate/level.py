@@ -55,7 +55,7 @@ class Level:
         self.hartley = Hartley(self.size, frames)
         self.wings = model.wings(scale.full_size, self.shape, frames, scale.zoom)
 
-        margin = min(round(border * self.size), (min(rows, columns) - 2) // 3)
+        margin = min(round(border * self.size), min(rows, columns) // 16)
         inner = trust[..., margin : rows - margin - 1, margin : columns - margin - 1]
         self.mask = ops.pad(functional.pad(inner, (margin, 0, margin, 0)), self.shape)
         self.variance = variance / frames.shape[1]

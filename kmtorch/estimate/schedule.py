@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
+import torch
 from torch import Tensor
 
 from kmtorch.constants import Positive, Ratio, Share, Steps, Weight, Whole
@@ -36,12 +37,20 @@ class Schedule:
         return [Scale(0, 1, 1.0, size)]
 
     def selection(self, scales: list[Scale]) -> Scale:
-        """After which the candidates are compared."""
+        """On which given kernels enter."""
         return scales[0]
+
+    def comparison(self, scales: list[Scale], side: float) -> Scale:
+        """After which the candidates are compared, for an image of this `side`."""
+        return self.selection(scales)
 
     def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
         """The number of the scale on which it starts."""
         return 0
+
+    def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
+        """The number of each image's working scale, which is the finest that it is fitted on."""
+        return torch.full_like(bandwidth, len(scales) - 1)
 
     def first_sigma(self, size: int) -> float | None:
         return None
@@ -60,7 +69,7 @@ class Schedule:
     def upsampled(self, kernel: Kernel, below: Scale, scale: Scale) -> Kernel:
         return kernel
 
-    def finished(self, kernel: Kernel) -> Kernel:
+    def finished(self, kernel: Kernel, samples: Tensor) -> Kernel:
         return kernel
 
 
@@ -85,6 +94,10 @@ class Pyramid(Schedule):
     # Candidates are compared on the first scale above this. A given kernel enters there too,
     # since coarser scales would forget it.
     selection_zoom: Share = 0.45
+    least_side: Weight = 90  # px; candidates of a smaller image are compared on a finer scale
+    # The working scale is the first at this many times the image's bandwidth. Finer ones hold only
+    # noise, which would make the kernel ragged.
+    oversampling: Positive | None = 2.7
     centring: Centring = Centring()
 
     @property
@@ -98,11 +111,21 @@ class Pyramid(Schedule):
     def selection(self, scales: list[Scale]) -> Scale:
         return scales[min(sum(s.zoom < self.selection_zoom for s in scales), len(scales) - 2)]
 
+    def comparison(self, scales: list[Scale], side: float) -> Scale:
+        later = scales[self.selection(scales).number :]
+        return next((s for s in later if s.zoom * side >= self.least_side), later[-1])
+
     def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
         last = self.selection(scales).number
         if candidate.kernels is not None:
             return last
         return min(round(-math.log(candidate.support, self.coarsening)), last)
+
+    def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
+        if self.oversampling is None:
+            return super().last(bandwidth, scales)
+        number = len(scales) - 1 + (self.oversampling * bandwidth).log() / math.log(self.coarsening)
+        return number.ceil().clamp(self.selection(scales).number, len(scales) - 1)
 
     def fits_on(self, scale: Scale) -> bool:
         return scale.zoom < 1 or not self.skip_finest
@@ -114,5 +137,5 @@ class Pyramid(Schedule):
         kernel = self.centring.between_levels(kernel, below.zoom if scale.zoom == 1 else None)
         return kernel.enlarged(scale.zoom / below.zoom, scale.size, scale.fineness)
 
-    def finished(self, kernel: Kernel) -> Kernel:
-        return self.centring.at_last(kernel.finished())
+    def finished(self, kernel: Kernel, samples: Tensor) -> Kernel:
+        return self.centring.at_last(kernel.finished(samples))

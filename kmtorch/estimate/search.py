@@ -4,16 +4,19 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Weight
+from kmtorch.constants import Positive, Ratio, Weight
 from kmtorch.estimate.candidate import Candidate
 from kmtorch.estimate.level import Scale
 from kmtorch.estimate.retrieval import PhaseRetrieval
 from kmtorch.evidence.model import EvidenceModel
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.scene import Scene
+
+RADII = 15
 
 
 class Context(NamedTuple):
@@ -24,6 +27,7 @@ class Context(NamedTuple):
     evidence: EvidenceModel
     lights: PointLights | None
     seed: int
+    support: float  # the share of the grid's side that the image has room for
 
 
 class Proposal(ABC):
@@ -33,13 +37,13 @@ class Proposal(ABC):
 
 @dataclass(frozen=True)
 class Compact(Proposal):
-    """A smaller support has no room for the scene's own lines and shapes."""
+    """A small support has no room for the scene's own lines and shapes."""
 
-    size: Count = 8  # px
+    share: Positive = 0.6  # of the blur's radius, as the noise model reads it
 
-    def __call__(self, context: Context) -> Candidate | None:
-        support = self.size / context.scale.full_size
-        return Candidate(support=support) if support < 1 else None
+    def __call__(self, context: Context) -> Candidate:
+        radius = self.share * context.scene.spectrum.radius.detach().flatten(1) + 1
+        return Candidate(support=context.support, radius=radius)
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,34 @@ class Spectral(Proposal):
     retrieval: PhaseRetrieval = PhaseRetrieval()
     handicap: Weight = 0.4  # it is made from the spectrum that then scores it, which flatters it
 
-    def __call__(self, context: Context) -> Candidate:
+    def __call__(self, context: Context) -> Candidate | None:
+        if context.support < 1:  # so small an image's spectrum is mostly chance
+            return None
         zoom, size = context.scale.zoom, context.scale.size
         found = self.retrieval(context.scene.zoomed(zoom), size, context.evidence, context.seed)
         return Candidate(found, zoom, handicap=self.handicap)
+
+
+@dataclass(frozen=True)
+class Disc(Proposal):
+    """Starts from the defocus that best fits the power spectrum. From a point, a wide one is missed."""
+
+    span: Ratio = 1.8  # of the radii that are tried, either way from the noise model's
+
+    def __call__(self, context: Context) -> Candidate:
+        zoom, size = context.scale.zoom, context.scale.size
+        scene = context.scene.zoomed(zoom)
+        steps, axis = (
+            torch.linspace(-1, 1, count, device=scene.sky.device, dtype=scene.sky.dtype)
+            for count in (RADII, size)
+        )
+        radii = scene.spectrum.radius.detach() * self.span ** steps[:, None, None]
+        distance = axis[:, None].hypot(axis) * (size // 2)
+        discs = (radii.clamp_max(size * context.support / 2) + 0.5 - distance).clamp(0, 1)
+        discs = discs / ops.total(discs)
+        best = context.evidence.fit(scene, discs[:, :, None]).misfit.argmin(1)
+        chosen = discs.take_along_dim(best[:, None, None, None], 1)[:, 0]
+        return Candidate(chosen, zoom, support=context.support)
 
 
 @dataclass(frozen=True)
@@ -74,6 +102,7 @@ class Search:
     candidates: dict[str, Proposal] = field(
         default_factory=lambda: {
             "compact": Compact(),
+            "disc": Disc(),
             "spectral": Spectral(),
             "streak": Streak(),
         }

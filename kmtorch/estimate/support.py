@@ -14,6 +14,11 @@ class Support:
     """One size for every image."""
 
     size: Odd = 31  # the paper's h
+    room: Share | None = 0.25  # of the image's side: all that a kernel may take up of its grid
+
+    def share(self, scene: Scene, size: int) -> float:
+        """Of a grid of `size`. A larger kernel would fit a small image's scene."""
+        return min(1.0, self.room * min(scene.frames.shape[-2:]) / size) if self.room else 1.0
 
     @property
     def smallest(self) -> int:

@@ -16,6 +16,7 @@ class TaperedGradients(NamedTuple):
     field: Tensor  # (2, R, H, W), times the window
     window: Tensor  # (R, H, W)
     variance: Tensor  # (R, 1), of the noise
+    bandwidth: Tensor  # (R, 1), see `Spectrum`
 
 
 def _taper(length: int, width: float, like: Tensor) -> Tensor:
@@ -33,5 +34,8 @@ def tapered_gradients(scene: Scene, width: int) -> TaperedGradients:
     trust = (1 - ops.window_mean(1 - scene.trust[:, 0, :-1, :-1], width // 3 | 1)).square() + 1e-3
     window = trust * (_taper(rows, width, field)[:, None] * _taper(columns, width, field))
     window = window.repeat_interleave(frames, 0)
-    variance = scene.variance.detach().flatten(1).repeat_interleave(frames, 0)
-    return TaperedGradients((field - ops.average(field)) * window, window, variance.clamp_min(1e-9))
+    variance, bandwidth = (
+        part.detach().flatten(1).repeat_interleave(frames, 0)
+        for part in (scene.variance.clamp_min(1e-9), scene.spectrum.bandwidth)
+    )
+    return TaperedGradients((field - ops.average(field)) * window, window, variance, bandwidth)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kmtorch import ops
 from kmtorch.constants import Count
 from kmtorch.evidence.gradients import tapered_gradients
 from kmtorch.evidence.periodogram import periodogram
 from kmtorch.evidence.sparsity import Sparsity
-from kmtorch.evidence.spectrum import SpectrumModel
-from kmtorch.evidence.steepness import steepness
-from kmtorch.kernels.shapes import rim_light, with_impulse
+from kmtorch.evidence.spectrum import SpectrumFit, SpectrumModel
+from kmtorch.kernels.shapes import gyration, rim_light, with_impulse
 from kmtorch.prepare.scene import Scene
 
 SAMPLED_FRAMES = 4  # of a burst
@@ -26,10 +26,10 @@ class Evidence(NamedTuple):
     floor: Tensor  # log of the noise's variance, plus what is left at the kernel's zeros
     handedness: Tensor  # how much sparser the restored gradients are than under its mirror image
     rim: Tensor  # the share of the kernel's light on the rim of its grid
-    spill: Tensor  # log(1 + that over a pixel's mean share)
     width: Tensor  # log of the area 1 / ‖K‖² that the kernel covers
-    freedom: Tensor  # √(that area over the samples behind each value of the spectrum)
-    steepness: Tensor  # of the image's edges
+    freedom: Tensor  # its radius over the image's side: how much of the scene it could have fitted
+    radius: Tensor  # log of the blur's, as the noise model reads it without any kernel
+    excess: Tensor  # log of how much the noise was smoothed; see `Spectrum`
 
 
 @dataclass(frozen=True)
@@ -47,28 +47,34 @@ class EvidenceModel:
         data = periodogram(gradients, size)
         fit = self.spectrum(data, with_impulse(kernels))
         both = self.sparsity(gradients, torch.cat([kernels, kernels.flip(-2, -1)], 1))
-        area, rim = 1 / kernels.square().sum((-2, -1)), rim_light(kernels).clamp_min(0)
+        read = scene.spectrum.radius, scene.spectrum.excess
+        radius, excess = (
+            part.flatten(1).log().repeat_interleave(scene.frames.shape[1], 0) for part in read
+        )
         each = Evidence(
             misfit=fit.misfit[:, :-1].log(),
             unexplained=(fit.misfit[:, :-1] / fit.misfit[:, -1:]).log(),
             floor=fit.floor[:, :-1].log(),
             handedness=both[:, count:] - both[:, :count],
-            rim=rim,
-            spill=(rim * size**2).log1p(),
-            width=area.log(),
-            freedom=(area / data.samples).sqrt(),
-            steepness=steepness(scene)[:, None],
+            rim=rim_light(kernels).clamp_min(0),
+            width=-kernels.square().sum((-2, -1)).log(),
+            freedom=gyration(kernels) / ops.total(gradients.window)[:, 0].sqrt(),
+            radius=radius,
+            excess=excess,
         )
         table = torch.stack(torch.broadcast_tensors(*each))
         return Evidence(*table.unflatten(1, scene.frames.shape[:2]).mean(2))
 
     @torch.no_grad()
-    def floor(self, scene: Scene, kernels: Tensor) -> Tensor:
-        """That part (B, n) of the evidence alone, which is all that a known kernel needs."""
+    def fit(self, scene: Scene, kernels: Tensor) -> SpectrumFit:
+        """The spectrum's part alone, with a row for each image and sampled frame."""
         scene, kernels = self._sample(scene, kernels)
         size = max(kernels.shape[-2:])
-        fit = self.spectrum(periodogram(tapered_gradients(scene, size), size), kernels)
-        return fit.floor.log().unflatten(0, scene.frames.shape[:2]).mean(1)
+        return self.spectrum(periodogram(tapered_gradients(scene, size), size), kernels)
+
+    def floor(self, scene: Scene, kernels: Tensor) -> Tensor:
+        """That part (B, n) of the evidence, which is all that a known kernel needs."""
+        return self.fit(scene, kernels).floor.log().unflatten(0, (len(scene.frames), -1)).mean(1)
 
     def _sample(self, scene: Scene, kernels: Tensor) -> tuple[Scene, Tensor]:
         """With kernels (B·T, n, h, w)."""

@@ -17,6 +17,7 @@ class Periodogram(NamedTuple):
     power: Tensor  # (R, G, G // 2 + 1), per pixel
     lag_window: Tensor  # (R, G, G): what the image's window and the smoothing leave of each lag
     variance: Tensor  # (R, 1), the noise's first estimate
+    bandwidth: Tensor  # (R, 1)
     samples: Tensor  # (R, 1), independent frequencies behind each of these
 
     @property
@@ -48,4 +49,4 @@ def periodogram(gradients: TaperedGradients, size: int) -> Periodogram:
     smoothing = bohman[:, None] * bohman / window[:, :1, :1]
     power = fourier.forward(own * smoothing).real.clamp_min(1e-14)
     samples = window[:, 0, :1] / (2 * radius) ** 2
-    return Periodogram(power, window * smoothing, gradients.variance, samples)
+    return Periodogram(power, window * smoothing, gradients.variance, gradients.bandwidth, samples)

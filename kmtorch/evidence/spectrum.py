@@ -60,6 +60,7 @@ class SpectrumModel:
     rings: Whole = 5
     tail: Weight = 2.0  # Student's degrees of freedom, against periodic scenes' peaks; 0 for none
     band: Positive = 2.2  # radians per pixel; above it, little is left but noise and artefacts
+    reach: Positive = 4.5  # and so it is above this many times an image's bandwidth
     steps: Steps = 5
 
     def __call__(self, data: Periodogram, kernels: Tensor) -> SpectrumFit:
@@ -74,6 +75,7 @@ class SpectrumModel:
         prior = torch.ones_like(terms[:, 0]) / data.samples[..., None] + 1e-3
         prior = prior * (torch.arange(count, device=index.device) > 0)
 
+        counts = basis.radius < (self.reach * data.bandwidth[..., None]).clamp_min(1.1)
         low = basis.radius < max(SCENE_BAND, 3 * 2 * math.pi / data.shape[0])
         level = (power * low).sum(-1, keepdim=True) / (blur * low).sum(-1, keepdim=True)
         theta = torch.nn.functional.pad(level.log(), (0, count - 1))
@@ -85,7 +87,7 @@ class SpectrumModel:
                 break
             error = (ratio - 1) * (self.tail + 1) / (self.tail + ratio) if self.tail else ratio - 1
             both = share[..., None, :] * basis.scene, (1 - share)[..., None, :] * basis.noise
-            jacobian = torch.cat(both, -2)
+            jacobian = torch.cat(both, -2) * counts[..., None, :]
             fisher = jacobian @ jacobian.mT + torch.diag_embed(prior + 1)
             slope = (jacobian * error.clamp_max(20)[..., None, :]).sum(-1) - prior * theta
             factor = torch.linalg.cholesky_ex(fisher).L
@@ -94,14 +96,15 @@ class SpectrumModel:
         cost = ratio - 1
         if self.tail:
             cost = (self.tail + 1) * ((self.tail + ratio) / (self.tail + 1)).log()
-        misfit = ((cost - ratio.log()).sum(-1) + (prior * theta * theta).sum(-1) / 2) / len(index)
-        crossing = share * (1 - share) + 1e-9
+        total = ((cost - ratio.log()) * counts).sum(-1) + (prior * theta * theta).sum(-1) / 2
+        misfit = total / counts.sum(-1).clamp_min(1)
+        crossing = share * (1 - share) * counts + 1e-9
         floor = (((noise / basis.laplacian).log() * crossing).sum(-1) / crossing.sum(-1)).exp()
         return SpectrumFit(misfit.clamp_min(1e-6), floor, theta)
 
     def power_law(self) -> "SpectrumModel":
         """With no freedom along the radius but a slope, on the whole band."""
-        return replace(self, rings=2, tail=0, band=math.pi)
+        return replace(self, rings=2, tail=0, band=math.pi, reach=math.inf)
 
     def spectra(self, data: Periodogram, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """S and N at every frequency, (R, n, G, G // 2 + 1)."""
@@ -122,7 +125,8 @@ class SpectrumModel:
         outwards = (radius.clamp_min(LOWEST) / LOWEST).log() / math.log(HIGHEST / LOWEST)
         rings = _hats(outwards * (self.rings - 1) - knots[: self.rings])
         one = torch.ones_like(radius)[None]
-        # Compression and demosaicing tilt N. Halved, since a tilt is rarer than a change of level.
-        noise = torch.cat([one, (radius.square()[None] / 4 - 1) / 2])
+        # Compression and interpolation take noise out of the high frequencies, along each axis.
+        falls = torch.stack(torch.broadcast_tensors(down, across)).flatten(1).square() / 4
+        noise = torch.cat([one, falls, falls.square().sum(0, keepdim=True)])
         laplacian = fourier.laplacian(data.shape, radius).flatten() + 1e-4
         return _Basis(torch.cat([one, around, rings]), noise, laplacian, radius)

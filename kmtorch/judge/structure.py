@@ -18,7 +18,7 @@ class Structure:
 
     def lacking(self, scene: Scene) -> Tensor:
         """(B,). Noise, ramps and parallel stripes leave the kernel undetermined."""
-        cell = max(1, min(CELL, min(scene.frames.shape[-2:]) // 8))
+        cell = max(1, min(2 * CELL, min(scene.frames.shape[-2:]) // 8))
         coarse = ops.block_mean(scene.frames.detach().mean((1, 2))[:, None], cell)
         x, y = coarse.diff(dim=3), coarse.diff(dim=2)
         x, y = (x[..., 1:, :] + x[..., :-1, :]) / 2, (y[..., 1:] + y[..., :-1]) / 2

@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
 class Blending:
     """In doubt, an image is `uncertain`, and the result lies between it and its restoration."""
 
-    least: Share = 0.35  # the confidence up to which it stays as it is
+    least: Share = 0.2  # the confidence up to which it stays as it is
 
     def strength(self, confidence: Tensor) -> Tensor:
         share = (confidence - self.least) / max(EVEN_ODDS - self.least, 1e-9)
@@ -55,19 +55,19 @@ class Judge:
         flat: Tensor,
         failed: Tensor,
         varies: Tensor,
-        strict: bool,
     ) -> Verdict:
         """`evidence` is for the one kernel that was selected. The others are flags (B,).
 
         They mark constant images, fits that met NaN, and blurs that one kernel cannot describe.
-        With `strict`, the kernel's width is taken at face value. It is then the image of stars, or
-        several frames or patches have borne it out.
         """
         score, no_blur = self.score(evidence)[:, 0], self.no_blur(evidence)[:, 0]
         bare, sharp = flat | self.structure.lacking(scene), (no_blur > 0) & self.keep_sharp
-        sharp = sharp & self.no_blur.allowed(evidence, strict)[:, 0]
         limit = self.rim + (self.rim_on_sky - self.rim) * scene.sky.flatten()
         confidence = no_blur.where(sharp, score).sigmoid().masked_fill(bare | failed, 0)
+        strength = torch.ones_like(confidence)
+        if self.blending and self.keep_sharp:
+            strength = self.blending.strength(confidence)
+        strength = strength.masked_fill(flat | ((bare | sharp) & self.keep_sharp), 0)
         # One kernel is more likely wrong than right for a blur that varies.
         confidence = (confidence * EVEN_ODDS).where(varies, confidence)
         flags = {
@@ -80,9 +80,4 @@ class Judge:
             Status.OK: torch.ones_like(bare),
         }
         first = torch.stack(list(flags.values())).int().argmax(0).tolist()
-        strength = torch.ones_like(confidence)
-        # The score is fitted on single images, and underrates kernels that other frames bear out.
-        if self.blending and self.keep_sharp and scene.frames.shape[1] == 1:
-            strength = self.blending.strength(confidence)
-        strength = strength.masked_fill(flat | ((bare | sharp) & self.keep_sharp), 0)
         return Verdict(tuple(list(flags)[index] for index in first), confidence, strength)

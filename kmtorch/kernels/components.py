@@ -89,7 +89,7 @@ def _merged_pairs(parameters: Tensor) -> tuple[Tensor, Tensor]:
     return merged.flatten(1, 2), cost.where(candidates, torch.inf).flatten(1)
 
 
-def merge(parameters: Tensor, grid: Tensor, tolerance: float) -> Tensor:
+def merge(parameters: Tensor, grid: Tensor, tolerance: Tensor | float) -> Tensor:
     """Merge the most alike pair until one is left; keep the last state within `tolerance`."""
     count, original = parameters.shape[1], densities(parameters).draw(grid)
     limit, slots = (

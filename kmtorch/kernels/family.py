@@ -123,7 +123,7 @@ class Family(ABC):
         """On the way to a finer level."""
         return parameters
 
-    def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
+    def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor, samples: Tensor) -> Tensor:
         """At the top of a pyramid."""
         return parameters
 

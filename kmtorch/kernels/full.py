@@ -13,6 +13,8 @@ from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.penalties import Elongation, Regulariser
 
+AMPLE = 80**2  # samples; with fewer, a kernel's error grows as one over their root
+
 
 def _reweighed(parameters: Tensor, log_factor: Tensor) -> Tensor:
     return torch.cat([parameters[..., :1] + log_factor[..., None], parameters[..., 1:]], -1)
@@ -48,7 +50,7 @@ class Full(Family):
     elongation: Elongation | None = Elongation()
     pruning: Pruning | None = Pruning()
     softness: Share = 0.13  # of a component's width, which belongs to a photograph's own soft edges
-    merging: Share = 0.05  # of the kernel's norm may change; well under the error of its estimate
+    merging: Share = 0.05  # of the kernel's norm may change, under ample data
 
     @property
     def penalties(self) -> tuple[Regulariser, ...]:
@@ -100,10 +102,14 @@ class Full(Family):
     def grown(self, parameters: Tensor, most: int, fineness: float) -> Tensor:
         return components.split(parameters, self.count(most, fineness))
 
-    def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
+    def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor, samples: Tensor) -> Tensor:
         parameters = self.pruning(parameters, grid, sky) if self.pruning else parameters
         widths = parameters[..., 3:] * (1 - self.softness * (1 - sky))[..., None]
-        return self.simplified(torch.cat([parameters[..., :3], widths], -1), grid)
+        return self.simplified(torch.cat([parameters[..., :3], widths], -1), grid, samples)
 
-    def simplified(self, parameters: Tensor, grid: Tensor) -> Tensor:
-        return components.merge(parameters, grid, self.merging) if self.merging else parameters
+    def simplified(self, parameters: Tensor, grid: Tensor, samples: Tensor | None = None) -> Tensor:
+        """This chooses N: components are merged while the kernel stays within its own error."""
+        if not self.merging:
+            return parameters
+        error = 1.0 if samples is None else (AMPLE / samples).sqrt().clamp_min(1)
+        return components.merge(parameters, grid, self.merging * error)

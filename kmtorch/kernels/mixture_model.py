@@ -103,8 +103,9 @@ class MixtureKernel(KernelModel):
     def confined(self, kernel: Kernel, radius: Tensor) -> Tensor:
         return self.family.confined(kernel.state, radius)
 
-    def finished(self, kernel: Kernel) -> Tensor:
-        return self.family.finished(kernel.state, monomials(kernel.size, kernel.state), kernel.sky)
+    def finished(self, kernel: Kernel, samples: Tensor) -> Tensor:
+        grid = monomials(kernel.size, kernel.state)
+        return self.family.finished(kernel.state, grid, kernel.sky, samples)
 
     def wings(self, size: int, shape: Shape, like: Tensor, zoom: float) -> Tensor | None:
         return halo_otf(size, shape, like, zoom) if self.halo else None

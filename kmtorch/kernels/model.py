@@ -57,8 +57,8 @@ class KernelModel(ABC):
         """The state, with its light within (R, 1) pixels of the centre along both axes, if it can."""
         return kernel.state
 
-    def finished(self, kernel: Kernel) -> Tensor:
-        """The state, at the top of the pyramid."""
+    def finished(self, kernel: Kernel, samples: Tensor) -> Tensor:
+        """The state at the top of the pyramid, for a fit to so many `samples` (R, 1)."""
         return kernel.state
 
     def wings(self, size: int, shape: Shape, like: Tensor, zoom: float) -> Tensor | None:
@@ -104,8 +104,8 @@ class Kernel:
     def shifted(self, offset: Tensor) -> Kernel:
         return replace(self, state=self.model.shifted(self, offset))
 
-    def finished(self) -> Kernel:
-        return replace(self, state=self.model.finished(self))
+    def finished(self, samples: Tensor) -> Kernel:
+        return replace(self, state=self.model.finished(self, samples))
 
     def rows(self, rows: Tensor) -> Kernel:
         return self._with(part[rows] for part in self._rows())

@@ -95,7 +95,7 @@ class SecondMoment(Regulariser):
     """2‖K₀‖²·Σ K·r²/h², in photographs. It pulls light inwards, against streaks along straight edges."""
 
     # On the finest scale, and rising to that: a long trail has to unfold first.
-    weight: Weight = 0.18
+    weight: Weight = 0.22
 
     def slope(self, origin: StartingPoint) -> Tensor | None:
         grid, compactness = origin.grid, dot(origin.kernel, origin.kernel)

@@ -21,6 +21,12 @@ def rim_light(kernels: Tensor) -> Tensor:
     return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
 
 
+def gyration(kernels: Tensor) -> Tensor:
+    """The root mean square distance of each kernel's (..., h, w) light from its centre, in pixels."""
+    down, across = (torch.arange(n, device=kernels.device) - n // 2 for n in kernels.shape[-2:])
+    return (kernels * (down[:, None] ** 2 + across**2)).sum((-2, -1)).clamp_min(0).sqrt()
+
+
 def likeness(kernels: Tensor, other: Tensor) -> Tensor:
     """The best correlation over shifts of (R, n, h, h) with (R, 1, h, h), by low frequencies most."""
     shape = ops.canvas(kernels, *kernels.shape[-2:])

@@ -45,15 +45,23 @@ class Preparation:
     highlights: Highlights | None = Highlights()
     region: Region = Region()
 
-    def observe(self, frames: Tensor, noise: Tensor | None, size: int, colour: bool) -> Prepared:
+    def observe(
+        self,
+        frames: Tensor,
+        noise: Tensor | None,
+        size: int,
+        colour: bool,
+        decoded: Tensor | None = None,
+    ) -> Prepared:
         """Frames (B, T, C, H, W), for kernels up to `size`, which are fitted in `colour` or in grey.
 
-        `noise` (B,) is a known standard deviation, in the frames' units.
+        `noise` (B,) is a known standard deviation, in the frames' units. `decoded` (B,) marks those
+        that were turned from display values into light.
         """
         overlay = self._overlay(frames, size)
         frames = frames.masked_fill(overlay.mask[:, None], torch.nan) if overlay else frames
         frames, shifts = registered(frames, self.statistics, self.hot_pixels, self.culling.coarse)
-        observation = self._measured(frames, noise)
+        observation = self._measured(frames, noise, decoded)
         unwarped = self.unwarp(observation, shifts) if self.unwarp else None
         observation = unwarped or observation
         roi = self.region.roi(
@@ -86,8 +94,12 @@ class Preparation:
             mask = mask | found
         return Overlay(mask, first) if mask.any() else None
 
-    def _measured(self, frames: Tensor, noise: Tensor | None) -> Observation:
-        stats = self.statistics(frames, None if noise is None else noise.view(-1, 1, 1, 1, 1))
+    def _measured(
+        self, frames: Tensor, noise: Tensor | None, decoded: Tensor | None
+    ) -> Observation:
+        stats = self.statistics(
+            frames, None if noise is None else noise.view(-1, 1, 1, 1, 1), decoded
+        )
         hot = torch.zeros_like(frames, dtype=torch.bool) if self.hot_pixels else None
         covered = torch.zeros_like(frames, dtype=torch.bool) if self.highlights else None
         if hot is None and covered is None:

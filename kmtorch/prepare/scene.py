@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.constants import Count, Share
+from kmtorch.prepare.noise_model import Spectrum
 from kmtorch.prepare.observation import Observation
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.repair import fill
@@ -26,8 +27,14 @@ class Scene(NamedTuple):
     variance: Tensor  # (B, 1, 1, 1)
     sky: Tensor  # (B, 1, 1, 1)
     night: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
+    spectrum: Spectrum  # each (B, 1, 1, 1)
     lit: Tensor | None = None  # (B, 1, H, W): a dark scene in grey, with its highlights; else 0
     weight: Tensor | None = None  # (B, 1, 1, 1): the image prior's, where each image has its own
+
+    @property
+    def samples(self) -> Tensor:
+        """(B, 1): how many of a frame's values tell more of the scene than of the noise."""
+        return (ops.total(self.trust) * self.spectrum.bandwidth.square()).detach().flatten(1) + 1
 
     def zoomed(self, zoom: float) -> "Scene":
         if zoom == 1:
@@ -36,7 +43,8 @@ class Scene(NamedTuple):
         frames = ops.resize(self.frames, (rows, columns))
         step = 2 if zoom < 1 else 1  # trust changes only from cell to cell
         trust = ops.resize(self.trust[..., ::step, ::step], (rows, columns), "bilinear")
-        return self._replace(frames=frames, trust=trust, variance=self.variance * zoom**2, lit=None)
+        variance, spectrum = self.variance * zoom**2, self.spectrum.zoomed(zoom)
+        return Scene(frames, trust, variance, self.sky, self.night, spectrum, None, self.weight)
 
 
 class RegionOfInterest(NamedTuple):
@@ -49,6 +57,7 @@ class RegionOfInterest(NamedTuple):
     variance: Tensor
     sky: Tensor
     night: Tensor
+    spectrum: Spectrum
 
 
 def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
@@ -98,7 +107,8 @@ class Region:
         clipped = (values > stats.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
 
         # The channels' mean, or the scene without its highlights, has a range of its own.
-        variance, merge = stats.variance, values.shape[2] > 1 and not colour
+        variance, spectrum = stats.variance, stats.spectrum
+        merge = values.shape[2] > 1 and not colour
         if merge or covered is not None:
             values = values.mean(2, keepdim=True) if merge else values
             own = statistics(values, None if measure else variance.sqrt())
@@ -107,19 +117,23 @@ class Region:
                 changed = covered.flatten(1).any(1).view_as(changed)
             values = ((values - own.offset) / own.scale).where(changed, values)
             variance = own.variance.where(changed, variance)
+            pairs = zip(own.spectrum, spectrum, strict=True)
+            spectrum = Spectrum(*(new.where(changed, old) for new, old in pairs))
         known = known.flatten(1, 2).mean(1, keepdim=True)
-        return RegionOfInterest(
-            values, known, clipped, lit, variance[:, 0], stats.sky[:, 0], stats.night[:, 0]
+        variance, sky, night, *read = (
+            x[:, 0] for x in (variance, stats.sky, stats.night, *spectrum)
         )
+        return RegionOfInterest(values, known, clipped, lit, variance, sky, night, Spectrum(*read))
 
     def scene(self, roi: RegionOfInterest, size: int) -> Scene:
-        frames, known, clipped, lit, variance, sky, night = roi
+        frames, known, clipped, lit, variance, sky, night, spectrum = roi
         if shape := self._smaller(frames, size):
             usable = frames[:, 0].detach().where(clipped == 0, torch.nan).mean(1)
             coarse = ops.block_mean(usable, self._coarse_cell(shape))
             windows = list(self._windows(coarse, shape, frames))
             frames, known, clipped, lit = (_cut(part, windows) for part in roi[:4])
-        return Scene(frames, self._trust(frames, known, clipped, size), variance, sky, night, lit)
+        trust = self._trust(frames, known, clipped, size)
+        return Scene(frames, trust, variance, sky, night, spectrum, lit)
 
     def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
         side = max(self.side, self.kernels * size)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kmtorch.arrays import linear_to_srgb
 from kmtorch.constants import Count, Share, Weight
 from kmtorch.prepare.bands import in_bands, pooled
-from kmtorch.prepare.noise import NoiseMeter
+from kmtorch.prepare.noise_model import NoiseModel, Spectrum
 
 
 class Statistics(NamedTuple):
@@ -28,7 +29,7 @@ class Statistics(NamedTuple):
     read: Tensor  # the noise variance is read + photon × intensity
     photon: Tensor
     variance: Tensor  # where the scene is bright
-    processed: Tensor  # see `Noise`
+    spectrum: Spectrum
 
 
 def _trimmed_means(frames: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ def _trimmed_means(frames: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class StatisticsEstimator:
-    noise: NoiseMeter = NoiseMeter()
+    noise: NoiseModel = NoiseModel()
     sky_level: Weight = 0.04  # of the range: a block this close to the darkest is background
     sky_share: Share = 0.35  # of the blocks: with more background the scene is an object on a sky
     night_share: Share = 0.002  # of the pixels at least are clipped in a night scene
@@ -49,8 +50,13 @@ class StatisticsEstimator:
     plateau: Count = 5  # pixels at exactly the maximum: fewer may be chance, and not clipping
     plateau_depth: Weight = 0.02  # of the range: compression scatters clipped values about this far
 
-    def __call__(self, frames: Tensor, noise: float | Tensor | None = None) -> Statistics:
-        """`noise` is a known standard deviation in the frames' units."""
+    def __call__(
+        self, frames: Tensor, noise: float | Tensor | None = None, decoded: Tensor | None = None
+    ) -> Statistics:
+        """`noise` is a known standard deviation in the frames' units.
+
+        Images that were `decoded` (B,) from display values are dark only if they looked so before.
+        """
         levels = in_bands(frames, 3, _trimmed_means)
         known = levels.isfinite()
         low = levels.where(known, torch.inf).amin(-1, keepdim=True).nan_to_num(0, 0, 0)
@@ -67,15 +73,20 @@ class StatisticsEstimator:
         scale = spread.where(~flat, 1)
         levels, known = pooled(levels / scale), pooled(known)
 
-        middle = levels.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
-        read, photon, processed = self.noise(frames, low, scale, middle)
+        read, photon, spectrum = self.noise(frames, low, scale)
         if noise is not None:
             read, photon = (noise / scale).square(), torch.zeros_like(scale)
         brightness = levels.square().sum(-1, keepdim=True) / (levels.sum(-1, keepdim=True) + 1e-12)
 
         # The darkest block is a noise dip below the background.
         background = 1.5 * (read + 1e-12).sqrt()
-        dark = ((levels < self.sky_level + 2 * background) & known).sum(-1, keepdim=True)
+        shown, noisy = levels, 2 * background
+        if decoded is not None:
+            decoded = decoded.view_as(scale)
+            shown = linear_to_srgb(levels).where(decoded, levels)
+            noisy = linear_to_srgb(noisy).where(decoded, noisy)
+        middle = shown.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
+        dark = ((shown < self.sky_level + noisy) & known).sum(-1, keepdim=True)
         sky = (dark > self.sky_share * known.sum(-1, keepdim=True)).to(frames.dtype)
         ceiling, clipped = self._ceiling(frames, peak, low, scale)
         night = (clipped > self.night_share) & (middle < self.darkness)
@@ -83,7 +94,7 @@ class StatisticsEstimator:
         floor = sky.maximum(night.to(sky.dtype)) - 1
         variance = read + photon * brightness
         return Statistics(
-            low, scale, flat, sky, night, floor, ceiling, read, photon, variance, processed
+            low, scale, flat, sky, night, floor, ceiling, read, photon, variance, spectrum
         )
 
     def _ceiling(

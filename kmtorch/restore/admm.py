@@ -13,6 +13,7 @@ from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.denoiser import Denoise
 from kmtorch.restore.boundary import BoundaryExtension
 from kmtorch.restore.cosine import CosineShrinkage
+from kmtorch.restore.mismatch import Mismatch
 from kmtorch.restore.problem import Deconvolution, LastPass, canvas
 from kmtorch.restore.terms import (
     Absolutes,
@@ -58,6 +59,7 @@ class ADMM(LastPass):
     proximal: Proximal = Proximal()
     boundary: BoundaryExtension | None = BoundaryExtension()
     glare: Glare | None = Glare()
+    mismatch: Mismatch | None = Mismatch()
     edge_weight: Weight = 12.0
     colour_weight: Weight = 2.0  # colour differences get a heavier penalty, against fringes
     denoiser_sigma: Positive = 0.032
@@ -76,7 +78,8 @@ class ADMM(LastPass):
             floor = glare.floor(data, max(problem.kernel.shape[-2:])).where(
                 stats.night[:, 0], floor
             )
-        data_step = self._data_step(problem, data, glare)
+        local = self._variance(problem, glare)
+        data_step = self._data_step(problem, data, local)
         unit = problem.weights.prior * problem.smoothing
         if self.boundary:
             data = self.boundary(data, ops.pad(problem.known, shape), blur)
@@ -115,19 +118,30 @@ class ADMM(LastPass):
             if step >= self.steps - averaged:
                 total = (image + clean).add_(total)
         image = total.div_(2 * averaged)
+        if self.mismatch and frames.shape[1] == 1:
+            # An object on a sky has one depth.
+            noise, known = ops.pad(local, shape), ops.pad(problem.known * (1 - stats.sky), shape)
+            share = self.mismatch.share(data, blur, noise, known, max(problem.kernel.shape[-2:]))
+            image = data[:, 0].lerp(image, share)
         return image[..., : frames.shape[-2], : frames.shape[-1]]
 
+    def _variance(self, problem: Deconvolution, glare: Glare | None) -> Tensor:
+        """Of each pixel. Its inverse weighs the squares as Poisson's likelihood would."""
+        frames, stats = problem.frames, problem.stats
+        # By a pixel's own count, those that fell short would weigh more.
+        level = ops.gaussian(frames, 1.0).clamp_min(0)
+        local = stats.read + stats.photon * level
+        if glare:
+            local = local + glare(frames, max(problem.kernel.shape[-2:])) * stats.night
+        return local
+
     def _data_step(
-        self, problem: Deconvolution, data: Tensor, glare: Glare | None
+        self, problem: Deconvolution, data: Tensor, local: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """From a prediction of `data` to its new dual."""
         frames, stats, shape = problem.frames, problem.stats, (data.shape[-2], data.shape[-1])
-        error = problem.weights.error
-        variance = stats.variance + error
-        local = stats.read + stats.photon * frames.clamp_min(0) + error
-        if glare:
-            local = local + glare(frames, max(problem.kernel.shape[-2:])) * stats.night
-        precision = ops.pad(problem.known * variance / local, shape)
+        variance = stats.variance + problem.weights.error
+        precision = ops.pad(problem.known * variance / (local + problem.weights.error), shape)
         dual = self.data.dual(precision, variance, self.data_rho)
         # A clipped pixel only bounds the blurred scene from below.
         most = ops.pad(frames > stats.ceiling, shape).to(frames.dtype).mul_(-1e9).add_(1e9)
@@ -149,6 +163,6 @@ class ADMM(LastPass):
         return colour.add_(shaved(grey, grey_slopes, 1))
 
 
-TV = partial(ADMM, edges=TotalVariation(), denoiser=None, image_rho=30)
+TV = partial(ADMM, edges=TotalVariation(), denoiser=None, mismatch=None, image_rho=30)
 TV_L1 = partial(TV, data=Absolutes())
-HYPER_LAPLACIAN = partial(ADMM, edges=HyperLaplacian(), denoiser=None, image_rho=30)
+HYPER_LAPLACIAN = partial(ADMM, edges=HyperLaplacian(), denoiser=None, mismatch=None, image_rho=30)

@@ -55,18 +55,16 @@ class NoiseWeight(RegularisationWeight):
 
 @dataclass(frozen=True)
 class MeasuredWeight(RegularisationWeight):
-    """The prior's weight is (gain·σ²^noise_power·N^floor_power + camera·p)·‖K‖²^width_power.
+    """The prior's weight is gain·σ²^noise_power·N^floor_power·‖K‖²^width_power / T.
 
     N is the floor of the image's spectrum under this kernel. It is the noise where the kernel is
     right, and rises where the image has power at the kernel's zeros, which is what would ring.
-    p is 1 where the noise shows a camera's or a codec's processing, which no kernel fits exactly.
     """
 
-    gain: Positive = 1.7
+    gain: Positive = 2.4
     noise_power: Weight = 0.38
-    floor_power: Weight = 0.49
-    width_power: Weight = 0.15
-    camera: Weight = 1.0
+    floor_power: Weight = 0.35
+    width_power: Weight = 0.27
     # Rounds N's logarithm. N has no gradient, so for a true one it must not follow a small change.
     grain: Weight | None = None
 
@@ -78,12 +76,6 @@ class MeasuredWeight(RegularisationWeight):
             floor, own = ((x / self.grain).round() * self.grain for x in (floor, own))
         # The spectrum is that of the channels' mean, which has less noise than each of them.
         floor = floor.exp().nan_to_num(0, 0) + (noise - own.exp()).clamp_min(0)
-        processed, channels = stats.processed[:, 0], stats.offset.shape[2]
-        if channels > 1:  # demosaicing makes them share their noise
-            shared = (channels * own.exp() / (noise + 1e-12) - 1) / (channels - 1)
-            processed = processed.maximum(shared.clamp(0, 1))
-        unit = USUAL_VARIANCE * kernel.shape[1]
-        noise, floor = ((variance + self.least**2) / unit for variance in (noise, floor))
-        weight = self.gain * noise**self.noise_power * floor**self.floor_power
-        weight = weight + self.camera * processed
+        noise, floor = ((variance + self.least**2) / USUAL_VARIANCE for variance in (noise, floor))
+        weight = self.gain * noise**self.noise_power * floor**self.floor_power / kernel.shape[1]
         return weight * (_compactness(kernel) / USUAL_COMPACTNESS) ** self.width_power

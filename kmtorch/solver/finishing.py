@@ -46,8 +46,7 @@ def finish(
     (frames, stats, *_), (scene, blur, kernel, mixture, *_) = prepared.observation, solution
     flat = stats.flat.flatten()
     varies = torch.zeros_like(flat) if varies is None else varies
-    strict = method.latent.points or frames.shape[1] > 1 or bool(blur.fields)
-    verdict = method.judge(scene, solution.evidence, flat, solution.failed, varies, strict)
+    verdict = method.judge(scene, solution.evidence, flat, solution.failed, varies)
     if set(verdict.status) == {Status.SHARP} and not torch.is_grad_enabled():
         image = frames[:, 0]  # nothing of a restoration would be used
     else:

@@ -102,7 +102,9 @@ def _with_second_moment(method: Method) -> Method:
 
 
 def _kernel_size(method: Method, size: int | str) -> Method:
-    return replace(method, support=MeasuredSupport() if isinstance(size, str) else Support(size))
+    room = method.support.room
+    support = MeasuredSupport(room=room) if isinstance(size, str) else Support(size, room)
+    return replace(method, support=support)
 
 
 def _kernel_model(method: Method, name: str) -> Method:

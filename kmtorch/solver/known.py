@@ -12,11 +12,16 @@ from kmtorch.varying.patches import PatchGrid
 
 
 def solve_known(
-    frames: Tensor, kernel: Tensor, fields: list[Field] | None, method: Method, noise: Tensor | None
+    frames: Tensor,
+    kernel: Tensor,
+    fields: list[Field] | None,
+    method: Method,
+    noise: Tensor | None,
+    decoded: Tensor | None,
 ) -> Tensor:
     """`kernel` (B, 1, h, w) has unit sums. With `fields`, it is that at their centres."""
     size, model = max(kernel.shape[-2:]), method.judge.evidence
-    observation, roi, overlay, *_ = method.prepare.observe(frames, noise, size, colour=False)
+    observation, roi, overlay, *_ = method.prepare.observe(frames, noise, size, False, decoded)
     scene = method.prepare.region.scene(roi, size)
     if fields:
         patches = PatchGrid()(observation, method.prepare, size, method.schedule.border, scene)

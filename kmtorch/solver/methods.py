@@ -50,7 +50,7 @@ class Method(Loop):
     varying: Variation | None = None
     judge: Judge = Judge()
     restore: Restoration = Restoration()
-    linear: bool = False  # sRGB values are deblurred in linear light
+    linear: bool | str = False  # sRGB values are deblurred in linear light; or "auto"
     compile: bool = False
     _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
 
@@ -72,6 +72,7 @@ PAPER = Method(
     latent=Quadratic(weight=1e-2, decay=1.1),
     last_pass=ClosedForm(weight=1e-2, decays=True),
     prepare=_UNMENDED,
+    support=Support(room=None),
     judge=Judge(keep_sharp=False, evidence=_GLANCE),
 )
 
@@ -86,6 +87,7 @@ MIXTURE = Method(
     varying=Variation(),
     judge=Judge(blending=Blending()),
     restore=Restoration(weight=MeasuredWeight()),
+    linear="auto",
 )
 
 FAST = replace(
@@ -108,26 +110,21 @@ DIFFERENTIABLE = replace(
     kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
     energy=GradientEnergy(MIXTURE.energy.penalties, Whitening(proximal=SMOOTH)),
     latent=Sparse(proximal=SMOOTH),
-    last_pass=ADMM(boundary=None, glare=None, proximal=SMOOTH),
+    last_pass=ADMM(boundary=None, glare=None, mismatch=None, proximal=SMOOTH),
     prepare=_UNMENDED,
     star_fields=None,
     search=None,
     varying=None,
     judge=Judge(),
     restore=Restoration(weight=MeasuredWeight(grain=0.1)),
+    linear=False,
 )
 
 # `deconvolve`'s. A known kernel is trusted more, and most where it is wide.
 KNOWN = replace(
     MIXTURE,
     restore=Restoration(
-        weight=MeasuredWeight(
-            gain=1.8,
-            noise_power=0.47,
-            floor_power=0.26,
-            width_power=0.39,
-            camera=0.2,
-        )
+        weight=MeasuredWeight(gain=1.65, noise_power=0.6, floor_power=0.17, width_power=0.3)
     ),
 )
 
@@ -140,6 +137,7 @@ def for_burst(method: Method, warped: bool) -> Method:
     changes: dict[str, int | None] = {}
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
         changes["schedule.rounds"] = 12 if warped else 7
+        changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
         changes |= dict.fromkeys(("kernel.family.pruning", "energy.penalties.second_moment"))
         changes |= dict.fromkeys(("kernel.family.softness", "schedule.centring.pull"), 0)
@@ -161,11 +159,12 @@ def _comparator(
     rounds: int = 5,
 ) -> Method:
     return Method(
-        schedule=Pyramid(rounds=rounds, least_weight=6e-4),
+        schedule=Pyramid(rounds=rounds, least_weight=6e-4, oversampling=None),
         kernel=FreeKernel(tidy),
         energy=GradientEnergy({"ridge": Ridge(ridge)}, whitening=None),
         latent=latent,
         last_pass=last_pass,
+        support=Support(room=None),
         judge=Judge(keep_sharp=False, evidence=_GLANCE),
         restore=Restoration(smoothing=smoothing),
     )

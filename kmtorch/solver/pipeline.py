@@ -47,9 +47,9 @@ class Given(NamedTuple):
         )
 
 
-def solve(frames: Tensor, method: Method, given: Given) -> Result:
+def solve(frames: Tensor, method: Method, given: Given, decoded: Tensor | None = None) -> Result:
     size, colour = method.support.largest, method.latent.colour
-    prepared = method.prepare.observe(frames, given.noise, size, colour)
+    prepared = method.prepare.observe(frames, given.noise, size, colour, decoded)
     each, probe = plans(prepared, method, given.initial)
     results, order = [], []
     for plan, rows in groups(each):

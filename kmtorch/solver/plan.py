@@ -52,11 +52,13 @@ def candidates(
     if initial is not None or scene.frames.shape[1] > 1:
         return [Candidate(initial)]
     method, schedule = plan.method, plan.method.schedule
-    listed = [Candidate(start=number) for number in range(schedule.start_count)]
+    support = method.support.share(scene, plan.size)
+    listed = [Candidate(start=number, support=support) for number in range(schedule.start_count)]
     if method.search:
         scales, lights = schedule.scales(plan.size), method.prepare.point_lights
         scale = scales[min(schedule.selection(scales).number + 1, len(scales) - 1)]
-        listed += method.search(Context(scene, scale, method.judge.evidence, lights, schedule.seed))
+        context = Context(scene, scale, method.judge.evidence, lights, schedule.seed, support)
+        listed += method.search(context)
         listed += [probe] if probe else []
     return listed
 

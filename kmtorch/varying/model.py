@@ -106,7 +106,7 @@ class FieldKernel(KernelModel):
         own = Poses.of(self.own(kernel.state))
         return self.spread(own._replace(x=own.x + x, y=own.y + y).packed())
 
-    def finished(self, kernel: Kernel) -> Tensor:
+    def finished(self, kernel: Kernel, samples: Tensor) -> Tensor:
         state = kernel.state.clone()
         for widths in poses.WIDTHS:
             state[..., widths] *= 1 - self.family.softness * (1 - kernel.sky[..., None])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.constants import Count, Weight
-from kmtorch.prepare.observation import Observation
+from kmtorch.prepare.observation import Observation, rows_of
 from kmtorch.prepare.preparation import Preparation
 from kmtorch.prepare.scene import Scene
 
@@ -95,8 +95,9 @@ class PatchGrid:
             part.unflatten(-1, (len(cut), width)).movedim(-2, 1).flatten(0, 1)
             for part in region.scene(roi, size)[:2]
         )
-        variance, sky, night = (part.repeat_interleave(len(cut), 0) for part in like[2:5])
+        rows = torch.arange(len(like.sky), device=frames.device).repeat_interleave(len(cut))
+        lent = rows_of(like._replace(frames=None, trust=None, lit=None, weight=None), rows)  # type: ignore[arg-type]
         middles = frames.new_tensor(
             [(y + (height - 1) / 2, x + (width - 1) / 2) for y, x in corners]
         )
-        return Patches(Scene(frames, trust, variance, sky, night), middles, shape)
+        return Patches(lent._replace(frames=frames, trust=trust), middles, shape)

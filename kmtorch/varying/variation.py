@@ -39,7 +39,7 @@ class Variation:
 
     apply: bool = False  # restore with the field; otherwise a quick one only sets the status
     grid: PatchGrid = PatchGrid()
-    margin: Weight = 0.35  # by which the field must win, over the root of the number of patches
+    margin: Weight = 0.75  # by which the field must win, over the root of the number of patches
     doubt: Weight = 0.2  # the quick field is for kernels that leave this share of the misfit
     quick_rounds: Steps = 3
 
@@ -92,6 +92,9 @@ def _evidence(patches: Patches, judge: Judge, scene: Scene, kernels: Sequence[Te
     rows = len(patches.scene.frames)
     stacked = torch.stack([k.repeat_interleave(rows // len(k), 0) for k in kernels], 1)
     each = judge.evidence(scene, stacked[:, :, None])
+    each = each._replace(
+        freedom=each.freedom / len(patches.middles) ** 0.5
+    )  # all are fitted at once
     return Evidence(*patches.pooled(torch.stack(each, 1).nan_to_num(0, 0, 0)).unbind(1))
 
 

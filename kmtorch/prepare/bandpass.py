@@ -1,0 +1,71 @@
+"""An image's energy in 72 frequency bands: where it is quiet, where it is typical, and on average.
+
+Noise has the same energy everywhere and a scene has not, so these tell the two apart.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+
+TAPS, SCALES = 5, 3
+CELL = 4  # responses along the side of a cell, which are two pixels apart
+TILE, TILES = 128, 4  # a large image is sampled by this many tiles along each side
+LEAST_SIDE = (TAPS + 2) * 2 ** (SCALES - 1)
+FAINT = 0.01  # of the noise's variance: less energy than this is none
+COUNT = 3 * SCALES * (TAPS**2 - 1)
+
+
+@ops.table
+def _filters(like: Tensor) -> Tensor:
+    """(1 + z)⁴⁻ᵏ(1 - z)ᵏ with unit norm: Krawtchouk's filters, which leak little from shading."""
+    rows = like.new_ones(TAPS, 1)
+    for step in range(TAPS - 1):
+        sign = 1 - 2 * (torch.arange(TAPS, device=like.device) > step)[:, None]
+        zero = torch.zeros_like(rows[:, :1])
+        rows = torch.cat([rows, zero], 1) + sign * torch.cat([zero, rows], 1)
+    return (rows / rows.norm(dim=1, keepdim=True)).T
+
+
+def tiles(images: Tensor) -> Tensor:
+    """(B, C, H, W) -> (B, C, n, h, w), whole if they are small."""
+    images = images[:, :, None]
+    for dim in (-2, -1):
+        if (length := images.shape[dim]) > TILE * TILES:
+            starts = (n * (length - TILE) // (TILES - 1) // 8 * 8 for n in range(TILES))
+            images = torch.cat([images.narrow(dim, start, TILE) for start in starts], 2)
+    return images
+
+
+def _cells(values: Tensor) -> Tensor:
+    """Means of responses (B, n, h, w, F) over cells: (B, cells, F)."""
+    planes = values.movedim(-1, 1)
+    return ops.block_mean(planes, min(CELL, *planes.shape[-2:])).flatten(2).mT
+
+
+def band_energies(planes: Tensor, read: Tensor, photon: Tensor) -> Tensor:
+    """From planes (B, n, H, W) with NaN in their gaps, to logarithms (B, `COUNT`).
+
+    The unit is the variance read + photon × intensity, whose terms are (B, 1, 1).
+    """
+    gaps, filters, found = planes.isfinite().logical_not().to(planes.dtype), _filters(planes), []
+    planes = planes.nan_to_num(0, 0, 0)
+    for scale in range(SCALES):
+        if scale:
+            planes, gaps = ops.block_mean(planes, 2), ops.block_mean(gaps, 2)
+        across = ops.matmul(planes.unfold(3, TAPS, 2), filters)
+        responses = ops.matmul(across.unfold(2, TAPS, 2), filters).flatten(-2)
+        level = _cells(responses[..., :1]) / filters[:, 0].sum().square()
+        energy = _cells(responses[..., 1:].square()) * 4**scale
+        missing = _cells(gaps.unfold(2, TAPS, 2).sum(-1).unfold(3, TAPS, 2).sum(-1, keepdim=True))
+        # A cell without any energy is clipped or padded.
+        weight = ((missing == 0) & (energy.amax(2, keepdim=True) > 1e-11)) + 1e-9
+        weight = (weight / weight.sum(1, keepdim=True)).to(planes.dtype)
+        energy = energy / (read + photon * level.clamp_min(0)) + FAINT
+        harmonic, geometric, plain = (
+            (term * weight).sum(1) for term in (energy.reciprocal(), energy.log(), energy)
+        )
+        found += [geometric, geometric + harmonic.log(), plain.log() - geometric]
+    return torch.cat(found, 1) / math.log(10)
