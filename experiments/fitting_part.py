@@ -42,13 +42,15 @@ def cases(arguments: argparse.Namespace, count: int, only: str | None = None) ->
     return [case for case in drawn if case.conditions["blur"] not in OWN_SIZES]
 
 
-def batches(listed: Sequence[Case], device: str) -> Iterator[tuple[list[Case], Tensor, Tensor]]:
+def batches(
+    listed: Sequence[Case], device: str, most: int = BATCH
+) -> Iterator[tuple[list[Case], Tensor, Tensor]]:
     """Cases of one shape, with their blurred and their sharp images."""
     by_shape: dict[torch.Size, list[Case]] = {}
     for case in listed:
         by_shape.setdefault(case.sharp.shape, []).append(case)
     for shape, same in by_shape.items():
-        count = max(1, min(BATCH, BATCH_VALUES // shape.numel()))
+        count = max(1, min(most, BATCH_VALUES // shape.numel()))
         for batch in (same[start : start + count] for start in range(0, len(same), count)):
             blurred, sharp = (torch.stack([case[n] for case in batch]).to(device) for n in (1, 2))
             yield batch, blurred, sharp
