@@ -91,8 +91,8 @@ class Pyramid(Schedule):
     coarsest: Positive = 3.7  # px, the kernel's side on the first scale
     skip_finest: bool = False  # the full-size kernel is only enlarged
     starts: Annotated[int, check_starts] = 1  # first kernels: a point, and then short trails
-    # Candidates are compared on the first scale above this. A given kernel enters there too,
-    # since coarser scales would forget it.
+    # A given kernel enters on the first scale above this, since coarser ones would forget it.
+    # Candidates are compared there too, unless the image is small.
     selection_zoom: Share = 0.45
     least_side: Weight = 90  # px; candidates of a smaller image are compared on a finer scale
     # The working scale is the first at this many times the image's bandwidth. Finer ones hold only

@@ -16,7 +16,7 @@ from kmtorch.evidence.model import EvidenceModel
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.scene import Scene
 
-RADII = 15
+RADII = 15  # of the discs that are tried
 
 
 class Context(NamedTuple):

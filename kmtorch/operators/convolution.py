@@ -72,6 +72,11 @@ class Convolution:
         normal = (self.laplacian * gradient_weight + self.power).add_(image_weight + 1e-12)
         return right * normal.reciprocal_()
 
+    def residual_gain(self, weight: float) -> Tensor:
+        """Each frame's F(B - HI) / FB, for I = argmin ‖HI - B‖² + λ‖∇I‖² of that frame alone."""
+        prior = weight * self.laplacian
+        return prior / (fourier.power(self.otf) + prior)
+
     def tikhonov(self, frames: Tensor, weight: Tensor | float) -> Tensor:
         """argmin ‖HI - B‖² + λ(‖∇I‖² + ‖I‖²), the latent update of Biyouki and Hwangbo."""
         right = self.adjoint_spectrum(fourier.forward(frames))

@@ -28,8 +28,7 @@ class BoundaryExtension:
 
     def __call__(self, data: Tensor, known: Tensor, blur: Convolution) -> Tensor:
         """`data` (B, T, C, H, W) is a first guess where `known` is 0."""
-        prior, free = self.weight * blur.laplacian, 1 - known
-        cost = prior / (fourier.power(blur.otf) + prior)
+        cost, free = blur.residual_gain(self.weight), 1 - known
 
         def filtered(gain: Tensor, values: Tensor) -> Tensor:
             return fourier.inverse(fourier.forward(values).mul_(gain), blur.shape).mul_(free)

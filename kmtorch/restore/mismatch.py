@@ -33,8 +33,7 @@ class Mismatch:
             values, side = ops.channel_mean(values * known)[:, 0], max(size // 2, 15) | 1
             return ops.window_mean(ops.window_mean(values, side), side).clamp_min(0)
 
-        spectrum, prior = fourier.forward(data), self.weight * blur.laplacian
-        lost = prior / (blur.power + prior)
+        spectrum, lost = fourier.forward(data), blur.residual_gain(self.weight)[:, 0]
         usual = ops.total(lost.square() * blur.power / (blur.laplacian + 1e-6))
         usual = usual / ops.total(blur.power.square())
         residual = fourier.inverse(spectrum * lost[:, None], blur.shape)

@@ -92,9 +92,8 @@ def _evidence(patches: Patches, judge: Judge, scene: Scene, kernels: Sequence[Te
     rows = len(patches.scene.frames)
     stacked = torch.stack([k.repeat_interleave(rows // len(k), 0) for k in kernels], 1)
     each = judge.evidence(scene, stacked[:, :, None])
-    each = each._replace(
-        freedom=each.freedom / len(patches.middles) ** 0.5
-    )  # all are fitted at once
+    # A field is fitted on all patches at once, so their joint area counts.
+    each = each._replace(freedom=each.freedom / len(patches.middles) ** 0.5)
     return Evidence(*patches.pooled(torch.stack(each, 1).nan_to_num(0, 0, 0)).unbind(1))
 
 
