@@ -2,12 +2,13 @@
 
     python -m experiments.fit_score --scenes photos/ --cache runs/score.pt
 
-Every candidate of every case is taken through to its restoration. The score has to rank them on the
-scale where they are compared, and to foretell from the final evidence whether the winner is right.
+The score has three jobs. It ranks the candidates on the scale where they are compared, it ranks the
+finalists on the full image, and it foretells whether the winner is right. So every finalist of every
+case is restored, and every candidate of a part of the cases.
 """
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -22,30 +23,29 @@ from kmtorch import ops, runtime
 from kmtorch.api import working_copy
 from kmtorch.benchmark.conditions import Case
 from kmtorch.benchmark.scenes import photographs
-from kmtorch.estimate.coarse_to_fine import CoarseToFine
+from kmtorch.estimate.coarse_to_fine import CoarseToFine, Estimate
 from kmtorch.evidence.model import Evidence
 from kmtorch.judge.score import LogOdds
 from kmtorch.prepare.observation import rows_of
 from kmtorch.solver.configure import configure
+from kmtorch.solver.finalists import finalists
 from kmtorch.solver.finishing import finish, uniform_solution
 from kmtorch.solver.plan import Plan, candidates
 
 METHOD = configure("mixture", {"keep_sharp": False}).method
-COLUMNS = 1 + len(METHOD.search.candidates)
-TEMPERATURE = 0.5  # dB: candidates this close count as equally good
+TEMPERATURE = 0.5  # gains in dB, and scores, that are this close count as equally good
 MOST_STAKE, MOST_COST = 3.0, 30.0  # dB: no one case may rule a choice, or a verdict
 SIDE, WIDE = 224, 61  # px, of an untouched photograph and of a wide grid
 
 
 class Table(NamedTuple):
-    """A row for each case. Evidence is (cases, candidates, features)."""
+    """A row for each case, and a column for each kernel that competes."""
 
-    early: Tensor
-    final: Tensor
-    gain: Tensor
+    evidence: Tensor  # (cases, kernels, features)
     handicap: Tensor
-    possible: Tensor  # with the true kernel
-    sharp: Tensor  # it has no blur
+    gain: Tensor
+    possible: Tensor  # (cases,), with the true kernel
+    sharp: Tensor  # (cases,): it has no blur
 
 
 def untouched(folder: Path) -> list[Case]:
@@ -57,36 +57,44 @@ def untouched(folder: Path) -> list[Case]:
     return [Case({"blur": "none"}, x, x, torch.ones(1, 1)) for x in middles]
 
 
-def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
+def measure(batch: list[Case], blurred: Tensor, sharp: Tensor, *, final: bool) -> Table:
+    """The finalists, or else the candidates."""
     # Some get a wider grid, so that the score holds there too.
     wide = min(blurred.shape[-2:]) >= 4 * WIDE and random.random() < 0.3
     size, judge = WIDE if wide else METHOD.support.size, METHOD.judge
-    known = [kmtorch.deconvolve(x, case.kernel) for x, case in zip(blurred, batch, strict=True)]
     with runtime.solving(blurred.device):
         light, decoded, shown = working_copy(blurred[:, None], blurred.device, METHOD)
         prepared = METHOD.prepare.observe(light, None, size, False, decoded)
         scene = METHOD.prepare.region.scene(prepared.roi, size)
         run = CoarseToFine(scene, METHOD, size, candidates(scene, Plan(METHOD, size)))
         run.advance(scale := run.comparison)
-        early = judge.evidence(scene.zoomed(scale.zoom), run.kernel.whole[run.table][:, :, None])
-        found = run.finished()
-        found = found._replace(history=found.history[run.images])
-        solution = uniform_solution(rows_of(scene, run.images), found, METHOD)
-        own = rows_of(prepared, run.images)
-        images = finish(own, solution, METHOD).image
-        images = own.overlay.over(images) if own.overlay else images
-    gain = torch.stack(
-        [fitting_part.gain(shown(images[c]), blurred, sharp) for c in run.table.T], 1
-    )
-    # Where a batch lacks a candidate, the first stands in for it.
-    columns = torch.arange(COLUMNS).where(torch.arange(COLUMNS) < run.table.shape[1], 0)
-    rows, final = run.table.cpu()[:, columns], torch.cat(solution.evidence, 1).cpu()
-    handicaps = torch.tensor([candidate.handicap for candidate in run.candidates])[columns]
+        if final:
+            run.select(judge.scores)
+            found = run.finished()
+            kernels, evidence, handicap = finalists(scene, found.kernel, METHOD)
+            images = run.every.repeat(handicap.shape[1])
+            table = torch.arange(len(images)).view(-1, len(batch)).T
+        else:
+            # Where a batch lacks a candidate, the first stands in for it.
+            columns = torch.arange(1 + len(METHOD.search.candidates))
+            columns = columns.where(columns < len(run.candidates), 0)
+            images, table = run.images, run.table[:, columns]
+            evidence = judge.evidence(scene.zoomed(scale.zoom), run.kernel.whole[table][:, :, None])
+            handicap = torch.tensor([each.handicap for each in run.candidates])[columns]
+            found = run.finished()
+            kernels = found.kernel
+        found = Estimate(kernels, 1.0, found.history[images])
+        own = rows_of(prepared, images)
+        restored = finish(
+            own, uniform_solution(rows_of(scene, images), found, METHOD), METHOD
+        ).image
+        restored = own.overlay.over(restored) if own.overlay else restored
+    gain = torch.stack([fitting_part.gain(shown(restored[c]), blurred, sharp) for c in table.T], 1)
+    known = [kmtorch.deconvolve(x, case.kernel) for x, case in zip(blurred, batch, strict=True)]
     return Table(
-        torch.stack(early, 2).cpu()[:, columns],
-        final[rows],
-        gain[:, columns],
-        handicaps.expand(len(batch), -1),
+        torch.stack(evidence, 2).cpu(),
+        handicap.cpu().expand_as(gain).clamp_max(MOST_COST),
+        gain,
         fitting_part.gain(torch.stack(known), blurred, sharp),
         torch.tensor([case.conditions["blur"] == "none" for case in batch]),
     )
@@ -119,53 +127,70 @@ def fitted(
     return replace(odds, **{name: float(f"{value:.3g}") for name, value in values.items()})
 
 
-def fit(table: Table) -> tuple[LogOdds, LogOdds]:
-    early, final, gain, handicap, possible, _ = rows_of(table, ~table.sharp)
-    possible = possible.maximum(gain.amax(1)).clamp_min(1)
-    right, best = (2 * gain > possible[:, None]).float(), (gain / TEMPERATURE).softmax(1)
-    stake = (gain.amax(1) - gain.clamp_min(-1).mean(1)).clamp(0, MOST_STAKE)
+def fit(early: Table, final: Table) -> tuple[LogOdds, LogOdds]:
+    def choice_loss(table: Table, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Also the chance of each kernel to be chosen."""
+        gain, choice = table.gain, ((scores - table.handicap) / TEMPERATURE).log_softmax(1)
+        stake = (gain.amax(1) - gain.clamp_min(-1).mean(1)).clamp(0, MOST_STAKE)
+        best = (gain / TEMPERATURE).softmax(1)
+        return -(stake / 2 * (best * choice).sum(1)).mean(), choice.exp().detach()
+
+    first, last = (rows_of(table, ~table.sharp) for table in (early, final))
+    possible = last.possible.maximum(last.gain.amax(1)).clamp_min(1)
+    right = (2 * last.gain > possible[:, None]).float()
 
     def score_loss(logits: Callable[[Tensor], Tensor]) -> Tensor:
-        choice = ((logits(early) - handicap) / TEMPERATURE).log_softmax(1)
-        trust = functional.binary_cross_entropy_with_logits(logits(final), right, reduction="none")
-        return ((choice.exp().detach() * trust).sum(1) - stake / 2 * (best * choice).sum(1)).mean()
+        odds = logits(last.evidence)
+        choice, chosen = choice_loss(last, odds)
+        trust = functional.binary_cross_entropy_with_logits(odds, right, reduction="none")
+        return (
+            choice_loss(first, logits(first.evidence))[0] + choice + (chosen * trust).sum(1).mean()
+        )
 
-    score = fitted(METHOD.judge.score, final, score_loss)
-    winner = (
-        torch.arange(len(table.gain)),
-        (score(Evidence(*table.early.unbind(2))) - table.handicap).argmax(1),
-    )
+    score = fitted(METHOD.judge.score, last.evidence, score_loss)
+    scores = score(Evidence(*final.evidence.unbind(2))) - final.handicap
+    winner = torch.arange(len(scores)), scores.argmax(1)
     # Each case counts by what the wrong verdict on it would cost.
-    cost = table.gain[winner].where(~table.sharp, -table.gain[winner]).clamp(1, MOST_COST)
+    cost = final.gain[winner].where(~final.sharp, -final.gain[winner]).clamp(1, MOST_COST)
 
     def no_blur_loss(logits: Callable[[Tensor], Tensor]) -> Tensor:
-        odds = logits(table.final[winner])
-        return functional.binary_cross_entropy_with_logits(odds, table.sharp.float(), cost)
+        odds = logits(final.evidence[winner])
+        return functional.binary_cross_entropy_with_logits(odds, final.sharp.float(), cost)
 
-    return score, fitted(METHOD.judge.no_blur, table.final[winner], no_blur_loss)
+    return score, fitted(METHOD.judge.no_blur, final.evidence[winner], no_blur_loss)
+
+
+def _joined(tables: Iterable[Table]) -> Table:
+    return Table(*map(torch.cat, zip(*tables, strict=True)))
+
+
+def _measured(cases: list[Case], device: str, *, final: bool) -> Table:
+    return _joined(measure(*batch, final=final) for batch in fitting_part.batches(cases, device))
 
 
 def main() -> None:
     parser = fitting_part.parser(__doc__, 1000)
     parser.add_argument("--sharp", type=int, default=300, help="further cases without any blur")
+    parser.add_argument("--early", type=int, default=500, help="cases with every candidate")
     parser.add_argument(
         "--cache", type=Path, nargs="+", default=[], help="measured once, into the first"
     )
     arguments = parser.parse_args()
     random.seed(arguments.seed)
-    tables = [Table(*torch.load(path)) for path in arguments.cache if path.exists()]
-    if not tables:
+    runs = [torch.load(path) for path in arguments.cache if path.exists()]
+    if not runs:
         cases = fitting_part.cases(arguments, arguments.cases)
+        early = _measured(cases[: arguments.early], arguments.device, final=False)
         cases += fitting_part.cases(arguments, arguments.sharp, "none")
         # Half, so that runs with two seeds can be pooled through their caches.
         cases += untouched(arguments.scenes)[arguments.seed % 2 :: 2] if arguments.scenes else []
-        tables = [measure(*batch) for batch in fitting_part.batches(cases, arguments.device)]
-    table = Table(*map(torch.cat, zip(*tables, strict=True)))
-    if arguments.cache and not arguments.cache[0].exists():
-        arguments.cache[0].parent.mkdir(parents=True, exist_ok=True)
-        torch.save(tuple(table), arguments.cache[0])
-    print(f"{len(table.gain)} cases, {table.sharp.sum()} of them without blur")
-    print(*fit(table), sep="\n")
+        runs = [(tuple(early), tuple(_measured(cases, arguments.device, final=True)))]
+        if arguments.cache:
+            arguments.cache[0].parent.mkdir(parents=True, exist_ok=True)
+            torch.save(runs[0], arguments.cache[0])
+    early, final = (_joined(tables) for tables in zip(*runs, strict=True))
+    print(f"{len(final.gain)} cases, {final.sharp.sum()} of them without blur")
+    print(*fit(early, final), sep="\n")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ SWITCHES: list[tuple[str, Any, str | None]] = [
     ("search.candidates.disc", "off", "defocus"),
     ("search.candidates.spectral", "off", "shake"),
     ("search.candidates.streak", "off", "night"),
+    ("search.simpler.spot", "off", "turbulence"),
+    ("search.simpler.defocus", "off", "defocus"),
     ("halo", False, "spacecraft"),
     ("star_fields.least_share", 1, "stars"),
     ("prepare.statistics.noise.coloured", False, "resampled"),

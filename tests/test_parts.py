@@ -198,8 +198,8 @@ def test_every_dotted_name_of_0_2_0_acts_or_is_named():
     for name, value in released.items():
         chosen, _, ignored = configure("mixture", {name: value})
         assert ignored or constants.has(chosen, current_name(name)), name
-    old = {"kernel.family.haze": None, "restore.balance.gain": 3, "schedule.starts.count": 2}
-    new = {"kernel.family.pruning": None, "restore.weight.gain": 3, "starts": 2}
+    old = {"energy.penalties.leash": None, "restore.balance.gain": 3, "schedule.starts.count": 2}
+    new = {"energy.penalties.second_moment": None, "restore.weight.gain": 3, "starts": 2}
     assert (
         configure("mixture", old).method == configure("mixture", new).method != METHODS["mixture"]
     )

@@ -56,7 +56,7 @@ def test_the_quick_methods_and_that_evaluate_agrees(method, name, target, tmp_pa
     )
 
 
-@pytest.mark.parametrize(("name", "target"), [("dr10", 32.6), ("dr20", 27.1)])
+@pytest.mark.parametrize(("name", "target"), [("dr10", 32.6), ("dr20", 27.2)])
 def test_five_frames(name, target):
     pairs, scores = read_pairs(DATA / name), []
     for burst in (pairs[:5], pairs[5:]):
@@ -69,10 +69,10 @@ def test_five_frames(name, target):
 
 
 def test_mixed_scenes(tmp_path):
-    assert score("mixed", tmp_path)[0] >= 27.1
+    assert score("mixed", tmp_path)[0] >= 27.2
 
 
-@pytest.mark.parametrize(("name", "target"), [("resampled", 30.0), ("small", 27.6)])
+@pytest.mark.parametrize(("name", "target"), [("resampled", 30.0), ("small", 28.0)])
 def test_real_instruments(name, target, tmp_path):
     assert score(name, tmp_path)[0] >= target
 

@@ -1,10 +1,15 @@
-"""One way to a kernel."""
+"""One way to a kernel, and what it is made from."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
+from kmtorch.estimate.defocus import DefocusFit
+from kmtorch.estimate.level import Scale
+from kmtorch.evidence.model import EvidenceModel
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.prepare.point_lights import PointLights
+from kmtorch.prepare.scene import Scene
 
 
 class Candidate(NamedTuple):
@@ -17,3 +22,15 @@ class Candidate(NamedTuple):
     radius: Tensor | None = None  # (B, 1), px: each image's bound within that
     handicap: float = 0.0  # taken off its score when the candidates are compared
     images: tuple[int, ...] | None = None  # those of the batch that it is for, if not all
+
+
+class Context(NamedTuple):
+    """What a candidate may be made from."""
+
+    scene: Scene
+    scale: Scale  # the next finer one than that on which the candidates are compared
+    evidence: EvidenceModel
+    lights: PointLights | None
+    seed: int
+    support: float  # the share of the grid's side that the image has room for
+    defocus: DefocusFit

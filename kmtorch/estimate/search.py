@@ -2,32 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Ratio, Weight
-from kmtorch.estimate.candidate import Candidate
-from kmtorch.estimate.level import Scale
+from kmtorch.constants import Positive, Weight
+from kmtorch.estimate.candidate import Candidate, Context
+from kmtorch.estimate.defocus import DefocusFit
 from kmtorch.estimate.retrieval import PhaseRetrieval
-from kmtorch.evidence.model import EvidenceModel
-from kmtorch.prepare.point_lights import PointLights
-from kmtorch.prepare.scene import Scene
-
-RADII = 15  # of the discs that are tried
-
-
-class Context(NamedTuple):
-    """What a start may be made from."""
-
-    scene: Scene
-    scale: Scale  # the next finer one than that on which the candidates are compared
-    evidence: EvidenceModel
-    lights: PointLights | None
-    seed: int
-    support: float  # the share of the grid's side that the image has room for
+from kmtorch.estimate.simpler import Defocus, SimplerModel, Spot
+from kmtorch.kernels.parametric import discs
 
 
 class Proposal(ABC):
@@ -65,22 +49,10 @@ class Spectral(Proposal):
 class Disc(Proposal):
     """Starts from the defocus that best fits the power spectrum. From a point, a wide one is missed."""
 
-    span: Ratio = 1.8  # of the radii that are tried, either way from the noise model's
-
     def __call__(self, context: Context) -> Candidate:
-        zoom, size = context.scale.zoom, context.scale.size
-        scene = context.scene.zoomed(zoom)
-        steps, axis = (
-            torch.linspace(-1, 1, count, device=scene.sky.device, dtype=scene.sky.dtype)
-            for count in (RADII, size)
-        )
-        radii = scene.spectrum.radius.detach() * self.span ** steps[:, None, None]
-        distance = axis[:, None].hypot(axis) * (size // 2)
-        discs = (radii.clamp_max(size * context.support / 2) + 0.5 - distance).clamp(0, 1)
-        discs = discs / ops.total(discs)
-        best = context.evidence.fit(scene, discs[:, :, None]).misfit.argmin(1)
-        chosen = discs.take_along_dim(best[:, None, None, None], 1)[:, 0]
-        return Candidate(chosen, zoom, support=context.support)
+        zoom, size, support = context.scale.zoom, context.scale.size, context.support
+        radius = context.defocus(context.scene.zoomed(zoom), context.evidence, size, support)
+        return Candidate(discs(radius[:, 0], size), zoom, support=support)
 
 
 @dataclass(frozen=True)
@@ -107,6 +79,10 @@ class Search:
             "streak": Streak(),
         }
     )
+    simpler: dict[str, SimplerModel] = field(
+        default_factory=lambda: {"spot": Spot(), "defocus": Defocus()}
+    )
+    defocus: DefocusFit = DefocusFit()
 
     def __call__(self, context: Context) -> list[Candidate]:
         return [made for propose in self.candidates.values() if (made := propose(context))]

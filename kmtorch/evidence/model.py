@@ -30,6 +30,7 @@ class Evidence(NamedTuple):
     freedom: Tensor  # its radius over the image's side: how much of the scene it could have fitted
     radius: Tensor  # log of the blur's, as the noise model reads it without any kernel
     excess: Tensor  # log of how much the noise was smoothed; see `Spectrum`
+    simple: Tensor  # 1 where the caller marks a model of a handful of parameters, and else 0
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class EvidenceModel:
             freedom=gyration(kernels) / ops.total(gradients.window)[:, 0].sqrt(),
             radius=radius,
             excess=excess,
+            simple=torch.zeros_like(excess),
         )
         table = torch.stack(torch.broadcast_tensors(*each))
         return Evidence(*table.unflatten(1, scene.frames.shape[:2]).mean(2))

@@ -29,11 +29,12 @@ class Score(LogOdds):
     """That a kernel is right: that it reaches half of what the true one would gain."""
 
     bias: float = -2.13
-    unexplained: float = -1.12
-    misfit: float = -0.552
-    handedness: float = 4.88
-    rim: float = -4.82
-    freedom: float = -7.86
+    unexplained: float = -1.31
+    misfit: float = -0.47
+    handedness: float = 4.81
+    rim: float = -4.48
+    freedom: float = -8.65
+    simple: float = 0.418
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,8 @@ class NoBlur(LogOdds):
     Even a sharp image has its lens's softness, and a processed one that of its interpolation.
     """
 
-    bias: float = 5.33
-    width: float = -1.4
-    unexplained: float = 2.62
-    radius: float = -1.76
-    excess: float = 0.556
-    freedom: float = 14.3
+    bias: float = 2.96
+    unexplained: float = 2.18
+    radius: float = -2.36
+    excess: float = 0.289
+    handedness: float = -22.2

@@ -127,6 +127,6 @@ class Family(ABC):
         """At the top of a pyramid."""
         return parameters
 
-    def simplified(self, parameters: Tensor, grid: Tensor) -> Tensor:
+    def simplified(self, parameters: Tensor, grid: Tensor, samples: Tensor | None = None) -> Tensor:
         """The same kernel from fewer components."""
         return parameters

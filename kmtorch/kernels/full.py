@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Positive, Share
+from kmtorch.constants import Count, Share
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.gaussians import Densities, Gaussians
@@ -18,20 +18,6 @@ AMPLE = 80**2  # samples; with fewer, a kernel's error grows as one over their r
 
 def _reweighed(parameters: Tensor, log_factor: Tensor) -> Tensor:
     return torch.cat([parameters[..., :1] + log_factor[..., None], parameters[..., 1:]], -1)
-
-
-@dataclass(frozen=True)
-class Pruning:
-    """In a photograph, faint components stand for shading: w ← w / (1 + (level / their peak)⁴)."""
-
-    level: Positive = 0.012  # of the kernel's peak
-
-    def __call__(self, parameters: Tensor, grid: Tensor, sky: Tensor) -> Tensor:
-        densities = components.densities(parameters)
-        log_mass, _, _, xx, xy, yy = densities.gaussians
-        peaks = log_mass.exp() / (2 * math.pi * (xx * yy - xy * xy).sqrt())
-        level = self.level * (1 - sky) * densities.draw(grid).amax(-1, keepdim=True)
-        return _reweighed(parameters, -(1 + (level / peaks).clamp_max(10) ** 4).log())
 
 
 @dataclass(frozen=True)
@@ -48,7 +34,6 @@ class Full(Family):
     }
     first_count: Count = 8  # components on the coarsest level; they split on the way up
     elongation: Elongation | None = Elongation()
-    pruning: Pruning | None = Pruning()
     softness: Share = 0.13  # of a component's width, which belongs to a photograph's own soft edges
     merging: Share = 0.05  # of the kernel's norm may change, under ample data
 
@@ -103,7 +88,6 @@ class Full(Family):
         return components.split(parameters, self.count(most, fineness))
 
     def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor, samples: Tensor) -> Tensor:
-        parameters = self.pruning(parameters, grid, sky) if self.pruning else parameters
         widths = parameters[..., 3:] * (1 - self.softness * (1 - sky))[..., None]
         return self.simplified(torch.cat([parameters[..., :3], widths], -1), grid, samples)
 

@@ -7,6 +7,8 @@ from torch.nn import functional
 from kmtorch import ops
 from kmtorch.ops import fourier
 
+RIM = 2  # px, at the border of a grid
+
 
 def with_impulse(kernels: Tensor) -> Tensor:
     """Kernels (R, n, h, w), and after them the one that does nothing."""
@@ -17,7 +19,7 @@ def with_impulse(kernels: Tensor) -> Tensor:
 
 def rim_light(kernels: Tensor) -> Tensor:
     """The share of each kernel (..., h, h) on its outermost two rings, or one if it is small."""
-    ring = 2 if kernels.shape[-1] > 11 else 1
+    ring = RIM if kernels.shape[-1] > 11 else 1
     return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
 
 

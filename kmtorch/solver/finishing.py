@@ -30,12 +30,15 @@ class Solution(NamedTuple):
     history: Tensor
 
 
-def uniform_solution(scene: Scene, found: Estimate, method: Method) -> Solution:
+def uniform_solution(
+    scene: Scene, found: Estimate, method: Method, evidence: Evidence | None = None
+) -> Solution:
+    """`evidence` is the kernel's, if that is known already."""
     kernel = found.kernel
     parts = kernel.pixels, kernel.halo[..., None], kernel.whole, kernel.failed
     core, halo, whole, failed = (part.unflatten(0, (-1, kernel.frames)) for part in parts)
     blur, mixture = Blur(core, halo, found.relaxation), method.kernel.mixture(kernel)
-    evidence = method.judge.evidence(scene, whole[:, None])
+    evidence = evidence or method.judge.evidence(scene, whole[:, None])
     return Solution(scene, blur, whole, mixture, evidence, failed.any(1), found.history)
 
 

@@ -81,7 +81,7 @@ MIXTURE = Method(
     kernel=MixtureKernel(),
     energy=GradientEnergy({"ridge": Ridge(), "second_moment": SecondMoment()}),
     latent=Sparse(),
-    last_pass=ADMM(),
+    last_pass=ADMM(steps=24),
     star_fields=StarFields(),
     search=Search(),
     varying=Variation(),
@@ -136,10 +136,10 @@ def for_burst(method: Method, warped: bool) -> Method:
     """
     changes: dict[str, int | None] = {}
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
-        changes["schedule.rounds"] = 12 if warped else 7
+        changes["schedule.rounds"] = 10 if warped else 7
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
-        changes |= dict.fromkeys(("kernel.family.pruning", "energy.penalties.second_moment"))
+        changes["energy.penalties.second_moment"] = None
         changes |= dict.fromkeys(("kernel.family.softness", "schedule.centring.pull"), 0)
     for path, value in changes.items():
         given = any(path.endswith(name) or name.startswith(path) for name in method._given)

@@ -14,6 +14,7 @@ from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.observation import rows_of
 from kmtorch.prepare.preparation import Prepared
+from kmtorch.solver.finalists import finalists
 from kmtorch.solver.finishing import finish, uniform_solution
 from kmtorch.solver.methods import Method
 from kmtorch.solver.plan import Plan, candidates, groups, plans
@@ -75,10 +76,14 @@ def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None
         found = estimate(scene, method, size, listed, method.judge.scores, given.watch)
         if found.kernel.frames > 1 and not prepared.warped:
             found = found._replace(kernel=_at_mean_position(found.kernel, prepared.shifts))
-        solution = uniform_solution(scene, found, method)
+        free, evidence = found.kernel, None
+        if given.initial is None and (models := finalists(scene, free, method)):
+            kernel, evidence = models.best(method.judge.score)
+            found = found._replace(kernel=kernel)
+        solution = uniform_solution(scene, found, method, evidence)
     variation = method.varying if method.can_vary and found.kernel.frames == 1 else None
     if variation and variation.apply:
-        return restored_with_fields(prepared, solution, method, variation)
+        return restored_with_fields(prepared, solution, free.whole, method, variation)
     flags = varies(prepared, solution, method, variation) if variation else None
     return finish(prepared, solution, method, flags)
 

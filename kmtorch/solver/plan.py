@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from kmtorch import constants
-from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.candidate import Candidate, Context
 from kmtorch.estimate.coarse_to_fine import estimate
-from kmtorch.estimate.search import Context
+from kmtorch.estimate.search import Search
 from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.preparation import Prepared
@@ -55,12 +55,22 @@ def candidates(
     support = method.support.share(scene, plan.size)
     listed = [Candidate(start=number, support=support) for number in range(schedule.start_count)]
     if method.search:
-        scales, lights = schedule.scales(plan.size), method.prepare.point_lights
-        scale = scales[min(schedule.selection(scales).number + 1, len(scales) - 1)]
-        context = Context(scene, scale, method.judge.evidence, lights, schedule.seed, support)
-        listed += method.search(context)
+        listed += method.search(context(scene, method, method.search, plan.size))
         listed += [probe] if probe else []
     return listed
+
+
+def context(scene: Scene, method: Method, search: Search, size: int) -> Context:
+    schedule, scales = method.schedule, method.schedule.scales(size)
+    return Context(
+        scene,
+        scales[min(schedule.selection(scales).number + 1, len(scales) - 1)],
+        method.judge.evidence,
+        method.prepare.point_lights,
+        schedule.seed,
+        method.support.share(scene, size),
+        search.defocus,
+    )
 
 
 def _for_each_kind(roi: RegionOfInterest, method: Method) -> list[Method]:

@@ -6,7 +6,6 @@ _RENAMED = {
     "judge.reader": "judge.evidence",
     "judge.rim.light": "judge.rim",
     "judge.rim.light_on_sky": "judge.rim_on_sky",
-    "kernel.family.haze": "kernel.family.pruning",
     "last_pass.data_coupling": "last_pass.data_rho",
     "last_pass.denoiser_coupling": "last_pass.image_rho",
     "last_pass.edge_coupling": "last_pass.edge_rho",

@@ -50,13 +50,16 @@ def varies(
 
 
 def restored_with_fields(
-    prepared: Prepared, uniform: Solution, method: Method, variation: Variation
+    prepared: Prepared, uniform: Solution, free: Tensor, method: Method, variation: Variation
 ) -> Result:
-    """Every image gets a field. Where the data does not ask for one, that is the same everywhere."""
+    """Every image gets a field. Where the data does not ask for one, that is the same everywhere.
+
+    A field is a free mixture, so it starts from the loop's kernels `free`, and has to beat those.
+    """
     if not _has_room(prepared, uniform, variation):
         return _everywhere(prepared, uniform, method)
     patches = _patches(prepared, uniform, method, variation)
-    fit = variation.fit(patches, method, method.judge, uniform.kernel[:, 0])
+    fit = variation.fit(patches, method, method.judge, free)
     results, order = [], []
     for wins, rows in groups(fit.wins.tolist()):
         own, solution = rows_of(prepared, rows), rows_of(uniform, rows)

@@ -21,7 +21,7 @@ from kmtorch.study.spec import Run, Spec
 VERSION = 1  # of a case's file and of results.csv
 # Defaults as the first release had them, since it left those out of a case's name.
 FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
-    "mixture": {"rounds": 6, "starts": 3},
+    "mixture": {"rounds": 6, "starts": 3, "last_steps": 18},
     "fast": {"components": 12, "latent_steps": 6, "last_steps": 3, "smoothing": 0.3},
 }
 _TABLES = {"prior": registry.PRIORS, "family": registry.FAMILIES, "last_pass": registry.LAST_PASSES}
