@@ -90,12 +90,16 @@ def measure(batch: list[Case], blurred: Tensor, sharp: Tensor, *, final: bool) -
         ).image
         restored = own.overlay.over(restored) if own.overlay else restored
     gain = torch.stack([fitting_part.gain(shown(restored[c]), blurred, sharp) for c in table.T], 1)
-    known = [kmtorch.deconvolve(x, case.kernel) for x, case in zip(blurred, batch, strict=True)]
+    possible = gain.amax(1)  # only the finalists' is read
+    if final:
+        pairs = zip(blurred, batch, strict=True)
+        known = torch.stack([kmtorch.deconvolve(x, case.kernel) for x, case in pairs])
+        possible = fitting_part.gain(known, blurred, sharp)
     return Table(
         torch.stack(evidence, 2).cpu(),
         handicap.cpu().expand_as(gain).clamp_max(MOST_COST),
         gain,
-        fitting_part.gain(torch.stack(known), blurred, sharp),
+        possible,
         torch.tensor([case.conditions["blur"] == "none" for case in batch]),
     )
 

@@ -30,10 +30,8 @@ def _state(gaussians: Gaussians, size: int) -> Tensor:
 
 def disc_mixture(radius: Tensor, count: int, size: int, samples: Tensor | None = None) -> Kernel:
     """The mixtures of up to `count` components that are nearest to discs of `radius` (R, 1)."""
-    model, zero = (
-        MixtureKernel(Full(elongation=None, merging=DISC_ERROR), count, halo=None),
-        torch.zeros_like(radius),
-    )
+    model = MixtureKernel(Full(elongation=None, merging=DISC_ERROR), count, halo=None)
+    zero = torch.zeros_like(radius)
     state = _state(parametric.rings(radius, count), size)
     energy = imitation.distance(parametric.discs(radius[:, 0], size))
     with compiling(False):  # two fits do not repay a graph of their own
@@ -62,7 +60,7 @@ class Spot(SimplerModel):
 class Defocus(SimplerModel):
     """An even disc, whose radius is its one parameter."""
 
-    handicap: Weight = 0.2  # that is fitted to the spectrum that then scores it
+    handicap: Weight = 0.2  # it is fitted to the spectrum that then scores it, which flatters it
 
     def __call__(self, context: Context, free: Kernel) -> tuple[Kernel, Tensor] | None:
         if (count := free.state.shape[1]) < parametric.LEAST_FOR_DISC:

@@ -26,11 +26,10 @@ class Evidence(NamedTuple):
     floor: Tensor  # log of the noise's variance, plus what is left at the kernel's zeros
     handedness: Tensor  # how much sparser the restored gradients are than under its mirror image
     rim: Tensor  # the share of the kernel's light on the rim of its grid
-    width: Tensor  # log of the area 1 / ‖K‖² that the kernel covers
     freedom: Tensor  # its radius over the image's side: how much of the scene it could have fitted
     radius: Tensor  # log of the blur's, as the noise model reads it without any kernel
     excess: Tensor  # log of how much the noise was smoothed; see `Spectrum`
-    simple: Tensor  # 1 where the caller marks a model of a handful of parameters, and else 0
+    simple: Tensor  # 1 for a model of a handful of parameters, and else 0
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,11 @@ class EvidenceModel:
     window: Count | None = None  # kernel sizes: only a square of this side in the middle is read
 
     @torch.no_grad()
-    def __call__(self, scene: Scene, kernels: Tensor) -> Evidence:
-        """`kernels` is (B, n, T, h, w). A burst's evidence is the mean over some of its frames."""
+    def __call__(self, scene: Scene, kernels: Tensor, simple: int = 0) -> Evidence:
+        """`kernels` is (B, n, T, h, w), and the last `simple` of those n have few parameters.
+
+        A burst's evidence is the mean over some of its frames.
+        """
         scene, kernels = self._sample(scene, kernels)
         count, size = kernels.shape[1], max(kernels.shape[-2:])
         gradients = tapered_gradients(scene, size)
@@ -58,11 +60,10 @@ class EvidenceModel:
             floor=fit.floor[:, :-1].log(),
             handedness=both[:, count:] - both[:, :count],
             rim=rim_light(kernels).clamp_min(0),
-            width=-kernels.square().sum((-2, -1)).log(),
             freedom=gyration(kernels) / ops.total(gradients.window)[:, 0].sqrt(),
             radius=radius,
             excess=excess,
-            simple=torch.zeros_like(excess),
+            simple=(torch.arange(count, device=excess.device) >= count - simple).to(excess.dtype),
         )
         table = torch.stack(torch.broadcast_tensors(*each))
         return Evidence(*table.unflatten(1, scene.frames.shape[:2]).mean(2))

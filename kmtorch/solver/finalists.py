@@ -34,12 +34,10 @@ def finalists(scene: Scene, free: Kernel, method: Method) -> Finalists | None:
     full = isinstance(method.kernel, MixtureKernel) and isinstance(method.kernel.family, Full)
     if not (method.search and full and free.frames == 1):
         return None
-    given = context(scene, method, method.search, free.size)
+    given = context(scene, method, free.size)
     made = [(free, torch.zeros_like(free.halo))]
     made += filter(None, (model(given, free) for model in method.search.simpler.values()))
     kernels = reduce(Kernel.joined, (kernel for kernel, _ in made))
     each = kernels.whole.unflatten(0, (len(made), -1, 1)).transpose(0, 1)
-    evidence = method.judge.evidence(scene, each)
-    simple = torch.arange(len(made), device=each.device).clamp_max(1) + evidence.simple
-    handicap = torch.cat([handicap for _, handicap in made], 1)
-    return Finalists(kernels, evidence._replace(simple=simple), handicap)
+    evidence = method.judge.evidence(scene, each, simple=len(made) - 1)
+    return Finalists(kernels, evidence, torch.cat([handicap for _, handicap in made], 1))

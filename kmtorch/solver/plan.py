@@ -9,7 +9,6 @@ from torch import Tensor
 from kmtorch import constants
 from kmtorch.estimate.candidate import Candidate, Context
 from kmtorch.estimate.coarse_to_fine import estimate
-from kmtorch.estimate.search import Search
 from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.prepare.preparation import Prepared
@@ -55,12 +54,13 @@ def candidates(
     support = method.support.share(scene, plan.size)
     listed = [Candidate(start=number, support=support) for number in range(schedule.start_count)]
     if method.search:
-        listed += method.search(context(scene, method, method.search, plan.size))
+        listed += method.search(context(scene, method, plan.size))
         listed += [probe] if probe else []
     return listed
 
 
-def context(scene: Scene, method: Method, search: Search, size: int) -> Context:
+def context(scene: Scene, method: Method, size: int) -> Context:
+    assert method.search is not None
     schedule, scales = method.schedule, method.schedule.scales(size)
     return Context(
         scene,
@@ -69,7 +69,7 @@ def context(scene: Scene, method: Method, search: Search, size: int) -> Context:
         method.prepare.point_lights,
         schedule.seed,
         method.support.share(scene, size),
-        search.defocus,
+        method.search.defocus,
     )
 
 
