@@ -20,7 +20,7 @@ SWITCHES: list[tuple[str, Any, str | None]] = [
     ("search.simpler.spot", "off", "turbulence"),
     ("search.simpler.defocus", "off", "defocus"),
     ("halo", False, "spacecraft"),
-    ("star_fields.least_share", 1, "stars"),
+    ("prior", "sparse", "stars"),
     ("prepare.statistics.noise.coloured", False, "resampled"),
     ("linear", False, "camera"),
     ("last_pass.mismatch", "off", "partial"),

@@ -30,7 +30,6 @@ PRIORS: Table = {
     "low_rank": "priors.low_rank:LowRank",
     "dark_channel": "priors.dark_channel:DarkChannel",
     "graph": "priors.graph:Graph",
-    "stars": "priors.stars:Stars",
 }
 LAST_PASSES: Table = {
     "adaptive": "restore.admm:ADMM",
@@ -38,6 +37,7 @@ LAST_PASSES: Table = {
     "tv_l1": "restore.admm:TV_L1",
     "hyper_laplacian": "restore.admm:HYPER_LAPLACIAN",
     "quadratic": "restore.closed_form:ClosedForm",
+    "stars": "restore.point_sources:PointSources",
 }
 OPTIMIZERS: Table = {
     "lbfgs": "optim.drivers:QuasiNewtonSteps",

@@ -89,7 +89,7 @@ SETTINGS = {
     "cleanup": _part(registry.CLEANUPS)._replace(
         help="of a free kernel: none, cut, islands, support"
     ),
-    "prior": _part(registry.PRIORS, "auto"),
+    "prior": _part(registry.PRIORS, "auto", "stars"),
     "latent_weight": Setting(
         _optional(_positive), "the prior's first weight (λ3); by default its own"
     ),
@@ -132,7 +132,7 @@ SETTINGS = {
 }
 # What a restoration with a known kernel depends on.
 NON_BLIND = ("last_pass", "last_steps", "smoothing", "noise", "linear", "tile_size")
-NON_BLIND_PARTS = ("prepare", "last_pass", "restore")
+NON_BLIND_PARTS = ("prepare", "star_fields", "last_pass", "restore")
 
 
 def is_non_blind(name: str) -> bool:

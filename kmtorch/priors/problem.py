@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -71,7 +71,6 @@ class Prior(ABC):
     weight: Positive = 4e-3  # the first round's, unless `latent_weight` is set
     decay: Positive = 1.0  # divides the weight every round, unless `decay` is set
     colour: bool = False  # True: the step gets every channel, and not their mean
-    points: ClassVar[bool] = False  # True: the latent is point sources, and has no edges
 
     def _annealing(self, progress: Tensor) -> Tensor | float:
         """What multiplies the weight, at each row's progress from 0 to 1."""

@@ -18,7 +18,6 @@ from kmtorch.kernels.free import FreeKernel
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.penalties import Regulariser
 from kmtorch.priors.quadratic import Quadratic
-from kmtorch.priors.stars import Stars
 from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.solver.flat import LINKS
 from kmtorch.solver.methods import METHODS, Method
@@ -111,8 +110,9 @@ def _idle(
         yield from ((name, "the paper's energy is a plain sum") for name in ("whiten", "halo"))
     if isinstance(method.last_pass, ClosedForm) and (literal or not blind):
         yield "noise", "the paper's steps have fixed weights"
-    if isinstance(method.latent, Stars):
-        yield from ((name, "the star prior has no weight") for name in ("latent_weight", "decay"))
+    if method.star_fields and method.star_fields.always:
+        for name in ("latent_weight", "decay", "rounds", "starts", "search", "halo"):
+            yield name, "a star field's kernel is measured, without the loop"
     if isinstance(method.kernel, FreeKernel):
         ridge = f"{PENALTIES}.ridge"
         others = [n for n in given if n.startswith(PENALTIES) and not n.startswith(ridge)]

@@ -9,6 +9,7 @@ from kmtorch import ops
 from kmtorch.estimate.coarse_to_fine import Estimate
 from kmtorch.evidence.model import Evidence
 from kmtorch.judge.status import Status
+from kmtorch.judge.verdict import Verdict
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, with_impulses
 from kmtorch.prepare.preparation import Prepared
@@ -46,10 +47,14 @@ def finish(
     prepared: Prepared, solution: Solution, method: Method, varies: Tensor | None = None
 ) -> Result:
     """`varies` (B,) marks the images whose one kernel is not enough."""
-    (frames, stats, *_), (scene, blur, kernel, mixture, *_) = prepared.observation, solution
-    flat = stats.flat.flatten()
+    flat = prepared.observation.stats.flat.flatten()
     varies = torch.zeros_like(flat) if varies is None else varies
-    verdict = method.judge(scene, solution.evidence, flat, solution.failed, varies)
+    verdict = method.judge(solution.scene, solution.evidence, flat, solution.failed, varies)
+    return restored(prepared, solution, method, verdict)
+
+
+def restored(prepared: Prepared, solution: Solution, method: Method, verdict: Verdict) -> Result:
+    (frames, stats, *_), (scene, blur, kernel, mixture, *_) = prepared.observation, solution
     if set(verdict.status) == {Status.SHARP} and not torch.is_grad_enabled():
         image = frames[:, 0]  # nothing of a restoration would be used
     else:

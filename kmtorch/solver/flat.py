@@ -19,10 +19,10 @@ from kmtorch.kernels.penalties import Covariance, Ridge, SecondMoment
 from kmtorch.priors.denoiser import Denoiser, adapt
 from kmtorch.priors.problem import Prior
 from kmtorch.priors.sparse import Sparse
-from kmtorch.priors.stars import StarFields
 from kmtorch.restore.admm import ADMM, PluggedDenoiser
 from kmtorch.restore.problem import LastPass
 from kmtorch.solver.methods import Method
+from kmtorch.stars.recognition import StarFields
 from kmtorch.varying.variation import Variation
 
 EXACT_STEPS = 200
@@ -125,12 +125,18 @@ def _pyramid(method: Method, on: bool) -> Method:
 
 
 def _prior(method: Method, prior: Any) -> Method:
-    automatic = isinstance(prior, str) and prior == "auto"
+    stars = StarFields(prior == "stars") if prior in ("auto", "stars") else None
     if isinstance(prior, str):
-        prior = registry.build(registry.PRIORS, "prior", "sparse" if automatic else prior)
+        prior = registry.build(registry.PRIORS, "prior", "sparse" if stars else prior)
         prior = method.latent if type(prior) is type(method.latent) else prior
     latent = prior if isinstance(prior, Prior) else Denoiser(adapt(prior))
-    return replace(method, latent=latent, star_fields=StarFields() if automatic else None)
+    return replace(method, latent=latent, star_fields=stars)
+
+
+def _prior_name(method: Method) -> Any:
+    if method.star_fields:
+        return "stars" if method.star_fields.always else "auto"
+    return _name(registry.PRIORS, method.latent)
 
 
 def _latent_steps(method: Method, steps: int) -> Method | None:
@@ -152,10 +158,21 @@ _LAST_PASS = _named("last_pass", registry.LAST_PASSES, "adaptive")
 
 
 def _last_pass(method: Method, value: Any) -> Method | None:
-    if isinstance(value, str | LastPass):
-        return _LAST_PASS.write(method, value)
-    steps = _get(method, "last_pass.steps", ADMM.steps)
-    return replace(method, last_pass=ADMM(steps, denoiser=PluggedDenoiser(adapt(value))))
+    """Another than the method's own serves star fields too."""
+    if not isinstance(value, str | LastPass):
+        steps = _get(method, "last_pass.steps", ADMM.steps)
+        value = ADMM(steps, denoiser=PluggedDenoiser(adapt(value)))
+    written = _LAST_PASS.write(method, value)
+    if written is None or written is method:
+        return written
+    return _set(written, "star_fields.last_pass", None) or written
+
+
+def _last_steps(method: Method, steps: int) -> Method | None:
+    if _get(method, "last_pass.steps") == steps:
+        return method
+    written = _set(method, "last_pass.steps", steps)
+    return written and (_set(written, "star_fields.last_pass.steps", steps) or written)
 
 
 # In the order of writing: first what swaps parts, then their constants.
@@ -167,7 +184,7 @@ LINKS = {
         lambda m: "free" if isinstance(m.kernel, FreeKernel) else "mixture", _kernel_model
     ),
     "pyramid": Link(lambda m: isinstance(m.schedule, Pyramid), _pyramid),
-    "prior": Link(lambda m: "auto" if m.star_fields else _name(registry.PRIORS, m.latent), _prior),
+    "prior": Link(_prior_name, _prior),
     "last_pass": Link(_LAST_PASS.read, _last_pass),
     "family": _named("kernel.family", registry.FAMILIES, "full"),
     "optimizer": _named("kernel.optimizer", registry.OPTIMIZERS, "lbfgs"),
@@ -193,7 +210,7 @@ LINKS = {
     "rounds": _constant("schedule.rounds"),
     "tolerance": _constant("schedule.tolerance"),
     "seed": _constant("schedule.seed"),
-    "last_steps": _constant("last_pass.steps", ADMM.steps),
+    "last_steps": Link(lambda m: _get(m, "last_pass.steps", ADMM.steps), _last_steps),
     "smoothing": _constant("restore.smoothing"),
     "tile_size": _constant("restore.tile_size"),
     "keep_sharp": _constant("judge.keep_sharp"),

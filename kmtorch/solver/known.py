@@ -6,8 +6,11 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
+from kmtorch.prepare.observation import rows_of
+from kmtorch.prepare.preparation import Prepared
 from kmtorch.restore.problem import Blur
 from kmtorch.solver.methods import Method
+from kmtorch.solver.plan import groups
 from kmtorch.varying.patches import PatchGrid
 
 
@@ -20,18 +23,32 @@ def solve_known(
     decoded: Tensor | None,
 ) -> Tensor:
     """`kernel` (B, 1, h, w) has unit sums. With `fields`, it is that at their centres."""
+    size = max(kernel.shape[-2:])
+    prepared = method.prepare.observe(frames, noise, size, False, decoded)
+    parts, image = method.star_fields, torch.empty_like(frames[:, 0])
+    stars = parts.found(prepared.observation, kernel[:, 0]) if parts else [False] * len(frames)
+    for kind, rows in groups(stars):
+        own = method.for_stars if kind else method
+        if len(rows) == len(frames):
+            image = _restored(prepared, Blur(kernel, fields=fields), own)
+        else:
+            blur = Blur(kernel[rows], fields=fields and [fields[row] for row in rows])
+            image[rows] = _restored(rows_of(prepared, rows), blur, own)
+    image = frames[:, 0].where(prepared.observation.stats.flat[:, 0], image)
+    return prepared.overlay.over(image) if prepared.overlay else image
+
+
+def _restored(prepared: Prepared, blur: Blur, method: Method) -> Tensor:
+    (observation, roi, *_), kernel, fields = prepared, blur.kernel, blur.fields
     size, model = max(kernel.shape[-2:]), method.judge.evidence
-    observation, roi, overlay, *_ = method.prepare.observe(frames, noise, size, False, decoded)
     scene = method.prepare.region.scene(roi, size)
     if fields:
         patches = PatchGrid()(observation, method.prepare, size, method.schedule.border, scene)
-        local = torch.cat([on_grid(f.render(*patches.middles.T), size).to(frames) for f in fields])
+        local = torch.cat([on_grid(f.render(*patches.middles.T), size).to(kernel) for f in fields])
         floor = patches.pooled(
             model.floor(patches.scene, (local / ops.total(local))[:, None, None])
         )
     else:
         floor = model.floor(scene, kernel[:, None])
     weights = method.restore.weight(observation.stats, kernel, floor, scene.variance)
-    image = method.restore(observation, Blur(kernel, fields=fields), weights, method.last_pass)
-    image = frames[:, 0].where(observation.stats.flat[:, 0], image)
-    return overlay.over(image) if overlay else image
+    return method.restore(observation, blur, weights, method.last_pass)

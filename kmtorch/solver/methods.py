@@ -29,12 +29,12 @@ from kmtorch.priors.low_rank import LowRank
 from kmtorch.priors.problem import Prior
 from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.sparse import Sparse
-from kmtorch.priors.stars import StarFields
 from kmtorch.restore.admm import ADMM, HYPER_LAPLACIAN, TV_L1
 from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.restore.problem import LastPass
 from kmtorch.restore.restoration import Restoration
 from kmtorch.restore.weights import MeasuredWeight
+from kmtorch.stars.recognition import StarFields
 from kmtorch.varying.variation import Variation
 
 
@@ -45,7 +45,7 @@ class Method(Loop):
     last_pass: LastPass
     prepare: Preparation = Preparation()
     support: Support = Support()
-    star_fields: StarFields | None = None  # gives those a latent step of their own
+    star_fields: StarFields | None = None  # their kernel is measured, and not searched for
     search: Search | None = None
     varying: Variation | None = None
     judge: Judge = Judge()
@@ -57,6 +57,14 @@ class Method(Loop):
     @property
     def can_vary(self) -> bool:
         return isinstance(self.kernel, MixtureKernel) and isinstance(self.schedule, Pyramid)
+
+    @property
+    def for_stars(self) -> "Method":
+        """With the last pass of a star field, which takes care of clipped stars itself."""
+        if not (self.star_fields and self.star_fields.last_pass):
+            return self
+        restore = replace(self.restore, lights=None)
+        return replace(self, last_pass=self.star_fields.last_pass, restore=restore)
 
 
 _UNMENDED = Preparation(

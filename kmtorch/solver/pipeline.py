@@ -19,6 +19,7 @@ from kmtorch.solver.finishing import finish, uniform_solution
 from kmtorch.solver.methods import Method
 from kmtorch.solver.plan import Plan, candidates, groups, plans
 from kmtorch.solver.result import Result, in_order
+from kmtorch.solver.star_field import solve_star_field
 from kmtorch.solver.varying_blur import restored_with_fields, varies
 
 
@@ -51,7 +52,28 @@ class Given(NamedTuple):
 def solve(frames: Tensor, method: Method, given: Given, decoded: Tensor | None = None) -> Result:
     size, colour = method.support.largest, method.latent.colour
     prepared = method.prepare.observe(frames, given.noise, size, colour, decoded)
-    each, probe = plans(prepared, method, given.initial)
+    parts, count = method.star_fields, len(frames)
+    stars = parts.found(prepared.observation, method.support.size) if parts else [False] * count
+    results, order = [], []
+    for kind, rows in groups(stars):
+        if kind:
+            for row in rows:
+                watch = given.rows([row], frames.shape[1]).watch
+                results.append(solve_star_field(rows_of(prepared, [row]), method, watch))
+        elif len(rows) == count:
+            results.append(_solve_all(prepared, method, given))
+        else:
+            own = given.rows(rows, frames.shape[1])
+            results.append(_solve_all(rows_of(prepared, rows), method, own))
+        order += rows
+    result = in_order(results, order)
+    return (
+        replace(result, image=prepared.overlay.over(result.image)) if prepared.overlay else result
+    )
+
+
+def _solve_all(prepared: Prepared, method: Method, given: Given) -> Result:
+    frames, (each, probe) = prepared.observation.frames, plans(prepared, method, given.initial)
     results, order = [], []
     for plan, rows in groups(each):
         if len(rows) == len(frames):
@@ -62,10 +84,7 @@ def solve(frames: Tensor, method: Method, given: Given, decoded: Tensor | None =
                 _solve(rows_of(prepared, rows), plan, own, probe and rows_of(probe, rows))
             )
         order += rows
-    result = in_order(results, order)
-    return (
-        replace(result, image=prepared.overlay.over(result.image)) if prepared.overlay else result
-    )
+    return in_order(results, order)
 
 
 def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None) -> Result:

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Plan(NamedTuple):
-    method: Method  # the parts for this kind of scene, with the prior and the number of components
+    method: Method  # the parts, with the prior and the number of components
     size: int  # of the kernel's grid
 
 
@@ -37,8 +37,7 @@ def plans(
     if prepared.shifts.shape[1] > 1:
         method = for_burst(method, prepared.warped)
     sizes, probe = _sizes(prepared.roi, method, initial)
-    kinds = _for_each_kind(prepared.roi, method)
-    return [Plan(*pair) for pair in zip(kinds, sizes, strict=True)], probe
+    return [Plan(method, size) for size in sizes], probe
 
 
 def candidates(
@@ -71,18 +70,6 @@ def context(scene: Scene, method: Method, size: int) -> Context:
         method.support.share(scene, size),
         method.search.defocus,
     )
-
-
-def _for_each_kind(roi: RegionOfInterest, method: Method) -> list[Method]:
-    """A star field's kernel is its stars' image: it needs no other candidate, and no halo."""
-    if method.star_fields is None:
-        return [method] * len(roi.frames)
-    for_stars = replace(method, latent=method.star_fields.latent, search=None)
-    for path, value in (("kernel.halo", None), ("schedule.starts", 1)):
-        if constants.has(for_stars, path):
-            for_stars = constants.replaced(for_stars, path, value)
-    found = method.star_fields(roi.frames.mean(1), roi.variance) & (roi.sky.flatten() > 0)
-    return [for_stars if stars else method for stars in found.tolist()]
 
 
 def _sizes(

@@ -38,7 +38,7 @@ def varies(
     prepared: Prepared, solution: Solution, method: Method, variation: Variation
 ) -> Tensor | None:
     """Which images' blur varies, (B,). Only photographs whose kernel is in doubt are tested."""
-    if method.latent.points or not _has_room(prepared, solution, variation):
+    if not _has_room(prepared, solution, variation):
         return None
     left = solution.evidence.unexplained.exp()[:, 0]
     doubtful = (left > variation.doubt) & (solution.scene.sky.flatten() == 0)
