@@ -21,7 +21,7 @@ import kmtorch
 from kmtorch import ops, simulate
 from kmtorch.benchmark import conditions
 from kmtorch.benchmark.scenes import DRAWN
-from kmtorch.io.bayer import PATTERNS
+from kmtorch.formats import PATTERNS
 from kmtorch.ops import fourier
 from kmtorch.prepare import noise_model
 from kmtorch.prepare.statistics import StatisticsEstimator

@@ -112,11 +112,12 @@ def deblur(
     return replace(result if batched else result[0], image=image)
 
 
-def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
+def blur(images: Any, kernel: Any, *, boundary: str = "reflect", per_channel: bool = False) -> Any:
     """Convolve with `kernel`, keeping the size. Differentiable in tensors.
 
     `kernel` is (h, w), (B, h, w) or a `Mixture`, centred at (h // 2, w // 2) and used as it is.
     For blur that varies it is a `Field`, one for each image, or a grid (rows, columns, h, w).
+    With `per_channel` it is (C, h, w) or (B, C, h, w), or mixtures of that shape.
     `boundary` is "reflect" (about the image's edge), "replicate", "zeros" or "circular".
 
     >>> blur(torch.ones(4, 4), torch.full((3, 3), 1 / 9)).round().sum().item()
@@ -124,6 +125,9 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect") -> Any:
     """
     checks.choice("boundary", boundary, functional.BOUNDARIES)
     batch, back = arrays.as_batch(images, masked=False)
+    if checks.flag("per_channel", per_channel):
+        return back(functional.convolve(batch, kernel, boundary, per_channel=True))
+    functional.warn_if_ambiguous(batch, kernel, False)
     if fields := functional.fields_for(batch, kernel):
         return back(functional.convolve_fields(batch, fields, boundary))
     return back(functional.convolve(batch, functional.pixels_of(kernel, batch), boundary))
@@ -143,7 +147,9 @@ def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Fie
 
 def _questioned(kernels: Tensor, images: Tensor) -> Tensor:
     """A user's pixels are taken as `blur` takes them, with a warning if they look like a mistake."""
-    for fault in dict.fromkeys(f for k in kernels[:, 0].cpu() for f in measured.tidied(k)[1]):
+    for fault in dict.fromkeys(
+        f for k in kernels.flatten(0, 1).cpu() for f in measured.tidied(k)[1]
+    ):
         warnings.warn(f"kernel looks wrong: {fault}; io.read_kernel puts that right", stacklevel=3)
     padded = 2 * max(kernels.shape[-2:]) > min(images.shape[-2:])
     short = measured.trimmed(kernels) if padded else kernels
@@ -153,17 +159,22 @@ def _questioned(kernels: Tensor, images: Tensor) -> Tensor:
 def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: Any) -> Any:
     """Remove a known blur, by the default method's last pass, and return the images.
 
-    `kernel` is as in `blur`, and is scaled to unit sum. The settings are `last_pass`,
-    `last_steps`, `smoothing`, `noise`, `linear` and `tile_size`. The result carries no gradient;
-    `kmtorch.nn.Deconvolve` does.
+    `kernel` is as in `blur`, and is scaled to unit sum. The settings are `per_channel`,
+    `last_pass`, `last_steps`, `smoothing`, `noise`, `linear` and `tile_size`.
+    The result carries no gradient; `kmtorch.nn.Deconvolve` does.
     """
     chosen = configure(KNOWN, settings, blind=False)
     batch, back = arrays.as_batch(images)
     target = device_for(images, device)
     like = runtime.widened(batch[..., :1, :1])
-    if fields := functional.fields_for(batch, kernel):
-        fields, kernel = _checked_fields(fields, target)
-    kernels = functional.kernels_for(like, functional.pixels_of(kernel, batch)).detach()
+    fields = None
+    if chosen.method.per_channel:
+        kernels = functional.channel_kernels_for(like, functional.pixels_of(kernel, batch)).detach()
+    else:
+        functional.warn_if_ambiguous(batch, kernel, False)
+        if fields := functional.fields_for(batch, kernel):
+            fields, kernel = _checked_fields(fields, target)
+        kernels = functional.kernels_for(like, functional.pixels_of(kernel, batch)).detach()
     sums = ops.total(kernels)
     if not (sums.isfinite() & (sums > 0)).all():
         raise ValueError("kernel must be finite, with a positive sum")

@@ -1,7 +1,8 @@
 """The public function for bursts: choose the frames, from arrays or a recording, and solve them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from kmtorch.estimate.iteration import Watch
 from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import with_impulses
 from kmtorch.operators import functional
-from kmtorch.prepare.culling import Choice
+from kmtorch.prepare.culling import Choice, in_batches
+from kmtorch.prepare.stacking import in_pose
 from kmtorch.settings import best_count
 from kmtorch.solver.configure import Configured, configure
 from kmtorch.solver.methods import for_burst
@@ -57,6 +59,10 @@ def _not_frames(frames: Any) -> ValueError:
     )
 
 
+def _stream(frames: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
+    return (runtime.moved(batch, device) for batch in in_batches(frames))
+
+
 def _from_arrays(
     frames: Any,
     chosen: Configured,
@@ -70,13 +76,14 @@ def _from_arrays(
     (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
     functional.check_fits(batch, method.support.smallest, method.support.smallest)
     with runtime.solving(device):
-        choice = method.prepare.culling(lambda: (runtime.moved(f, device) for f in batch), keep)
-    rows: Any = sorted(choice.used)
+        choice = method.prepare.culling(lambda: _stream(batch, device), keep)
+        rows: Any = sorted(choice.used)
+        own, shifts = in_pose(batch if len(rows) == len(batch) else batch[rows], choice)
     if initial is not None:
         like = runtime.moved(batch.new_zeros(()), device)
         initial = first_guess(initial, len(batch), method.support.largest, like)[rows]
-    own = batch if len(rows) == len(batch) else batch[rows]
     result = run_blind(own[None], chosen, device, initial, watch)
+    result = replace(result, shifts=result.shifts + shifts.to(result.shifts))
     _, back = arrays.as_batch(
         np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
     )
@@ -97,10 +104,7 @@ def _from_recording(
         raise _not_frames(frames)
     prepare, smallest = chosen.method.prepare, chosen.method.support.smallest
     functional.check_fits(next(iter(frames)), smallest, smallest)
-
-    def stream() -> Iterator[Tensor]:
-        return (runtime.moved(frame, device) for frame in frames)
-
+    stream = partial(_stream, frames, device)
     with runtime.solving(device):
         choice = prepare.culling(stream, keep)
         flow = prepare.unwarp.flow if prepare.unwarp else None
@@ -121,8 +125,9 @@ def _for_all_frames(result: Result, solved: list[int], count: int) -> Result:
         [places.get(frame, -1) for frame in range(count)], device=result.kernel.device
     )
     unused, middle = index < 0, result.kernel.shape[-1] // 2
-    kernel: Tensor = result.kernel[index] * ~unused[:, None, None]
-    kernel[:, middle, middle] += unused
+    marked = unused.view(-1, *[1] * (result.kernel.ndim - 1))
+    kernel: Tensor = result.kernel[index] * ~marked
+    kernel[..., middle, middle] += marked[..., 0, 0]
     mixture = result.mixture
     if mixture:
         rows = index[:, None]

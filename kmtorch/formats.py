@@ -2,6 +2,9 @@
 
 from pathlib import PurePath
 
+from kmtorch import checks
+
+PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")  # of a Bayer mosaic: its first 2×2 pixels, row by row
 DEPTHS = ("uint8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 _NAMES = {
     "PNG": ("png",),
@@ -50,3 +53,9 @@ def foreign_format(path: PurePath) -> str | None:
     """What a file is, and what to do with it, if it holds pictures that cannot be read."""
     suffix = path.suffix.lower()[1:]
     return next((text for text, names in _FOREIGN.items() if suffix in names.split()), None)
+
+
+def check_bayer(name: str, value: object) -> str:
+    """One of `PATTERNS` or "none", in any case."""
+    spelt = {choice.lower(): choice for choice in (*PATTERNS, "none")}
+    return checks.choice(name, spelt.get(str(value).lower(), value), spelt.values())

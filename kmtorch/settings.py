@@ -106,6 +106,7 @@ SETTINGS = {
     "starts": Setting(check_starts, "kernels tried on the coarse levels; the best one goes on"),
     "search": Setting(checks.flag, "try further candidates for the kernel, and keep the best"),
     "varying": Setting(checks.flag, "let the blur change across the image"),
+    "per_channel": Setting(checks.flag, "give each channel a kernel of its own, and align them"),
     "rounds": Setting(_count, "latent and kernel steps per level"),
     "tolerance": Setting(_weight, "stop a level once both changes are below this (ε)"),
     "exact": Setting(
@@ -131,7 +132,7 @@ SETTINGS = {
     "seed": Setting(partial(checks.whole, least=0), "seed of the first kernel"),
 }
 # What a restoration with a known kernel depends on.
-NON_BLIND = ("last_pass", "last_steps", "smoothing", "noise", "linear", "tile_size")
+NON_BLIND = ("last_pass", "last_steps", "smoothing", "noise", "linear", "tile_size", "per_channel")
 NON_BLIND_PARTS = ("prepare", "star_fields", "last_pass", "restore")
 
 

@@ -22,6 +22,7 @@ def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
 
 
 def test_the_inner_loops_do_not_synchronise():
+    counted("mixture")  # fills the caches
     short = counted("mixture", rounds=1, inner_steps=2, last_steps=2, search=False)
     long = counted("mixture", rounds=4, inner_steps=8, last_steps=20, search=False)
     assert long.operations > 3 * short.operations

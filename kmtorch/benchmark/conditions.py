@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kmtorch import api, arrays, checks, ops, simulate
 from kmtorch.benchmark.scenes import Photograph, scene
-from kmtorch.io.bayer import PATTERNS
+from kmtorch.formats import PATTERNS
 from kmtorch.kernels import measured
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.rendering import render

@@ -11,6 +11,7 @@ from typing import Any
 
 from kmtorch import checks
 from kmtorch.cli import flags
+from kmtorch.formats import check_bayer
 from kmtorch.settings import METHOD_NAMES, SETTINGS, best_count, check_device, checked, is_non_blind
 
 
@@ -22,6 +23,7 @@ def as_flags(message: str) -> str:
     """A message from the library, with its settings spelt as this program takes them."""
     message = message.replace("turn keep_sharp off", "use --no-keep-sharp")
     message = message.replace("turn varying on", "use --varying")
+    message = message.replace("turn per_channel on", "use --per-channel")
     names = "|".join(name for name in SETTINGS if "_" in name)
     whole = rf"(?<![\w./\\'-])({names})(?![\w/\\²]|\.\w)"
     return re.sub(whole, lambda match: "--" + match[0].replace("_", "-"), message)
@@ -96,6 +98,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             best_count("--best", arguments.best)
             if not arguments.frames:
                 raise ValueError("--best chooses among frames, so it needs --frames")
+        if given.get("bayer") is not None:
+            check_bayer("--bayer", arguments.bayer)
         if given.get("invert_mask") and not arguments.mask:
             raise ValueError("--invert-mask needs --mask")
         if given.get("kernel"):

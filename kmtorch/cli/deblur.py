@@ -15,13 +15,15 @@ from kmtorch import io
 from kmtorch.api import deblur, deconvolve
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
-from kmtorch.cli.arguments import usage
+from kmtorch.cli.arguments import as_flags, usage
 from kmtorch.cli.inputs import Inputs, Item
 from kmtorch.cli.jobs import Found, find_jobs, identity, names_one_file
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
-from kmtorch.io.kernel_files import load_kernel
+from kmtorch.formats import format_of
+from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
+from kmtorch.kernels.mixture import Mixture
 from kmtorch.runtime import pick_device
 from kmtorch.solver.methods import KNOWN, METHODS
 from kmtorch.solver.result import Result
@@ -48,8 +50,10 @@ class Command:
         call = {"blind": not arguments.kernel, "burst": arguments.frames}
         console.check_settings(arguments.method, arguments.settings, **call)
         self.linear = (KNOWN if arguments.kernel else METHODS[arguments.method]).linear
-        self.kernel: object
-        self.kernel, remarks = load_kernel(arguments.kernel) if arguments.kernel else (None, [])
+        self.per_channel = arguments.settings.get("per_channel")
+        self.kernel = (
+            load_kernel(arguments.kernel, bool(self.per_channel)) if arguments.kernel else None
+        )
         found = find_jobs(arguments.inputs, arguments.output, arguments.format, arguments.frames)
         mask = arguments.mask and identity(arguments.mask)
         jobs = [job for job in found.jobs if not mask or identity(job.source) != mask]
@@ -59,7 +63,7 @@ class Command:
         budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
         self.inputs = Inputs(jobs, arguments, self.ledger, budget)
         self.ledger.log = Log(arguments.log, arguments.overwrite) if arguments.log else None
-        for remark in remarks:
+        for remark in self.kernel.remarks if self.kernel else ():
             self.ledger.remark(f"{arguments.kernel}: {remark}")
         self.report(found)
 
@@ -101,6 +105,16 @@ class Command:
         images = torch.stack([result.image for result in results])
         return Restored(images, results, list(dict.fromkeys(remarks)))
 
+    def known(self, file: KernelFile, picture: io.Picture) -> tuple[Any, bool, list[str]]:
+        """The kernel for this picture, whether it is one per channel, and what was done to it."""
+        if isinstance(file.blur, Mixture):
+            several = file.blur.halo.shape == picture.pixels.shape[1:2]
+        else:
+            several = file.has_channels and (self.per_channel or picture.pixels.shape[1] > 1)
+        several = bool(several) and self.per_channel is not False
+        kernel, remarks = file.for_image(picture, several)
+        return kernel, several, [f"{self.arguments.kernel}: {as_flags(r)}" for r in remarks]
+
     def restore(self, items: Sequence[Item]) -> list[Restored]:
         if self.arguments.frames:
             return [self.merged(item) for item in items]
@@ -109,15 +123,17 @@ class Command:
         options = self.options(items[0])
         chunks = pixels.split(self.inputs.capacity(pixels))
         results: list[Result | None] = [None] * len(pixels)
+        remarks: list[str] = []
         if self.kernel is not None:
-            images = [deconvolve(chunk, self.kernel, **options) for chunk in chunks]
+            kernel, options["per_channel"], remarks = self.known(self.kernel, items[0].picture)
+            images = [deconvolve(chunk, kernel, **options) for chunk in chunks]
         else:
             batches = [deblur(chunk, self.arguments.method, **options) for chunk in chunks]
             images = [batch.image for batch in batches]
             results = [batch[row] for batch in batches for row in range(len(batch.image))]
         whole, each = torch.cat(images) if len(images) > 1 else images[0], iter(results)
         parts = whole.split([len(part) for part in pages])
-        return [Restored(part, [next(each) for _ in part]) for part in parts]
+        return [Restored(part, [next(each) for _ in part], remarks) for part in parts]
 
     def attempt(self, items: Sequence[Item]) -> list[tuple[Item, Restored]]:
         """If a batch fails, each image is tried alone, so that only the guilty one is lost."""
@@ -160,13 +176,19 @@ class Command:
 
     def write(self, item: Item, restored: Restored) -> None:
         source, target, _ = item.job
+        known = self.kernel and self.kernel.blur
+        blurs = (result.mixture if result else known for result in restored.results)
+        wanted = self.ledger.log or format_of(target) == "FITS"
+        psfs = [blur._typical() if wanted and isinstance(blur, Mixture) else None for blur in blurs]
         try:
-            written = save(item.job, item.picture, restored, self.arguments, self.inputs.protected)
+            written = save(
+                item.job, item.picture, restored, self.arguments, self.inputs.protected, psfs
+            )
         except io.FileError as error:
             self.ledger.fail(source, error)
         else:
             remarks = [*item.remarks, *restored.remarks, *(f"{target}: {r}" for r in written)]
-            self.ledger.done(source, target, restored.results, restored.seconds, remarks)
+            self.ledger.done(source, target, restored.results, psfs, restored.seconds, remarks)
 
     def run(self) -> int:
         reader, writer, inputs = ThreadPoolExecutor(1), ThreadPoolExecutor(1), self.inputs

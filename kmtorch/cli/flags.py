@@ -8,7 +8,7 @@ from typing import Any
 import shtab
 
 from kmtorch import __version__, checks, limits
-from kmtorch.formats import DEPTHS, SUFFIXES
+from kmtorch.formats import DEPTHS, PATTERNS, SUFFIXES
 from kmtorch.settings import METHOD_NAMES, SETTINGS
 
 Parser = argparse.ArgumentParser
@@ -23,6 +23,7 @@ _COMMON = {
     "kernel_size": ("N|auto", "the blur's largest extent in pixels: odd, or auto (default: 31)"),
     "smoothing": ("X", "over 1 for less noise, under 1 for more detail (default: 1)"),
     "varying": (None, "let the blur change across the image"),
+    "per_channel": (None, "a kernel for each channel, against colour fringes"),
     "compile": (None, "a minute or two of start-up, for a faster long run"),
     "linear": (None, "deblur sRGB values in linear light (default: a camera's)"),
     "keep_sharp": (None, "leave sharp and doubtful images alone (default: on)"),
@@ -104,6 +105,8 @@ def _deblur(parser: Parser, full: bool) -> None:
     add(
         "--axes", metavar="LETTERS", help=rare("of a TIFF, FITS or .npy stack, such as TYX or TCYX")
     )
+    text = f"grey pixels are this mosaic: {', '.join(PATTERNS)} or none"
+    _completed(add("--bayer", metavar="PATTERN", help=text), *PATTERNS, "none")
     add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
     add("--compare", action="store_true", help="also write a before / after picture")
     add("--overwrite", action="store_true", help="replace existing results")

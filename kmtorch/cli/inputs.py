@@ -64,15 +64,18 @@ class Inputs:
         return False
 
     def _item(self, job: Job) -> Item:
-        limit, recording = self.arguments.max_pixels, None
+        options, recording = (
+            {"max_pixels": self.arguments.max_pixels, "bayer": self.arguments.bayer},
+            None,
+        )
         if not recording_format(job.source):
-            picture = io.read(job.source, max_pixels=limit, axes=self.axes)
+            picture = io.read(job.source, axes=self.axes, **options)
             if self.arguments.frames and len(self.jobs) == 1 and _are_frames(picture):
-                picture = io.read(job.source, max_pixels=limit, axes="TYX")
+                picture = io.read(job.source, axes="TYX", **options)
                 remark = "its three planes are taken as frames; for colours, give --axes SYX"
                 picture = replace(picture, _remarks=(remark, *picture._remarks))
         elif self.arguments.frames:
-            recording = io.Recording(job.source, max_pixels=limit)
+            recording = io.Recording(job.source, **options)
             picture = recording._picture(1)
         else:
             raise ValueError("it is a recording; --frames makes one picture of it")
@@ -110,8 +113,11 @@ class Inputs:
             return pages / self.capacity(items[0].picture.pixels)
 
         for item in self._read(filter(self.wanted, self.jobs)):
-            pixels = item.picture.pixels
-            key = pixels.shape[1:], pixels.dtype, holds_display_values(item.picture)
+            pixels, size = (
+                item.picture.pixels,
+                self.arguments.kernel and item.picture._metadata.pixel_size,
+            )
+            key = pixels.shape[1:], pixels.dtype, holds_display_values(item.picture), size
             waiting.setdefault(key, []).append(item)
             fullest = max(waiting, key=lambda shape: load(waiting[shape]))
             if load(waiting[fullest]) >= 1 or sum(map(load, waiting.values())) > 3:

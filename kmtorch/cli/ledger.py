@@ -14,13 +14,15 @@ from kmtorch.cli.arguments import UsageError, as_flags
 from kmtorch.io.picture import FileError, cause
 from kmtorch.judge.status import Status
 from kmtorch.kernels import measured
+from kmtorch.kernels.figures import Figures
 from kmtorch.solver.result import Result
 
-VERSION = 1
-COLUMNS = (
+VERSION = 2
+_FIRST = (
     *("input", "page", "output", "status", "confidence", "noise", "blur_width", "seconds"),
     *("message", "version"),
 )
+COLUMNS = {1: _FIRST, 2: (*_FIRST, "fwhm", "ellipticity", "angle")}  # by version
 OUTCOMES = ("done", "unchanged", "uncertain", "skipped", "failed")
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 
@@ -36,18 +38,24 @@ class Log:
         self.as_json, head = path.suffix.lower() in JSON_SUFFIXES, b""
         if path.is_file():
             with path.open("rb") as file:
-                head = file.read(16)
+                head = file.readline(1024)
         if head and not head.startswith(b'{"input"' if self.as_json else b"input,page,"):
             raise UsageError(f"{path}: it exists, and is no log of kmtorch's; choose another name")
+        # A table that is continued keeps its columns.
+        header = tuple(head.decode(errors="replace").strip().split(","))
+        older = [n for n, columns in COLUMNS.items() if columns == header and not overwrite]
+        self.version = older[0] if older else VERSION
         path.parent.mkdir(parents=True, exist_ok=True)
         self.file: IO[str] = path.open(
             "w" if overwrite else "a", encoding="utf-8", errors="backslashreplace", newline=""
         )
         if not self.as_json and (overwrite or not head):
-            csv.writer(self.file).writerow(COLUMNS)
+            csv.writer(self.file).writerow(COLUMNS[VERSION])
 
     def add(self, entries: dict[str, Any]) -> None:
-        row = dict.fromkeys(COLUMNS) | entries | {"version": VERSION}
+        row = {name: entries.get(name) for name in COLUMNS[self.version]} | {
+            "version": self.version
+        }
         if self.as_json:
             self.file.write(json.dumps(row) + "\n")
         else:
@@ -99,16 +107,20 @@ class Ledger:
         source: Path,
         target: Path,
         results: Sequence[Result | None],
+        psfs: Sequence[Figures | None],
         seconds: float,
         remarks: Sequence[str],
     ) -> None:
-        """`results` has one entry for each page, which is None under a known kernel."""
+        """`results` and `psfs` have an entry for each page. Under a known kernel there is no result."""
         for remark in remarks:
             self.remark(remark)
         for page, result in enumerate(results):
             status, notes = result.status if result else Status.OK, list(remarks)
             entries = {"page": page, "output": str(target), "status": str(status)}
             entries["seconds"] = _figure(seconds / len(results))
+            if psf := psfs[page]:
+                shown = psf._replace(angle=math.degrees(psf.angle))._asdict()
+                entries |= {name: _figure(value) for name, value in shown.items()}
             outcome = "done" if status == Status.OK else "uncertain"
             if result:
                 kernels = result.kernel.reshape(-1, *result.kernel.shape[-2:])

@@ -16,6 +16,7 @@ from kmtorch.cli.jobs import Job, identity
 from kmtorch.io.files import store
 from kmtorch.io.picture import blaming
 from kmtorch.io.previews import comparison, kernel_picture
+from kmtorch.kernels.figures import Figures
 from kmtorch.solver.result import Result
 
 SHOWN_KERNELS = 10
@@ -86,10 +87,11 @@ def save(
     restored: Restored,
     arguments: Namespace,
     inputs: Collection[object],
+    psfs: Sequence[Figures | None],
 ) -> list[str]:
     """Returns the writer's remarks."""
     # The result comes last: a continued run takes it as the sign that all is done.
     _side_files(job, picture, restored, arguments, inputs)
     how = "a known kernel" if arguments.kernel else f"method {arguments.method}"
     options = arguments.depth, arguments.overwrite, f"deblurred with {how}"
-    return store(job.target, restored.pixels, picture, *options)
+    return store(job.target, restored.pixels, picture, *options, psfs)

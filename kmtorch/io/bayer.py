@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from kmtorch.formats import PATTERNS
 from kmtorch.prepare.repair import fill
 
-PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")  # the first 2×2 pixels, row by row
 SITES = [(slice(place // 2, None, 2), slice(place % 2, None, 2)) for place in range(4)]
 
 
@@ -21,6 +21,14 @@ def as_stored(pattern: str, shift: tuple[int, int], mosaic: Tensor) -> str:
     a, b, c, d = (mosaic[site].double().nanmean() for site in SITES)
     greens, others = (a - d, b - c) if moved[0] == "G" else (b - c, a - d)
     return moved[2:] + moved[:2] if greens.abs() > 4 * others.abs() else moved
+
+
+def guessed_patterns(mosaic: Tensor) -> tuple[str, str]:
+    """The two whose greens agree. Nothing tells red from blue, but red is more often the brighter."""
+    a, b, c, d = (mosaic[site].double().nanmean() for site in SITES)
+    if (b - c).abs() < (a - d).abs():
+        return ("RGGB", "BGGR") if a > d else ("BGGR", "RGGB")
+    return ("GRBG", "GBRG") if b > c else ("GBRG", "GRBG")
 
 
 def sampled(images: Tensor, pattern: str) -> Tensor:

@@ -3,20 +3,23 @@
 import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from kmtorch import arrays, checks, formats, limits
 from kmtorch.atomic import replacing
 from kmtorch.io import axes as names
 from kmtorch.io import fits, npy, pnm, raster, tiff, tiff_writing, values
+from kmtorch.io.bayer import demosaic
 from kmtorch.io.picture import FileWarning, Metadata, Picture, blaming
 from kmtorch.io.recording import Recording
+from kmtorch.kernels.figures import Figures
 
 PathLike = str | os.PathLike[str]
 _SIGNATURES = {
@@ -76,28 +79,52 @@ def warn(path: Path, remarks: Iterable[str]) -> None:
         warnings.warn(f"{path}: {remark}", FileWarning, stacklevel=3)
 
 
-def read(path: PathLike, *, max_pixels: int = limits.PIXELS, axes: str | None = None) -> Picture:
+def read(
+    path: PathLike,
+    *,
+    max_pixels: int = limits.PIXELS,
+    axes: str | None = None,
+    bayer: str | None = None,
+) -> Picture:
     """Read an image file. One with more than `max_pixels` is refused from its header.
 
     `axes`, such as "TYX", names the axes of a TIFF, FITS or `.npy` file, outermost first.
+    `bayer`, such as "RGGB", says that grey pixels are that mosaic, and "none" that they are not.
     """
     path, axes = Path(path), None if axes is None else names.checked(axes)
     checks.whole("max_pixels", max_pixels, 1)
+    bayer = None if bayer is None else formats.check_bayer("bayer", bayer)
     if formats.recording_format(path):
-        recording = Recording(path, max_pixels=max_pixels)
+        recording = Recording(path, max_pixels=max_pixels, bayer=bayer)
         picture = recording._picture()
         warn(path, filter(None, [recording.remark]))
         return picture
     with blaming(path, "read it"):
         kind = _checked_format(path)
-        if stacked := {"TIFF": tiff.read, "FITS": fits.read, "NPY": npy.read}.get(kind):
+        if kind == "FITS":
+            picture = fits.read(path, max_pixels, axes, bayer)
+        elif stacked := {"TIFF": tiff.read, "NPY": npy.read}.get(kind):
             picture = stacked(path, max_pixels, axes)
         elif kind == "PNM":
             picture = pnm.read(path, max_pixels)
         else:
             picture = raster.read(path, kind, max_pixels)
+        if bayer and bayer != "none" and kind != "FITS":
+            picture = _in_colour(picture, bayer)
     warn(path, picture._remarks)
     return picture
+
+
+def _in_colour(picture: Picture, pattern: str) -> Picture:
+    """Without what its format keeps about grey pixels."""
+    if picture.pixels.shape[1] > 1:
+        raise ValueError("it is in colour already, and so no Bayer mosaic")
+    pixels, old = (
+        torch.stack([demosaic(page[0], pattern) for page in picture.pixels]),
+        picture._metadata,
+    )
+    metadata = replace(old, native=None, icc=None, own=(), lost=(*old.lost, *old.own))
+    return replace(picture, pixels=pixels, _metadata=metadata)
 
 
 def write(
@@ -151,8 +178,9 @@ def store(
     depth: str | None,
     overwrite: bool,
     history: str,
+    psfs: Sequence[Figures | None] = (),
 ) -> list[str]:
-    """`write`, which returns its remarks."""
+    """`write`, which returns its remarks. `psfs` are those of the pages, for a FITS header."""
     arrays.check_tensor(pixels, "pixels")
     pixels = pixels[(None,) * (4 - pixels.ndim)].detach().cpu()
     if like is not None and like.pixels.shape[1:] != pixels.shape[1:]:
@@ -175,7 +203,7 @@ def store(
             measured = like._metadata.counts and kind in values.SCIENTIFIC or like.dtype.kind == "f"
             remarks += [remark, values.clipping(pixels, dtype) if measured and not packed else None]
         if metadata.bottom_up != source._metadata.bottom_up:
-            pixels = pixels.flip(-2)
+            pixels, psfs = pixels.flip(-2), [psf and psf._replace(angle=-psf.angle) for psf in psfs]
         marks = kind == "FITS" or (
             kind == "TIFF" and getattr(metadata.native, "missing", None) is not None
         )
@@ -186,7 +214,9 @@ def store(
             if kind == "TIFF":
                 tiff_writing.write(temporary, pixels, dtype, metadata, axes)
             elif kind == "FITS":
-                fits.write(temporary, pixels, dtype, metadata, axes, packed=packed, note=history)
+                fits.write(
+                    temporary, pixels, dtype, metadata, axes, packed=packed, note=history, psfs=psfs
+                )
             elif kind == "NPY":
                 npy.write(temporary, pixels, dtype, metadata, axes)
             elif kind == "PNM":

@@ -3,6 +3,7 @@
 import gzip
 import math
 import re
+from collections.abc import Sequence
 from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +14,9 @@ from torch import Tensor
 
 from kmtorch import __version__
 from kmtorch.io import axes as names
-from kmtorch.io import bayer, fits_values
+from kmtorch.io import bayer, fits_values, pixel_sizes
 from kmtorch.io.picture import Array, Metadata, Picture, check_size, page_axes, to_pixels
+from kmtorch.kernels.figures import Figures, typical
 
 BLOCK = 2880
 # The first of each is what is written. The others are the standard's names.
@@ -95,7 +97,11 @@ def _letters(header: Any, shape: tuple[int, ...]) -> tuple[str, bool]:
     return names.distinct(found) + "YX", False
 
 
-def _mosaic(header: Any, pixels: Tensor) -> str | None:
+def _mosaic(header: Any, pixels: Tensor, named: str | None) -> str | None:
+    if named not in (None, "none") and pixels.shape[1] > 1:
+        raise ValueError("it is in colour already, and so no Bayer mosaic")
+    if named:
+        return None if named == "none" else named
     pattern = str(header.get("BAYERPAT", "")).strip().upper()
     if pixels.shape[1] > 1 or pattern in ("", "NONE", "INVALID", "MONO", "FALSE"):
         return None
@@ -112,7 +118,7 @@ def _content(path: Path, max_pixels: int) -> bytes:
     return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
 
 
-def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
+def read(path: Path, max_pixels: int, axes: str | None, pattern: str | None) -> Picture:
     content = _content(path, max_pixels)
     with _astropy().open(BytesIO(content), do_not_scale_image_data=True) as units:
         positions, others = _chosen(units)
@@ -139,12 +145,13 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
     remarks = [ASSUMED_COLOUR] * assumed
     if left:
         remarks.append(f"the image in extension {left} differs in name or size, and is not read")
-    if mosaic := _mosaic(header, pixels):
+    if mosaic := _mosaic(header, pixels, pattern):
         pixels = torch.stack([bayer.demosaic(page[0], mosaic) for page in pixels])
         remarks.append(f"it is a Bayer mosaic ({mosaic}), and is read in colour")
     source = _Source(content, positions, letters, first.stored.dtype, first.packed, mosaic)
     bottom_up = str(header.get("ROWORDER", "")).strip().upper() != "TOP-DOWN"
-    metadata = Metadata(counts=True, bottom_up=bottom_up, native=source, own=own)
+    size = pixel_sizes.of_fits(header)
+    metadata = Metadata(counts=True, bottom_up=bottom_up, pixel_size=size, native=source, own=own)
     pages = pages if len(each) == 1 else {"R": len(each)} | pages
     return Picture(pixels, "FITS", source.dtype, metadata, pages, tuple(remarks))
 
@@ -166,6 +173,14 @@ def _unit(raw: Array, cards: fits_values.Cards, old: Any, position: int, note: s
     unit.header.update(cards)
     unit.header.add_history(f"kmtorch {__version__}: {note}")
     return unit
+
+
+def _describe_psf(header: Any, psf: Figures | None) -> None:
+    if psf is not None:
+        header["PSF_FWHM"] = round(psf.fwhm, 3), "[pixel] of the PSF that kmtorch removed"
+        header["PSF_ELL"] = round(psf.ellipticity, 3), "its 1 - b/a"
+        # Axis 2 counts rows, so it points down.
+        header["PSF_ANG"] = round(-math.degrees(psf.angle), 1), "[deg] its a, from axis 1 to axis 2"
 
 
 def _compressed(unit: Any) -> Any:
@@ -196,8 +211,12 @@ def write(
     *,
     packed: bool,
     note: str,
+    psfs: Sequence[Figures | None] = (),
 ) -> None:
-    """With `packed`, the pixels are in their own units, and `dtype` holds them under a scale."""
+    """With `packed`, the pixels are in their own units, and `dtype` holds them under a scale.
+
+    `psfs` has an entry for each page, with y up from the first row as in a `Mixture`.
+    """
     fits = _astropy()
     source: _Source | None = metadata.native
     if metadata.alpha is not None:
@@ -218,7 +237,8 @@ def write(
         new = _new_cards(letters, axes, metadata.bottom_up)
 
     checksum, same = "CHECKSUM" in units[positions[0]].header, source and dtype == source.dtype
-    for position, own in zip(positions, pixels.chunk(len(positions)), strict=True):
+    pages = len(pixels) // len(positions)
+    for number, (position, own) in enumerate(zip(positions, pixels.split(pages), strict=True)):
         old = units[position].header
         if packed:
             raw, cards = fits_values.pack(own, 8 * dtype.itemsize, {})
@@ -227,6 +247,7 @@ def write(
         else:
             raw, cards = fits_values.encode(own, dtype, old.get("BLANK") if same else None)
         unit = _unit(names.joined(raw, letters, axes), cards | new, old, position, note)
+        _describe_psf(unit.header, typical(psfs[number * pages : (number + 1) * pages]))
         units[position] = _compressed(unit) if path.suffix.lower() == ".fz" else unit
     if not isinstance(units[0], fits.PrimaryHDU):
         units = fits.HDUList([fits.PrimaryHDU(), *units])

@@ -1,21 +1,25 @@
 """Files that go with an image: its kernel, and its mask."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import limits, stored
+from kmtorch import checks, limits, ops, stored
 from kmtorch.io import fits, npy
 from kmtorch.io.files import PathLike, read, warn
 from kmtorch.io.picture import FileError, Picture, blaming
+from kmtorch.io.pixel_sizes import PixelSize
 from kmtorch.kernels import field, measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import Mixture
 
 NEGATIVE = 0.1  # of the light; measured kernels have less
+SAME_SIZE = 0.02  # pixel sizes or kernels that differ by a smaller share are the same
 
 
 def _blur(content: Any) -> Mixture | Field:
@@ -23,59 +27,115 @@ def _blur(content: Any) -> Mixture | Field:
     return Field._of(content) if is_field else Mixture._of(content)
 
 
-def _pixels(path: Path) -> tuple[Tensor, list[str]]:
+class KernelFile(NamedTuple):
+    blur: Tensor | Mixture | Field  # as pixels (h, w), (C, h, w) or (rows, columns, h, w)
+    remarks: Sequence[str] = ()
+    pixel_size: PixelSize | None = None
+    oversampling: float = 1.0
+
+    @property
+    def has_channels(self) -> bool:
+        return isinstance(self.blur, Tensor) and self.blur.ndim == 3
+
+    def for_image(self, like: Picture | None, per_channel: bool) -> tuple[Any, list[str]]:
+        """The blur on the pixels of `like`, and what was done to it."""
+        blur, remarks, own = self.blur, [], self.pixel_size
+        if not isinstance(blur, Tensor):
+            return blur, []
+        if self.has_channels and not per_channel:
+            remarks.append(
+                "its channels differ, and their mean is used; per_channel keeps them apart"
+            )
+            blur = blur.mean(0)
+        wanted = like and like._metadata.pixel_size
+        if own and wanted and own.unit == wanted.unit:
+            ratios = own.down / wanted.down, own.across / wanted.across
+            if max(abs(math.log(ratio)) for ratio in ratios) > SAME_SIZE:
+                if max(ratios) * max(blur.shape[-2:]) > limits.KERNEL_SIZE:
+                    raise ValueError(
+                        f"the kernel's pixels are {own}, far more than the image's {wanted}"
+                    )
+                remarks.append(f"its pixels are {own} and the image's {wanted}, so it is resampled")
+                return measured.rescaled(blur, *ratios), remarks
+        elif own and wanted:
+            remarks.append(f"its pixel size of {own} cannot be compared with the image's {wanted}")
+        if self.oversampling > 1:
+            finer = f"{self.oversampling:g} times finer than the detector"
+            remarks.append(f"it is sampled {finer}; bin it to match")
+        return blur, remarks
+
+
+def _pixels(path: Path, per_channel: bool) -> KernelFile:
+    """With the file's own shape, but that colours come first."""
     if path.suffix.lower() == ".npy":
         kernel = torch.from_numpy(npy.load(path, limits.PIXELS).astype(np.float64))
-        return kernel.mean(-1) if kernel.shape[2:] == (3,) and min(
-            kernel.shape[:2]
-        ) > 3 else kernel, []
-    picture, remarks = read(path), []
-    if picture.format == "FITS" and (factor := fits.oversampling(picture)) > 1:
-        remarks.append(f"it is sampled {factor:g} times finer than the detector; bin it to match")
-    pixels = picture.pixels if picture.mask is None else picture.pixels * picture.mask
-    return pixels.double().mean(1), remarks
+        if colours := kernel.shape[2:] == (3,) and min(kernel.shape[:2]) > 3:
+            kernel = kernel.permute(2, 0, 1)
+        file = KernelFile(kernel)
+    else:
+        picture = read(path)
+        pixels = picture.pixels if picture.mask is None else picture.pixels * picture.mask
+        colours = len(pixels) == 1
+        kernel = pixels[0].double() if colours else pixels.double().mean(1)
+        factor = fits.oversampling(picture) if picture.format == "FITS" else 1
+        file = KernelFile(kernel, (), picture._metadata.pixel_size, factor)
+    grid = kernel.ndim == 4 and kernel.shape[1] > 1 and not per_channel
+    while not grid and kernel.ndim > 2 and len(kernel) == 1:
+        kernel = kernel[0]
+    channels = kernel.ndim == 3 and (colours or per_channel)
+    if not (kernel.ndim == 2 or grid or channels) or not kernel.numel():
+        raise ValueError(
+            f"its shape is {tuple(kernel.shape)}, not (h, w), (rows, columns, h, w), "
+            "or (C, h, w) with per_channel"
+        )
+    if channels and not per_channel:
+        lit = kernel[ops.total(kernel).flatten() != 0]  # a grey kernel may be drawn in one colour
+        shapes = lit / ops.total(lit)
+        if len(lit) < len(kernel) or (shapes - shapes.mean(0)).norm() < SAME_SIZE * shapes.norm():
+            kernel = kernel.mean(0)
+    return file._replace(blur=kernel)
 
 
-def load_kernel(path: Path) -> tuple[Tensor | Mixture | Field, list[str]]:
-    """`read_kernel`, which returns its remarks."""
+def load_kernel(path: Path, per_channel: bool = False) -> KernelFile:
+    """A colour file keeps its channels if they differ. With `per_channel`, any stack is channels."""
     with blaming(path, "use it as a kernel"):
         if path.suffix.lower() == ".json":
             try:
-                return stored.load(path, "mixture or field", _blur), []
+                return KernelFile(stored.load(path, "mixture or field", _blur))
             except ValueError as error:
                 raise FileError(str(error)) from error
-        kernel, remarks = _pixels(path)
-        grid = kernel.ndim == 4 and kernel.shape[1] > 1
-        while not grid and kernel.ndim > 2 and len(kernel) == 1:
-            kernel = kernel[0]
-        if (kernel.ndim != 2 and not grid) or not kernel.numel():
-            raise ValueError(
-                f"its shape is {tuple(kernel.shape)}, not (h, w) or (rows, columns, h, w)"
-            )
+        file = _pixels(path, per_channel)
+        kernel = file.blur
+        assert isinstance(kernel, Tensor)
         if not kernel.isfinite().all():
             raise ValueError("its values must be finite, with a positive sum")
-        if grid:
+        if kernel.ndim == 4:
             faults = measured.tidied(kernel.mean((0, 1)))[1]
-            remarks += [f"{fault}; put that right in each of its kernels" for fault in faults]
+            remarks = [f"{fault}; put that right in each of its kernels" for fault in faults]
         else:
             kernel, faults = measured.tidied(kernel)
-            remarks += [f"{fault}, which has been put right" for fault in faults]
-        sums = kernel.sum((-2, -1), keepdim=True)
+            remarks = [f"{fault}, which has been put right" for fault in faults]
+        sums = ops.total(kernel)
         if not (sums > 0).all():
             raise ValueError("its values must be finite, with a positive sum")
         if (share := float(kernel.clamp_max(0).sum() / -sums.sum())) > NEGATIVE:
             remarks.append(f"its negative values make {share:.0%} of its sum, and a blur has none")
-        return (kernel / sums).float(), remarks
+        return file._replace(blur=(kernel / sums).float(), remarks=remarks)
 
 
-def read_kernel(path: PathLike) -> Tensor | Mixture | Field:
+def read_kernel(
+    path: PathLike, *, like: Picture | None = None, per_channel: bool = False
+) -> Tensor | Mixture | Field:
     """A kernel from `.npy`, an image file or FITS, as (h, w) with unit sum; a saved mixture or field;
     or from `.npy` a grid of kernels (rows, columns, h, w).
 
-    One that is off its centre, on a background or inverted is put right, with a `FileWarning`.
+    With `per_channel`, a colour file or a stack gives (C, h, w). Where both the file and the image
+    `like` record their pixels' size, the kernel is resampled to the image's. One that is off its
+    centre, on a background or inverted is put right. Each such change comes with a `FileWarning`.
     """
-    kernel, remarks = load_kernel(Path(path))
-    warn(Path(path), remarks)
+    file = load_kernel(Path(path), checks.flag("per_channel", per_channel))
+    kernel, remarks = file.for_image(like, per_channel)
+    warn(Path(path), [*file.remarks, *remarks])
     return kernel
 
 

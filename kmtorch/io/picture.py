@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kmtorch import arrays
+from kmtorch.io.pixel_sizes import PixelSize
 
 Array = NDArray[Any]
 
@@ -59,6 +60,7 @@ class Metadata:
     xmp: bytes | None = None
     iptc: bytes | None = None
     dpi: tuple[float, float] | None = None
+    pixel_size: PixelSize | None = None
     native: Any = None
     own: tuple[str, ...] = ()  # in words, what `native` holds
     lost: tuple[str, ...] = ()  # and what the file held that no writer keeps

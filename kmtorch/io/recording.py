@@ -1,5 +1,6 @@
 """A file of many frames, read one at a time."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,38 +9,81 @@ import torch
 from torch import Tensor
 
 from kmtorch import checks, limits
-from kmtorch.formats import RECORDINGS, recording_format
+from kmtorch.formats import RECORDINGS, check_bayer, recording_format
+from kmtorch.io import scan
+from kmtorch.io.bayer import demosaic, guessed_patterns
 from kmtorch.io.picture import Metadata, Picture, blaming, check_size
 from kmtorch.io.ser import Ser
 from kmtorch.io.video import Video
+
+SAMPLES = 8  # the first frames tell a mosaic, and combing that no flag marks
 
 
 class Recording:
     """A SER, AVI, MP4 or MOV file. Each iteration reads its frames (C, H, W) anew, from 0 to 1.
 
-    `max_pixels` limits one frame.
+    Interlaced frames come as their two fields, pixels that are not square are made so, and a Bayer
+    mosaic comes in colour. `bayer` names its pattern, such as "RGGB", or is "none"; by default the
+    file or its pixels tell. `max_pixels` limits one frame.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, max_pixels: int = limits.PIXELS) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        max_pixels: int = limits.PIXELS,
+        bayer: str | None = None,
+    ) -> None:
         self.path, self._limit = Path(path), checks.whole("max_pixels", max_pixels, 1)
         self._mask: Tensor | None = None  # (1, H, W): which pixels count
+        bayer = None if bayer is None else check_bayer("bayer", bayer)
         with blaming(self.path, "read it"):
             if (kind := recording_format(self.path)) is None:
                 raise ValueError(f"a recording's name ends in one of {', '.join(RECORDINGS)}")
-            self._kind = kind
+            self._kind, self._remarks = kind, list[str]()
             self._frames: Ser | Video = (
                 Ser(self.path, max_pixels) if kind == "SER" else Video(self.path, kind, max_pixels)
+            )
+            self._inspect(bayer)
+
+    def _inspect(self, bayer: str | None) -> None:
+        source, first = self._frames, list(itertools.islice(self._frames, SAMPLES))
+        grey = all((frame == frame[:1]).all() for frame in first)
+        down, across = (
+            sum(scan.alternates(f, dim) for f in first) > len(first) / 2 for dim in (1, 2)
+        )
+        if bayer not in (None, "none") and not grey:
+            raise ValueError("it is in colour already, and so no Bayer mosaic")
+        self._mosaic = None if bayer == "none" else bayer or source.mosaic
+        if not (bayer or self._mosaic) and grey and down and across:
+            self._mosaic, other = guessed_patterns(torch.stack(first).mean((0, 1)))
+            self._remarks.append(
+                f"it looks like a Bayer mosaic, and is read as {self._mosaic}; "
+                f"if red and blue come out swapped, give --bayer {other}"
+            )
+        self._interlaced = not self._mosaic and (source.interlaced or (down and not across))
+        if self._interlaced:
+            self._remarks.append("it is interlaced, so each frame is read as its two fields")
+        if not 1 / scan.MOST_ASPECT <= source.aspect <= scan.MOST_ASPECT:
+            raise ValueError(f"its pixel aspect of {source.aspect:.3g} is none that a camera has")
+        if source.aspect != 1:
+            self._remarks.append(
+                f"its pixel aspect is {source.aspect:.3g}, so it is resampled to square pixels"
             )
 
     @property
     def remark(self) -> str | None:
-        """Once it has been read through: what could not be, if anything."""
-        return self._frames.remark
+        """What was guessed or changed; and once it has been read through, what could not be read."""
+        return "; ".join(filter(None, [*self._remarks, self._frames.remark])) or None
 
     def __iter__(self) -> Iterator[Tensor]:
         with blaming(self.path, "read it"):
-            for frame in self._frames:
-                yield frame if self._mask is None else frame.where(self._mask, torch.nan)
+            for stored in self._frames:
+                whole = demosaic(stored[0], self._mosaic).clamp_(0, 1) if self._mosaic else stored
+                for field in scan.fields(whole) if self._interlaced else [whole]:
+                    frame = scan.squared(field, self._frames.aspect)
+                    frame = frame.rot90(self._frames.turns, (1, 2)).contiguous()
+                    yield frame if self._mask is None else frame.where(self._mask, torch.nan)
 
     def _picture(self, count: int | None = None) -> Picture:
         """The first `count` frames, or all, as pages."""

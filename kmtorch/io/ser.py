@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.io.bayer import PATTERNS, demosaic
+from kmtorch.formats import PATTERNS
 from kmtorch.io.picture import Array, check_size
 
 HEADER = 178
 MOSAICS = dict(enumerate(PATTERNS, 8))
 GREY, RGB, BGR = 0, 100, 101
-SAMPLES = 5  # frames that tell the byte order and the range
+SAMPLES = 5  # frames that tell the byte order
 
 
 class Ser:
+    interlaced, aspect, turns = False, 1.0, 0
+
     def __init__(self, path: Path, max_pixels: int) -> None:
         self.path = path
         with path.open("rb") as file:
@@ -35,6 +37,7 @@ class Ser:
                 f"its header is damaged: {count} frames of {width}×{height}, {bits} bits"
             )
         check_size(width * height, max_pixels)
+        self.mosaic = MOSAICS.get(self.colour)
         self.shape = height, width, 3 if self.colour in (RGB, BGR) else 1
         self.dtype: np.dtype[Any] = np.dtype("uint8" if bits <= 8 else "uint16")
         self.bytes = height * width * self.shape[2] * self.dtype.itemsize
@@ -49,8 +52,12 @@ class Ser:
         samples = list(self._stored(self.dtype.newbyteorder("<"), max(1, self.count // SAMPLES)))
         self.stored = self.dtype.newbyteorder(_byte_order(samples, flag))
         # Some cameras' 12 bits are the low ones, as specified, and others' the high ones.
-        peak = max(int(sample.view(self.stored).max()) for sample in samples)
-        self.white = 2**bits - 1 if peak < 2**bits else np.iinfo(self.dtype).max
+        # Any frame may be the one that shows it.
+        self.white = int(np.iinfo(self.dtype).max)
+        if 2**bits <= self.white and all(
+            frame.max() < 2**bits for frame in self._stored(self.stored)
+        ):
+            self.white = 2**bits - 1
 
     def _stored(self, dtype: np.dtype[Any], stride: int = 1) -> Iterator[Array]:
         with self.path.open("rb") as file:
@@ -61,8 +68,6 @@ class Ser:
     def __iter__(self) -> Iterator[Tensor]:
         for stored in self._stored(self.stored):
             frame = torch.from_numpy(stored.astype(np.float32) / self.white).permute(2, 0, 1)
-            if self.colour in MOSAICS:
-                frame = demosaic(frame[0], MOSAICS[self.colour]).clamp_(0, 1)
             yield (frame.flip(0) if self.colour == BGR else frame).contiguous()
 
 

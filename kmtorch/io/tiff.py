@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import arrays
-from kmtorch.io import annotations, tiff_stacks, tiff_tags
+from kmtorch.io import annotations, pixel_sizes, tiff_stacks, tiff_tags
 from kmtorch.io import tiff_colours as colours
 from kmtorch.io.picture import (
     Array,
@@ -138,6 +138,7 @@ def _annotated(file: Any, page: Any, tags: tuple[tiff_tags.Tags, ...]) -> dict[s
         "xmp": xmp or None,
         "iptc": tiff_tags.raw(page, tiff_tags.IPTC),
         "dpi": per_inch and tuple(per_inch * dots for dots in page.resolution),
+        "pixel_size": pixel_sizes.of_tiff(file, page),
         "own": tuple(own),
         "lost": tuple(dict.fromkeys(lost)),
     }

@@ -18,6 +18,8 @@ class Video:
     def __init__(self, path: Path, kind: str, max_pixels: int) -> None:
         self.path, self.kind = path, kind
         self.remark: str | None = None
+        self.mosaic: str | None = None
+        self.aspect = 1.0  # a pixel's width over its height, as stored
         first = next(self._decoded(max_pixels), None)
         if first is None:
             raise ValueError("it holds no frame")
@@ -30,6 +32,7 @@ class Video:
             palette = first.to_ndarray()[1][:, 1:]
             self.grey = bool((palette == palette[:, :1]).all())
         self.turns = round(getattr(first, "rotation", 0) / 90)  # a phone stores its pose apart
+        self.interlaced = bool(first.interlaced_frame)
 
     def _decoded(self, max_pixels: int) -> Iterator[Any]:
         try:
@@ -46,6 +49,7 @@ class Video:
                     raise ValueError("it has no video stream")
                 stream, count = container.streams.video[0], 0
                 check_size(stream.width * stream.height, max_pixels)
+                self.aspect = float(stream.sample_aspect_ratio or 1)
                 try:
                     for frame in container.decode(stream):
                         count += 1
@@ -67,4 +71,4 @@ class Video:
 
     def __iter__(self) -> Iterator[Tensor]:
         for frame in self._decoded(self.max_pixels):
-            yield arrays.to_floats(np.rot90(self._array(frame), self.turns).transpose(2, 0, 1))
+            yield arrays.to_floats(self._array(frame).transpose(2, 0, 1))

@@ -55,13 +55,17 @@ class Judge:
         flat: Tensor,
         failed: Tensor,
         varies: Tensor,
+        fringed: Tensor,
     ) -> Verdict:
         """`evidence` is for the one kernel that was selected. The others are flags (B,).
 
-        They mark constant images, fits that met NaN, and blurs that one kernel cannot describe.
+        They mark constant images, fits that met NaN, blurs that one kernel cannot describe, and
+        channels whose kernels differ.
         """
         score, no_blur = self.score(evidence)[:, 0], self.no_blur(evidence)[:, 0]
         bare, sharp = flat | self.structure.lacking(scene), (no_blur > 0) & self.keep_sharp
+        # Fringes prove a blur, and how the kernels differ is not in doubt.
+        score, sharp = score.maximum(no_blur).where(fringed, score), sharp & ~fringed
         limit = self.rim + (self.rim_on_sky - self.rim) * scene.sky.flatten()
         confidence = no_blur.where(sharp, score).sigmoid().masked_fill(bare | failed, 0)
         strength = torch.ones_like(confidence)

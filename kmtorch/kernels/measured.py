@@ -1,4 +1,6 @@
-"""Kernels as instruments and other programs leave them, put right. Each function takes one (h, w)."""
+"""Kernels as instruments and other programs leave them, put right."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -64,25 +66,40 @@ def _is_off_centre(kernel: Tensor) -> bool:
 
 
 def tidied(kernel: Tensor) -> tuple[Tensor, list[str]]:
-    """The kernel, and what was wrong with it."""
-    faults, (rows, columns) = [], kernel.shape
+    """The kernel, and what was wrong with it. Channels (C, h, w) are moved together."""
+    each, (rows, columns) = kernel.reshape(-1, *kernel.shape[-2:]), kernel.shape[-2:]
     if min(rows, columns) < 5:
         return kernel, []
-    if found := _on_background(kernel):
-        kernel, faults = found[0], [found[1]]
-    if not kernel.sum() > 0:
-        return kernel, faults
-    rolled = kernel.roll((rows // 2, columns // 2), (0, 1))
-    if _moments(rolled)[1] < WRAPPED * _moments(kernel)[1]:
-        kernel = rolled
-        faults.append("it is centred at its corner, as for an FFT")
-    if _is_off_centre(kernel):
-        row, column = map(round, _moments(kernel)[0])
-        down, right = row - rows // 2, column - columns // 2
-        sides = max(-2 * right, 0), max(2 * right, 0), max(-2 * down, 0), max(2 * down, 0)
-        kernel = trimmed(torch.nn.functional.pad(kernel, sides))
-        faults.append(f"its light lies {down} rows and {right} columns off its centre")
-    return kernel, faults
+    found = [_on_background(channel) or (channel, "") for channel in each]
+    each, faults = torch.stack([light for light, _ in found]), [f for _, f in found if f][:1]
+    if each.sum() > 0:
+        rolled = each.roll((rows // 2, columns // 2), (1, 2))
+        if _moments(rolled.mean(0))[1] < WRAPPED * _moments(each.mean(0))[1]:
+            each = rolled
+            faults.append("it is centred at its corner, as for an FFT")
+        if _is_off_centre(each.mean(0)):
+            row, column = map(round, _moments(each.mean(0))[0])
+            down, right = row - rows // 2, column - columns // 2
+            sides = max(-2 * right, 0), max(2 * right, 0), max(-2 * down, 0), max(2 * down, 0)
+            each = trimmed(torch.nn.functional.pad(each, sides))
+            faults.append(f"its light lies {down} rows and {right} columns off its centre")
+    return each.reshape(*kernel.shape[:-2], *each.shape[-2:]), faults
+
+
+def rescaled(kernel: Tensor, down: float, across: float) -> Tensor:
+    """(..., h, w) whose pixels are this many of the image's, on the image's, with the same sums."""
+    sums = kernel.sum((-2, -1), keepdim=True)
+    for ratio in (down, across):  # each turn does the rows, and transposes
+        old = torch.arange(kernel.shape[-2], device=kernel.device) - kernel.shape[-2] // 2
+        reach = math.ceil(ratio * (len(old) // 2))
+        new = torch.arange(-reach, reach + 1, device=kernel.device)[:, None]
+        if ratio <= 1:  # each new pixel collects the light that falls on it
+            weights = ((1 + ratio) / 2 - (new - old * ratio).abs()).clamp(0, ratio)
+        else:
+            gap = new / ratio - old
+            weights = gap.sinc() * (gap / 3).sinc() * (gap.abs() < 3)
+        kernel = (weights.to(kernel) @ kernel).mT
+    return kernel * (sums / kernel.sum((-2, -1), keepdim=True))
 
 
 def trimmed(kernels: Tensor) -> Tensor:

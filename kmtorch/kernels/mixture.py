@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import checks, ops, stored
+from kmtorch.kernels import figures
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.ops import fourier
 from kmtorch.runtime import moved
@@ -26,6 +27,7 @@ HALO = ((0.75, 2.2), (0.25, 5.0))
 ACTIVE_SHARE = 0.01  # of the light
 EMPTY_SHARE = 1e-10  # a slot with less is unused
 IMPULSE_VARIANCE = 0.005  # px²; renders as a single pixel
+IMPULSE_WIDTH = 3 * IMPULSE_VARIANCE**0.5  # over its FWHM
 _TENSORS = ("weights", "means", "covariances", "halo")
 
 
@@ -56,6 +58,29 @@ class Mixture:
     def active(self) -> Tensor:
         """How many components hold at least 1 % of the light."""
         return (self.weights >= ACTIVE_SHARE).sum(-1)
+
+    @property
+    def fwhm(self) -> Tensor:
+        """In pixels: the diameter of a circle as large as the region over half of the peak."""
+        return figures.half_maximum(_with_halo(self)).fwhm
+
+    @property
+    def ellipticity(self) -> Tensor:
+        """1 - b / a, for the axes of the ellipse with that region's moments."""
+        return figures.half_maximum(_with_halo(self)).ellipticity
+
+    @property
+    def angle(self) -> Tensor:
+        """Of that ellipse's long axis, from x towards y, in radians from -π/2 to π/2."""
+        return figures.half_maximum(_with_halo(self)).angle
+
+    def mtf(self, size: int | None = None) -> Tensor:
+        """The modulation transfer function (..., size, size), by default on the kernel's grid.
+
+        It is 1 in the middle, and the frequency rises by 1 / size cycles per pixel with each step.
+        """
+        size = int(self.kernel_size.max()) if size is None else checks.whole("size", size, 1)
+        return figures.modulation(_with_halo(self), size)
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Mixture:
         return replace(self, **{n: getattr(self, n)[index] for n in (*_TENSORS, "kernel_size")})
@@ -89,6 +114,17 @@ class Mixture:
     def load(cls, path: str | os.PathLike[str]) -> Mixture:
         """Read what `save` wrote, onto the CPU."""
         return stored.load(path, "mixture", cls._of)
+
+    def _typical(self) -> figures.Figures | None:
+        """Of frames or channels, the median. An untouched one has an impulse, and does not count."""
+        each = torch.stack(figures.half_maximum(_with_halo(self)), -1).reshape(-1, 3).tolist()
+        return figures.typical(figures.Figures(*one) for one in each if one[0] > IMPULSE_WIDTH)
+
+    def _shaped(self, *lead: int) -> Mixture:
+        """With these leading dimensions."""
+        parts: dict[str, Any] = {name: getattr(self, name) for name in (*_TENSORS, "kernel_size")}
+        depth = self.halo.ndim
+        return replace(self, **{n: t.reshape(*lead, *t.shape[depth:]) for n, t in parts.items()})
 
     def _to(self, device: torch.device) -> Mixture:
         parts: dict[str, Any] = {
@@ -143,6 +179,17 @@ def to_gaussians(mixture: Mixture) -> Gaussians:
     return Gaussians(mixture.weights.clamp_min(1e-30).log(), x, y, xx, xy, yy)
 
 
+def _with_halo(mixture: Mixture) -> Gaussians:
+    """The whole PSF, unbounded by any grid."""
+    core, halo = to_gaussians(mixture), mixture.halo[..., None]
+    shares, widths = halo.new_tensor(HALO).T
+    variance = widths.square() * mixture.kernel_size[..., None]
+    zero, log_mass = torch.zeros_like(variance), (halo * shares).clamp_min(1e-30).log()
+    core = core._replace(log_mass=core.log_mass.log_softmax(-1) + (1 - halo).clamp_min(1e-30).log())
+    wings = log_mass, zero, zero, variance, zero, variance
+    return Gaussians(*(torch.cat(pair, -1) for pair in zip(core, wings, strict=True)))
+
+
 def from_gaussians(gaussians: Gaussians, halo: Tensor, kernel_size: int, family: str) -> Mixture:
     weights, order = gaussians.log_mass.softmax(-1).sort(descending=True, stable=True)
     used = weights >= EMPTY_SHARE
@@ -154,11 +201,11 @@ def from_gaussians(gaussians: Gaussians, halo: Tensor, kernel_size: int, family:
 
 
 def with_impulses(mixture: Mixture, marked: Tensor) -> Mixture:
-    """`mixture` (B, T), with a kernel of one pixel for the images that are `marked` (B,)."""
+    """`mixture` (B, ...), with a kernel of one pixel for the images that are `marked` (B,)."""
     first = torch.arange(mixture.weights.shape[-1], device=marked.device) == 0
     unit = torch.eye(2, device=marked.device, dtype=mixture.weights.dtype)
     covariances = (IMPULSE_VARIANCE * unit).where(first[:, None, None], unit)
-    keep = ~marked[:, None, None]
+    keep = ~marked.view(-1, *[1] * mixture.halo.ndim)
     return replace(
         mixture,
         weights=mixture.weights.where(keep, first),

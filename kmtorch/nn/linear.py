@@ -75,14 +75,19 @@ class Deconvolve(Layer):
         self.periodic = checks.flag("periodic", periodic)
         self._add_weight("weight", weight, learnable)
 
-    def forward(self, images: Tensor, kernel: Any, weight: Any = None) -> Tensor:
+    def forward(
+        self, images: Tensor, kernel: Any, weight: Any = None, *, per_channel: bool = False
+    ) -> Tensor:
         """`kernel` is used as it is: (h, w), (B, h, w), (B or 1, C, h, w), a `Mixture` or a `Field`.
 
-        `weight` replaces the layer's own: a number, or a tensor (B,).
+        `weight` replaces the layer's own: a number, or a tensor (B,). `per_channel` says that
+        the kernels or mixtures are one for each channel, as in `kmtorch.deconvolve`.
         """
         batch = widened(as_batch(images))
         weights = per_image("weight", weight, self.log_weight, batch)
-        if isinstance(kernel, Tensor) and _is_per_channel(kernel, batch):
+        if per_channel or (isinstance(kernel, Tensor) and _is_per_channel(kernel, batch)):
+            if not per_channel:
+                functional.warn_if_ambiguous(batch, kernel, True)
             latent = functional.invert(batch, kernel, weights, self.periodic, per_channel=True)
         elif not isinstance(kernel, Tensor) and (fields := functional.fields_for(batch, kernel)):
             latent = functional.invert_fields(batch, fields, weights)

@@ -1,6 +1,7 @@
 """The operator on images as users give them, with their borders. All of it is differentiable."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,51 @@ def kernels_for(images: Tensor, kernel: Tensor) -> Tensor:
         raise ValueError(
             f"kernel must be (h, w), or ({images.shape[0]}, h, w) for one per image; "
             f"got {tuple(kernel.shape)}"
+            + ". For one per channel, turn per_channel on"
+            * (shaped.shape[:-2] == images.shape[1:2])
         )
     return shaped[:, None].to(images.device, images.dtype)
+
+
+def channel_kernels_for(images: Tensor, kernel: Any) -> Tensor:
+    """One for each channel of `images` (B, C, H, W), as (1 or B, C, h, w)."""
+    count, channels = images.shape[:2]
+    kernel = pixels_of(kernel, images)
+    if not isinstance(kernel, Tensor) or kernel.is_complex():
+        raise TypeError(
+            f"with per_channel, kernel must be a real tensor or a Mixture, got {type(kernel).__name__}"
+        )
+    if (
+        kernel.shape[:-2] not in ((channels,), (1, channels), (count, channels))
+        or 0 in kernel.shape
+    ):
+        last = kernel.ndim == 3 and kernel.shape[-1] == channels
+        raise ValueError(
+            f"with per_channel, kernel must be ({channels}, h, w) or ({count}, {channels}, h, w); "
+            f"got {tuple(kernel.shape)}" + ". A kernel has its channels first, also in numpy" * last
+        )
+    return kernel.reshape(-1, *kernel.shape[-3:]).to(images.device, images.dtype)
+
+
+def warn_if_ambiguous(images: Tensor, kernel: Any, per_channel_here: bool) -> None:
+    """(1 or B, C, h, w) is both a grid over the image and a kernel for each of its channels."""
+    count, channels = images.shape[:2]
+    shape = tuple(getattr(kernel, "shape", ()))
+    if (
+        torch.compiler.is_compiling()
+        or channels == 1
+        or len(shape) != 4
+        or shape[1] != channels
+        or shape[0] not in (1, count)
+    ):
+        return
+    grid = f"a grid of {shape[0]}×{channels} kernels across the image"
+    taken = "one for each channel" if per_channel_here else grid
+    warnings.warn(
+        f"a kernel of shape {shape} is taken as {taken}. To be clear, give per_channel=True "
+        "for one per channel, or a kmtorch.Field for a grid",
+        stacklevel=3,
+    )
 
 
 def check_fits(images: Tensor, rows: int, columns: int) -> None:
@@ -113,9 +157,9 @@ def _cut(images: Tensor, windows: list[Window]) -> Tensor:
 
 
 def _periodic(images: Tensor, kernel: Tensor) -> Tensor:
-    """Exact further than half a kernel from the border."""
+    """Exact further than half a kernel from the border. `kernel` is (B, 1 or C, h, w)."""
     shape = ops.canvas(images, 0, 0)
-    blurred = Convolution.of(kernel, shape).forward(ops.pad(images, shape))[:, 0]
+    blurred = Convolution.of(kernel[:, None], shape).forward(ops.pad(images, shape))[:, 0]
     return blurred[..., : images.shape[-2], : images.shape[-1]]
 
 
@@ -158,10 +202,10 @@ def _in_range(blurred: Tensor, images: Tensor, kernel: Tensor, bounded: bool = T
     return inside + (blurred - blurred.detach()) if blurred.requires_grad else inside
 
 
-def convolve(images: Tensor, kernel: Tensor, boundary: str) -> Tensor:
+def convolve(images: Tensor, kernel: Any, boundary: str, per_channel: bool = False) -> Tensor:
     """Same-size convolution of (B, C, H, W)."""
     wide = widened(images)
-    kernel = kernels_for(wide, kernel)
+    kernel = channel_kernels_for(wide, kernel) if per_channel else kernels_for(wide, kernel)
     rows, columns = kernel.shape[-2:]
     padded = _padded(wide, rows, columns, boundary=boundary)
     same = _unpadded(_periodic(padded, kernel), rows, columns)
@@ -173,10 +217,7 @@ def invert(
 ) -> Tensor:
     """The closed-form latent update of (B, C, H, W). With `per_channel`, `kernel` is (..., C, h, w)."""
     frames = widened(images)
-    if per_channel:
-        kernel = kernel.reshape(-1, 1, *kernel.shape[-3:]).to(frames)
-    else:
-        kernel = kernels_for(frames, kernel)
+    kernel = (channel_kernels_for if per_channel else kernels_for)(frames, kernel)[:, None]
     (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
     check_fits(images, rows, columns)
     shape = (height, width) if periodic else ops.canvas(frames, rows, columns)

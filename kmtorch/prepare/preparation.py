@@ -16,7 +16,7 @@ from kmtorch.prepare.overlays import Bars, Lettering, Overlay
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.register import registered
 from kmtorch.prepare.repair import HotPixels, mended, scaled
-from kmtorch.prepare.scene import Region, RegionOfInterest
+from kmtorch.prepare.scene import Region, RegionOfInterest, Scene
 from kmtorch.prepare.stacking import Stacking
 from kmtorch.prepare.statistics import StatisticsEstimator
 from kmtorch.prepare.warp import Unwarping
@@ -73,6 +73,13 @@ class Preparation:
             measure=noise is None,
         )
         return Prepared(observation, roi, overlay, shifts, unwarped is not None)
+
+    def in_colour(self, observation: Observation, size: int) -> Scene:
+        """The scene with all of its channels."""
+        parts = self.statistics, self.point_lights
+        return self.region.scene(
+            self.region.roi(observation, size, *parts, colour=True, measure=False), size
+        )
 
     def _overlay(self, frames: Tensor, size: int) -> Overlay | None:
         if not (self.bars or self.lettering):

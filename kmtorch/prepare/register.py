@@ -40,7 +40,7 @@ def registered(
         reference = (slopes * torch.complex(angle.cos(), angle.sin())).mean(2, keepdim=True)
     shifts = shifts - shifts.float().mean(1, keepdim=True).round().long()
 
-    outside = torch.zeros((), dtype=torch.bool, device=frames.device)
+    outside, before = torch.zeros((), dtype=torch.bool, device=frames.device), frames.nanmean(1)
     for dim, shift in zip((-2, -1), shifts.unbind(2), strict=True):
         length = frames.shape[dim]
         index = torch.arange(length, device=frames.device) + shift[..., None]
@@ -48,4 +48,6 @@ def registered(
         frames = frames.gather(dim, index.clamp(0, length - 1).expand_as(frames))
         outside = outside | (index < 0) | (index >= length)
     # A corner that no frame covers keeps their nearest pixels.
-    return frames.masked_fill_(outside & ~outside.all(1, keepdim=True), torch.nan), shifts
+    frames.masked_fill_(outside & ~outside.all(1, keepdim=True), torch.nan)
+    frames[:, 0] = frames[:, 0].where(frames.isfinite().any(1), before)
+    return frames, shifts

@@ -1,6 +1,5 @@
 """A long recording as a few averages, so that memory does not grow with its length."""
 
-import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,9 +8,10 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.constants import Count
-from kmtorch.prepare.culling import Choice, Stream
+from kmtorch.prepare.culling import Choice, Stream, in_batches
 from kmtorch.prepare.flow import Flow, reduced
-from kmtorch.prepare.repair import HotPixels, mended, scaled
+from kmtorch.prepare.pose import Pose, posed
+from kmtorch.prepare.repair import HotPixels, fill, mended, scaled
 from kmtorch.prepare.statistics import Statistics, StatisticsEstimator
 from kmtorch.prepare.warp import LEAST_SIDE, unwarped
 
@@ -37,61 +37,78 @@ class Stacking:
         hot: HotPixels | None,
     ) -> Tensor:
         """(T, C, H, W). Frames that are few enough come back as they are, in their own order."""
-        used = set(choice.used)
-        first = next(frame for index, frame in enumerate(stream()) if index in used)
-        count = self.count(first, len(used))
-        if count == len(used):
-            return torch.stack([frame for index, frame in enumerate(stream()) if index in used])
+        first = next(_used(stream, choice))[1][0]
+        count = self.count(first, len(choice.used))
+        if count == len(choice.used):
+            return in_pose(torch.cat([frames for _, frames in _used(stream, choice)]), choice)[0]
 
-        stats = estimator(first[None, None])
-        sums, weights = first.new_zeros(2, count, *first.shape)
+        stats, poses = estimator(first[None, None]), choice.poses()
         reference = None
         if flow and min(first.shape[-2:]) >= LEAST_SIDE:
+            total = weight = torch.zeros_like(first)
             for _, values, known in _aligned(stream, choice, stats, hot):
-                sums[0] += values[0] * (known[0] + 1e-3)
-                weights[0] += known[0] + 1e-3
-            reference = reduced(ops.channel_mean(sums[:1] / weights[:1]))
-            sums[0] = weights[0] = 0
+                total, weight = (
+                    total + (values * (known + 1e-3)).sum(0),
+                    weight + (known + 1e-3).sum(0),
+                )
+            reference = reduced(ops.channel_mean(total / weight)[None])
         # Whole pixels right and down miss the frames' mean position by this.
-        rest = first.new_tensor([round(m) - m for m in reversed(_middle(choice))])[:, None, None]
-        stack_of = {index: rank * count // len(used) for rank, index in enumerate(choice.used)}
-        for index, values, known in _aligned(stream, choice, stats, hot):
+        rest = -poses.shift.mean(0).flip(0).to(first)[:, None, None] * (poses.angle == 0).all()
+        ranks = torch.tensor(
+            choice.used, device="cpu"
+        ).argsort()  # of the frames in their own order
+        members = ranks * count // len(ranks) == torch.arange(count, device="cpu")[:, None]
+        members, (sums, weights) = members.to(first), first.new_zeros(2, count, first.numel())
+        for rows, values, known in _aligned(stream, choice, stats, hot):
             if flow and reference is not None:
                 grey, seen = (reduced(ops.channel_mean(part)) for part in (values, known))
                 found = flow(grey, -ops.window_maximum(-seen, 5), reference)
                 values, known = unwarped(values, known, found + rest)
             # Unseen pixels count a little, so that no corner stays empty.
-            sums[stack_of[index]] += values[0] * (known[0] + 1e-6)
-            weights[stack_of[index]] += known[0] + 1e-6
+            sums += ops.matmul(members[:, rows], (values * (known + 1e-6)).flatten(1))
+            weights += ops.matmul(members[:, rows], (known + 1e-6).flatten(1))
         missing = (weights < 0.5) & (weights > 0.5).any(0)
-        return (
-            sums.div_(weights)
-            .mul_(stats.scale[0])
-            .add_(stats.offset[0])
-            .masked_fill_(missing, torch.nan)
-        )
+        stacks = sums.div_(weights).masked_fill_(missing, torch.nan).view(count, *first.shape)
+        return stacks.mul_(stats.scale[0]).add_(stats.offset[0])
 
 
-def _middle(choice: Choice) -> list[float]:
-    """The used frames' mean shift, down and right."""
-    shifts = (choice.looks[index].shift for index in choice.used)
-    return [statistics.fmean(axis) for axis in zip(*shifts, strict=True)]
+def in_pose(frames: Tensor, choice: Choice) -> tuple[Tensor, Tensor]:
+    """The used frames (T, C, H, W), brought near each other; and the whole shifts (T, 2) of that.
+
+    Where they lie near each other anyway, they are left to `registered`.
+    """
+    poses = choice.poses()
+    if not poses.angle.any() and poses.shift.abs().max() < min(frames.shape[-2:]) / 12:
+        return frames, torch.zeros_like(poses.shift, dtype=torch.int64)
+    known = frames.isfinite().to(frames.dtype)
+    moved, seen = _posed(fill(frames.nan_to_num(0, 0, 0), known), known, poses, slice(None))
+    # A corner that no frame covers keeps their nearest pixels.
+    missing = (seen == 0) & ((seen > 0).any(0) | (known == 0).all(0))
+    return moved.masked_fill_(missing, torch.nan), poses.shift.round().long()
+
+
+def _posed(values: Tensor, known: Tensor, poses: Pose, rows: slice) -> tuple[Tensor, Tensor]:
+    mode = "bicubic" if (poses.angle.sin().abs() > 1e-5).any() else "nearest"
+    own = Pose(*(part[rows].to(values) for part in poses))
+    seen, covered = posed(known, own, "nearest")
+    return posed(values, own, mode)[0], seen * covered
+
+
+def _used(stream: Stream, choice: Choice) -> Iterator[tuple[slice, Tensor]]:
+    """The used frames in their own order, in batches, each with its place among them."""
+    used, start = set(choice.used), 0
+    every = (frame for frames in stream() for frame in frames)
+    for frames in in_batches(frame for index, frame in enumerate(every) if index in used):
+        yield slice(start, start + len(frames)), frames
+        start += len(frames)
 
 
 def _aligned(
     stream: Stream, choice: Choice, stats: Statistics, hot: HotPixels | None
-) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """Each used frame (1, C, H, W), on the 0-1 scale near their mean position, and where it is known."""
-    shifts = {index: choice.looks[index].shift for index in choice.used}
-    middle = [round(mean) for mean in _middle(choice)]
-    for index, frame in enumerate(stream()):
-        if index not in shifts:
-            continue
-        values, known = scaled(frame[None, None], stats)
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """The same on the 0-1 scale and near their mean pose, with where they are known."""
+    poses = choice.poses()
+    for rows, frames in _used(stream, choice):
+        values, known = scaled(frames[None], stats)
         values = mended(values, known, hot(values, stats.variance) if hot else None)[0]
-        for dim, shift, centre in zip((-2, -1), shifts[index], middle, strict=True):
-            source = torch.arange(frame.shape[dim], device=frame.device) + shift - centre
-            inside = source.clamp(0, len(source) - 1)
-            seen = (source == inside)[:, None] if dim == -2 else source == inside
-            values, known = values.index_select(dim, inside), known.index_select(dim, inside) * seen
-        yield index, values[0], known[0]
+        yield rows, *_posed(values[0], known[0], poses, rows)

@@ -18,8 +18,8 @@ LEAST_PAD = 32  # px; over less, opposite borders feel each other
 
 
 class Blur(NamedTuple):
-    kernel: Tensor  # (B, T, h, w), unit sum
-    halo: Tensor | None = None  # (B, T, 1, 1)
+    kernel: Tensor  # (B, T, h, w) or (B, T, C, h, w), with unit sums
+    halo: Tensor | None = None  # the same, with one share for each kernel
     relaxation: Tensor | float = 1.0  # how far the loop lowered its prior's weight
     fields: Sequence[Field] | None = None  # if the blur varies; then `kernel` is that at the centre
 
@@ -42,7 +42,7 @@ class Deconvolution(NamedTuple):
 
     @property
     def kernel(self) -> Tensor:
-        """(B, T, h, w), without the halo."""
+        """(B, T, h, w) without the halo, or (B, T, C, h, w) under `per_channel`."""
         return self.blur.kernel
 
     @property

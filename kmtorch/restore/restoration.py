@@ -1,4 +1,4 @@
-"""What surrounds the last pass: tiles, highlights, the flux and the missing pixels."""
+"""What surrounds the last pass: tiles, highlights, fringes, the flux and the missing pixels."""
 
 import itertools
 import math
@@ -12,6 +12,7 @@ from kmtorch.constants import Count, Positive, Weight
 from kmtorch.operators.patchwise import Patchwise, Window
 from kmtorch.prepare.observation import Observation, rows_of
 from kmtorch.restore.cosine import BLOCK
+from kmtorch.restore.fringes import Fringes
 from kmtorch.restore.lights import Lights
 from kmtorch.restore.problem import LEAST_PAD, Blur, Deconvolution, LastPass
 from kmtorch.restore.weights import NoiseWeight, RegularisationWeight, Weights
@@ -30,6 +31,7 @@ class Restoration:
     tile_size: Count = 1024
     overlap: Weight = 3  # kernel sizes on every side of a tile; the halo reaches about this far
     lights: Lights | None = Lights()
+    fringes: Fringes | None = None
     patches: Count = 8  # under a field: at most this many along the shorter side
 
     def __call__(
@@ -90,8 +92,15 @@ class Restoration:
         if self.lights and observed.covered is not None and observed.covered.any():
             covered = observed.covered.to(values.dtype)
             values, known, lights = self.lights(values, known, covered, stats.ceiling, blur.kernel)
+        fringes = self.fringes if values.shape[2] == 3 else None
+        if fringes and blur.kernel.ndim == 4:
+            values = (values - fringes(values)).where(values <= stats.ceiling, values)
         image = last_pass(Deconvolution(values, known, self.smoothing, blur, stats, weights))
         if not isinstance(image, Tensor) or image.shape != given.shape:
             found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
             raise ValueError(f"a last pass must return a tensor {tuple(given.shape)}, got {found}")
+        if (
+            fringes and blur.kernel.ndim == 5
+        ):  # what is left where the lens differs from its kernels
+            image = image - fringes(image[:, None])[:, 0]
         return given, image if lights is None else image + lights

@@ -31,6 +31,7 @@ class RegularisationWeight(ABC):
 
     def __call__(self, stats: Statistics, kernel: Tensor, floor: Tensor, own: Tensor) -> Weights:
         """`kernel` is (B, T, h, w), `floor` as in `Evidence`, and `own` the grey scene's noise."""
+        kernel = kernel.mean(2) if kernel.ndim == 5 else kernel  # the channels share one weight
         error = self.least**2 + self.kernel**2 * _compactness(kernel)
         relative = self._relative(stats, kernel, error, floor[..., None, None], own)
         return Weights(error[..., None], USUAL_VARIANCE * relative)

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from kmtorch import arrays, checks, ops, runtime
 from kmtorch.api import blur
+from kmtorch.formats import PATTERNS
 from kmtorch.io import bayer
 from kmtorch.kernels.given import on_grid
 from kmtorch.simulate.camera import add_noise
@@ -54,7 +55,7 @@ class Instrument:
         if self.photons is not None:
             checks.number("photons", self.photons, 0, strict=True)
         if self.bayer is not None:
-            checks.choice("bayer", self.bayer, bayer.PATTERNS)
+            checks.choice("bayer", self.bayer, PATTERNS)
         if self.jpeg is not None:
             checks.whole("jpeg", self.jpeg, 1, 100)
 
@@ -70,10 +71,8 @@ class Instrument:
             raise ValueError(f"a Bayer sensor needs three channels, got {light.shape[1]}")
         if self.jpeg and light.shape[1] not in (1, 3):
             raise ValueError(f"JPEG needs one or three channels, got {light.shape[1]}")
-        if checks.flag("per_channel", per_channel):
-            light = _blur_channels(light, kernel)
-        elif kernel is not None:
-            light = blur(light, kernel)
+        if checks.flag("per_channel", per_channel) or kernel is not None:
+            light = blur(light, kernel, per_channel=per_channel)
         light = bayer.sampled(light, self.bayer) if self.bayer else light
         counts = add_noise(light, photons=self.photons, read_noise=self.read_noise, seed=seed)
         counts = self._clipped(counts)
@@ -123,18 +122,6 @@ class Instrument:
                 matrix.expand(len(images), 2, 3), list(images.shape), align_corners=False
             )
         return functional.grid_sample(images, grid, "bicubic", "reflection", align_corners=False)
-
-
-def _blur_channels(light: Tensor, kernel: Any) -> Tensor:
-    count, channels = light.shape[:2]
-    shape = tuple(kernel.shape) if isinstance(kernel, Tensor) else type(kernel).__name__
-    if shape[:-2] not in ((channels,), (1, channels), (count, channels)):
-        raise ValueError(
-            f"with per_channel, kernel must be a tensor ({channels}, h, w) or "
-            f"({count}, {channels}, h, w); got {shape}"
-        )
-    each = kernel.expand(count, channels, -1, -1).flatten(0, 1)
-    return blur(light.flatten(0, 1)[:, None], each).view_as(light)
 
 
 def _compressed(images: Tensor, quality: int) -> Tensor:

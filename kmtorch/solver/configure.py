@@ -120,6 +120,8 @@ def _idle(
             yield name, "a free-form kernel takes no penalty but the ridge"
     if given.get("exact"):
         yield "inner_steps", "exact sets the count of steps"
+    if method.per_channel:
+        yield "varying", "the channels get one kernel each"
     if not method.can_vary:
         yield "varying", "a field needs a mixture kernel and a pyramid"
     if burst:

@@ -12,11 +12,14 @@ from kmtorch.judge.status import Status
 from kmtorch.judge.verdict import Verdict
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, with_impulses
+from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.preparation import Prepared
 from kmtorch.prepare.scene import Scene
 from kmtorch.restore.problem import Blur
 from kmtorch.solver.methods import Method
 from kmtorch.solver.result import Result
+
+ALIKE = 0.2  # of their norm: channels whose kernels differ by less show no fringes
 
 
 class Solution(NamedTuple):
@@ -43,13 +46,33 @@ def uniform_solution(
     return Solution(scene, blur, whole, mixture, evidence, failed.any(1), found.history)
 
 
+def with_channels(solution: Solution, kernel: Kernel, method: Method) -> Solution:
+    """`kernel` has a row for each image, frame and channel."""
+    lead = (*solution.kernel.shape[:2], -1)
+    core, halo, whole = (
+        part.unflatten(0, lead) for part in (kernel.pixels, kernel.halo[..., None], kernel.whole)
+    )
+    mixture = method.kernel.mixture(kernel)
+    blur = solution.blur._replace(kernel=core, halo=halo)
+    return solution._replace(
+        blur=blur, kernel=whole, mixture=mixture and mixture._shaped(*halo.shape[:3])
+    )
+
+
 def finish(
     prepared: Prepared, solution: Solution, method: Method, varies: Tensor | None = None
 ) -> Result:
     """`varies` (B,) marks the images whose one kernel is not enough."""
     flat = prepared.observation.stats.flat.flatten()
     varies = torch.zeros_like(flat) if varies is None else varies
-    verdict = method.judge(solution.scene, solution.evidence, flat, solution.failed, varies)
+    fringed = torch.zeros_like(flat)
+    if (kernel := solution.kernel).ndim == 5:
+        mean = kernel.mean(2, keepdim=True)
+        spread = ops.total((kernel - mean).square()) / ops.total(mean.square())
+        fringed = spread.flatten(1).amax(1) > ALIKE**2
+    verdict = method.judge(
+        solution.scene, solution.evidence, flat, solution.failed, varies, fringed
+    )
     return restored(prepared, solution, method, verdict)
 
 
@@ -68,7 +91,7 @@ def restored(prepared: Prepared, solution: Solution, method: Method, verdict: Ve
     impulse = on_grid(torch.ones_like(kernel[..., :1, :1]), kernel.shape[-1])
     return Result(
         image=image,
-        kernel=impulse.where(strength == 0, kernel),
+        kernel=impulse.where(strength.view(-1, *[1] * (kernel.ndim - 1)) == 0, kernel),
         mixture=with_impulses(mixture, verdict.strength == 0) if mixture else None,
         status=verdict.status,
         iterations=(~solution.history[..., 0].isnan()).sum(1),

@@ -215,6 +215,7 @@ LINKS = {
     "tile_size": _constant("restore.tile_size"),
     "keep_sharp": _constant("judge.keep_sharp"),
     "linear": _constant("linear"),
+    "per_channel": _constant("per_channel"),
     "compile": _constant("compile"),
     "noise": Link(lambda m: None, lambda m, noise: m),  # a fact of the images, and of no part
 }

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from kmtorch import ops
+from kmtorch import constants, ops
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
 from kmtorch.prepare.observation import rows_of
@@ -22,11 +22,13 @@ def solve_known(
     noise: Tensor | None,
     decoded: Tensor | None,
 ) -> Tensor:
-    """`kernel` (B, 1, h, w) has unit sums. With `fields`, it is that at their centres."""
+    """`kernel` (B, 1 or C, h, w) has unit sums. With `fields`, it is that at their centres."""
     size = max(kernel.shape[-2:])
     prepared = method.prepare.observe(frames, noise, size, False, decoded)
     parts, image = method.star_fields, torch.empty_like(frames[:, 0])
-    stars = parts.found(prepared.observation, kernel[:, 0]) if parts else [False] * len(frames)
+    stars = parts.found(prepared.observation, kernel.mean(1)) if parts else [False] * len(frames)
+    if kernel.shape[1] > 1:  # known kernels leave no fringes
+        kernel, method = kernel[:, None], constants.replaced(method, "restore.fringes", None)
     for kind, rows in groups(stars):
         own = method.for_stars if kind else method
         if len(rows) == len(frames):
@@ -49,6 +51,6 @@ def _restored(prepared: Prepared, blur: Blur, method: Method) -> Tensor:
             model.floor(patches.scene, (local / ops.total(local))[:, None, None])
         )
     else:
-        floor = model.floor(scene, kernel[:, None])
+        floor = model.floor(scene, kernel.flatten(1, -3).mean(1)[:, None, None])
     weights = method.restore.weight(observation.stats, kernel, floor, scene.variance)
     return method.restore(observation, blur, weights, method.last_pass)

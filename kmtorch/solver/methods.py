@@ -31,6 +31,7 @@ from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.sparse import Sparse
 from kmtorch.restore.admm import ADMM, HYPER_LAPLACIAN, TV_L1
 from kmtorch.restore.closed_form import ClosedForm
+from kmtorch.restore.fringes import Fringes
 from kmtorch.restore.problem import LastPass
 from kmtorch.restore.restoration import Restoration
 from kmtorch.restore.weights import MeasuredWeight
@@ -51,19 +52,25 @@ class Method(Loop):
     judge: Judge = Judge()
     restore: Restoration = Restoration()
     linear: bool | str = False  # sRGB values are deblurred in linear light; or "auto"
+    per_channel: bool = False
     compile: bool = False
     _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
 
     @property
-    def can_vary(self) -> bool:
+    def unfolds(self) -> bool:
+        """Whether it grows a mixture in a pyramid."""
         return isinstance(self.kernel, MixtureKernel) and isinstance(self.schedule, Pyramid)
 
     @property
+    def can_vary(self) -> bool:
+        return self.unfolds and not self.per_channel
+
+    @property
     def for_stars(self) -> "Method":
-        """With the last pass of a star field, which takes care of clipped stars itself."""
+        """With the last pass of a star field, which needs no layer taken out first."""
         if not (self.star_fields and self.star_fields.last_pass):
             return self
-        restore = replace(self.restore, lights=None)
+        restore = replace(self.restore, lights=None, fringes=None)
         return replace(self, last_pass=self.star_fields.last_pass, restore=restore)
 
 
@@ -94,7 +101,7 @@ MIXTURE = Method(
     search=Search(),
     varying=Variation(),
     judge=Judge(blending=Blending()),
-    restore=Restoration(weight=MeasuredWeight()),
+    restore=Restoration(weight=MeasuredWeight(), fringes=Fringes()),
     linear="auto",
 )
 
@@ -108,7 +115,7 @@ FAST = replace(
     search=None,
     varying=None,
     judge=Judge(evidence=_GLANCE),
-    restore=Restoration(smoothing=0.2),
+    restore=Restoration(smoothing=0.2, fringes=Fringes()),
 )
 
 SMOOTH = SmoothProximal()
@@ -132,7 +139,8 @@ DIFFERENTIABLE = replace(
 KNOWN = replace(
     MIXTURE,
     restore=Restoration(
-        weight=MeasuredWeight(gain=1.65, noise_power=0.6, floor_power=0.17, width_power=0.3)
+        weight=MeasuredWeight(gain=1.65, noise_power=0.6, floor_power=0.17, width_power=0.3),
+        fringes=Fringes(),
     ),
 )
 

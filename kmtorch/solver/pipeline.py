@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.channels import channel_kernels
 from kmtorch.estimate.coarse_to_fine import estimate
 from kmtorch.estimate.iteration import Step, Watch
 from kmtorch.kernels.mixture import Mixture
@@ -15,7 +16,7 @@ from kmtorch.kernels.model import Kernel
 from kmtorch.prepare.observation import rows_of
 from kmtorch.prepare.preparation import Prepared
 from kmtorch.solver.finalists import finalists
-from kmtorch.solver.finishing import finish, uniform_solution
+from kmtorch.solver.finishing import finish, uniform_solution, with_channels
 from kmtorch.solver.methods import Method
 from kmtorch.solver.plan import Plan, candidates, groups, plans
 from kmtorch.solver.result import Result, in_order
@@ -100,6 +101,11 @@ def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None
             kernel, evidence = models.best(method.judge.score)
             found = found._replace(kernel=kernel)
         solution = uniform_solution(scene, found, method, evidence)
+        if method.per_channel:
+            each = channel_kernels(
+                method.prepare.in_colour(prepared.observation, size), found.kernel
+            )
+            solution = with_channels(solution, each, method)
     variation = method.varying if method.can_vary and found.kernel.frames == 1 else None
     if variation and variation.apply:
         return restored_with_fields(prepared, solution, free.whole, method, variation)

@@ -93,5 +93,5 @@ def _sizes(
 
 def _for_probe(method: Method, support: MeasuredSupport) -> Method:
     """The method itself, unless it has no mixture in a pyramid to unfold a long trail with."""
-    own = method if method.can_vary else replace(MIXTURE, search=method.search)
+    own = method if method.unfolds else replace(MIXTURE, search=method.search)
     return constants.replaced(own, "schedule.starts", max(support.starts, own.schedule.start_count))

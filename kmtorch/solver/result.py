@@ -19,7 +19,7 @@ class Result:
     """For a batch, every field has one entry per image, and `result[i]` is one image's result."""
 
     image: Any  # of the input's kind, shape and scale
-    kernel: Tensor  # (h, h), (B, h, h), or (T, h, h) for frames
+    kernel: Tensor  # (h, h), (B, h, h), or (T, h, h) for frames; under per_channel, (..., C, h, h)
     mixture: Mixture | None  # None for a free-form kernel
     status: Any  # a Status, or a tuple of them
     iterations: Tensor  # rounds of the loop

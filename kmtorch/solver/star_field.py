@@ -20,7 +20,7 @@ from kmtorch.kernels.model import Kernel, KernelModel
 from kmtorch.ops.compiling import compiling
 from kmtorch.prepare.preparation import Prepared
 from kmtorch.restore.problem import Blur
-from kmtorch.solver.finishing import restored, uniform_solution
+from kmtorch.solver.finishing import restored, uniform_solution, with_channels
 from kmtorch.solver.methods import Method
 from kmtorch.solver.result import Result
 from kmtorch.stars import psf, sources
@@ -34,25 +34,22 @@ def solve_star_field(prepared: Prepared, method: Method, watch: Watch | None) ->
     """The kernel carries no gradient."""
     parts, support = method.star_fields, method.support
     assert parts is not None
-    frames, scene = (
-        prepared.observation.frames,
-        method.prepare.region.scene(prepared.roi, support.size),
-    )
+    observation, model = prepared.observation, method.kernel
+    frames, scene = observation.frames, method.prepare.region.scene(prepared.roi, support.size)
+    sizes = support.allowed(scene) if isinstance(support, MeasuredSupport) else [support.size]
+    most = model.components if isinstance(model, MixtureKernel) else MixtureKernel.components
     with torch.no_grad(), compiling(False):
-        for size in (
-            support.allowed(scene) if isinstance(support, MeasuredSupport) else [support.size]
-        ):
-            stars, stack = parts.stars(prepared.observation, size)
+        for size in sizes:
+            stars, stack = parts.stars(observation, size)
             if 3 * sources.side_for(stack.light) <= 2 * size:
                 break
-        fitted = psf.mixture_of(
-            stack, getattr(method.kernel, "components", MixtureKernel.components)
-        )
-        kernel = _as_kernel(fitted, size, method.kernel)
-    history = frames.new_zeros(1, 1, 2)
-    solution = uniform_solution(
-        scene, Estimate(kernel, torch.ones_like(scene.sky), history), method
-    )
+        fitted = psf.mixture_of(stack, most)
+        kernel = _as_kernel(fitted, size, model)
+        found = Estimate(kernel, torch.ones_like(scene.sky), frames.new_zeros(1, 1, 2))
+        solution = uniform_solution(scene, found, method)
+        if method.per_channel:
+            each = psf.mixture_of(parts.stars(observation, size, channels=True)[1], most)
+            solution = with_channels(solution, _as_kernel(each, size, model), method)
     verdict = _verdict(stars, stack, kernel, parts.stacker, method.judge.keep_sharp)
     if watch:
         error = (stack.light - kernel.pixels).square().mean()[None]
@@ -62,7 +59,7 @@ def solve_star_field(prepared: Prepared, method: Method, watch: Watch | None) ->
         # Here the stars differ by more.
         parts = replace(parts, stacker=replace(parts.stacker, scatter=2 * parts.stacker.scatter))
         with torch.no_grad():
-            stars, _ = parts.stars(prepared.observation, size)
+            stars, _ = parts.stars(observation, size)
             fields = (_field(stars, fitted, parts.stacker, (frames.shape[-2], frames.shape[-1])),)
         solution = solution._replace(blur=Blur(solution.kernel, fields=fields))
     return replace(restored(prepared, solution, method.for_stars, verdict), field=fields)
