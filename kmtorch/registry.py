@@ -37,7 +37,7 @@ LAST_PASSES: Table = {
     "tv_l1": "restore.admm:TV_L1",
     "hyper_laplacian": "restore.admm:HYPER_LAPLACIAN",
     "quadratic": "restore.closed_form:ClosedForm",
-    "stars": "restore.point_sources:PointSources",
+    "stars": "stars.point_sources:PointSources",
 }
 OPTIMIZERS: Table = {
     "lbfgs": "optim.drivers:QuasiNewtonSteps",

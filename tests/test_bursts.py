@@ -14,6 +14,7 @@ from skimage.registration import phase_cross_correlation
 import kmtorch
 from kmtorch import io, metrics, simulate
 from kmtorch.io.bayer import demosaic
+from kmtorch.prepare import culling
 from kmtorch.prepare.culling import Culling
 from kmtorch.prepare.flow import Flow, reduced
 from kmtorch.prepare.stacking import Stacking
@@ -121,11 +122,15 @@ def test_bad_frames_are_left_out_and_named(unit):
     assert torch.equal(result.image, kmtorch.deblur_frames(frames[5:], "fast", **QUICK).image)
 
 
-def test_a_long_stream_is_stacked_without_being_held():
+def test_a_long_stream_is_stacked_without_being_held(monkeypatch):
+    monkeypatch.setattr(culling, "BATCH_VALUES", 128 * 128)  # two frames
     frames, sharp = boiling(6)
     alive, most = weakref.WeakSet(), []
 
     def stream():
+        return culling.in_batches(read())
+
+    def read():
         for index in range(60):
             frame = frames[index % 6].roll((index % 5 - 2, index % 3 - 1), (1, 2))
             frame = simulate.add_noise(frame, read_noise=0.02, seed=index)

@@ -1,10 +1,14 @@
 """From the kernel of the channels' mean to a kernel for each channel."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.kernels.centring import centroid
+from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.model import Energy, Kernel
@@ -15,34 +19,87 @@ FITS = 5
 RELATED = 0.3  # the least correlation of a channel's edges with the grey ones
 
 
-def channel_kernels(scene: Scene, kernel: Kernel) -> Kernel:
-    """Rows B·T·C, for a scene in colour and the kernels K (B·T) of its grey Y.
+class Aligned(NamedTuple):
+    scene: Scene  # in colour, with its channels moved onto each other
+    offsets: Tensor  # (B·T·C, 2): how far right and up each lay
+
+    def like(self, grey: Scene) -> Scene:
+        """What takes the place of `grey`, in which the channels' offsets pass for blur."""
+        frames = self.scene.frames
+        frames = frames if grey.frames.shape[2] > 1 else frames.mean(2, keepdim=True)
+        own, other = (
+            f.flatten(1).var(1)[:, None, None, None] + 1e-20 for f in (frames, grey.frames)
+        )
+        return grey._replace(
+            frames=frames, trust=self.scene.trust, variance=grey.variance * own / other
+        )
+
+
+def _slopes(scene: Scene, shape: ops.Shape) -> Tensor:
+    """Their spectra (2, B·T, C, H, W')."""
+    slopes = ops.gradient(scene.frames) * scene.trust[:, None]
+    return fourier.forward(ops.pad(slopes.flatten(1, 2)[..., :-1, :-1], shape))
+
+
+def aligned(scene: Scene, size: int) -> Aligned:
+    """By the peak of each channel's correlation with the middle one, within a quarter of `size`."""
+    frames, reach = scene.frames, size // 4 + 1
+    shape = ops.canvas(frames, size, size)
+    own = _slopes(scene, shape) * (-fourier.laplacian(shape, frames) / 2).exp()
+    middle = own[:, :, own.shape[2] // 2, None]
+    norms = (fourier.parseval(fourier.power(x).sum(0), shape).sqrt() for x in (own, middle))
+    match = fourier.correlation((middle.conj() * own).sum(0), shape, reach).abs()
+    match = (match / (next(norms) * next(norms) + 1e-30)).flatten(0, 1)
+    related = match.flatten(1).amax(1, keepdim=True) > RELATED
+    offsets = ((ops.peak(match) - reach) * related).unflatten(0, frames.shape[:3])
+    offsets = offsets - offsets.mean(2, keepdim=True)
+    down, across = fourier.frequencies(shape, frames)
+    phase = offsets[..., 0, None, None] * down + offsets[..., 1, None, None] * across
+    spectra = fourier.forward(ops.extend(frames, shape)) * torch.complex(phase.cos(), phase.sin())
+    moved = fourier.inverse(spectra, shape)[..., : frames.shape[-2], : frames.shape[-1]]
+    down, right = offsets.flatten(0, 2).T
+    return Aligned(scene._replace(frames=moved), torch.stack([right, -down], 1))
+
+
+def channel_kernels(colour: Aligned, kernel: Kernel, sharp: Tensor) -> Kernel:
+    """Rows B·T·C, from the kernels K (B·T) of the channels' mean Y.
 
     The channels share their edges: ∇B_c = a·K_c*G and ∇Y = K*G, for one G and a gain a. So
 
         K_c ← argmin ‖∇(K_c * ∇Y - K * ∇B_c / a)‖²
 
     in which G has cancelled, as in the cross relation of Harikumar and Bresler (IEEE TIP 1999).
-    The outer ∇ stresses fine detail, where a scene's channels are most alike. The kernels keep
-    their offsets from each other, so the restored channels are aligned.
+    The outer ∇ stresses fine detail, where a scene's channels are most alike. The kernels get
+    their channels' offsets, so the restored channels are aligned. Where the grey is
+    `sharp` (B,), K is the narrowest kernel instead, and Y the sharpest channel.
     """
-    frames, size = scene.frames.flatten(0, 1), kernel.size
-    count, channels = frames.shape[:2]
+    frames, size = colour.scene.frames.flatten(0, 1), kernel.size
+    (count, channels), point = frames.shape[:2], on_grid(frames.new_ones(len(frames), 1, 1), size)
+    narrowest = replace(
+        kernel, state=kernel.model.imitation(point, size, 1.0, 1.0), halo=0 * kernel.halo
+    )
+    kernel = narrowest.where(sharp, kernel)
     rows = torch.arange(count, device=frames.device).repeat_interleave(channels)
     shared = replace(kernel.rows(rows), frames=kernel.frames * channels, support=None)
     if channels == 1:
         return shared
-    shape, trust = ops.canvas(frames, size, size), scene.trust.repeat_interleave(kernel.frames, 0)
-    own = fourier.forward(ops.pad((ops.gradient(frames) * trust)[..., :-1, :-1], shape))
-    grey, otf = own.mean(2, keepdim=True), fourier.otf(kernel.pixels[:, None], shape)
+    shape = ops.canvas(frames, size, size)
+    own = _slopes(colour.scene, shape)
+    otf, fine = fourier.otf(kernel.pixels[:, None], shape), fourier.laplacian(shape, frames)
+    energies = fourier.power(own).sum(0) * (-fine).exp()  # short of the noise at the finest scale
+    sharpest = (ops.total(energies * fine) / (ops.total(energies) + 1e-20)).argmax(1, keepdim=True)
+    marked = sharp.repeat_interleave(kernel.frames)[:, None, None, None]
+    grey = own.take_along_dim(sharpest[None], 2).where(marked, own.mean(2, keepdim=True))
     density, cross = fourier.power(grey).sum(0), (grey.conj() * own).sum(0)
     sums = density, cross.real, fourier.power(own).sum(0)
     yy, yc, cc = (ops.total(part * fourier.power(otf)) for part in sums)
     # A band may be dark where the others are bright, as the near infrared is beside the red.
-    fine, gain = fourier.laplacian(shape, frames), (yc / (yy + 1e-20)).where(yc != 0, 1)
+    gain = (yc / (yy + 1e-20)).where(yc != 0, 1)
     data = Misfit.of(Hartley(size, frames), density * fine, cross * otf * fine / gain, shape, None)
     each = shared
     for _ in range(FITS):
         each = each.fit(Energy(data))
     related = (yc.square() > RELATED**2 * yy * cc).view(-1, 1, 1)
-    return replace(each, state=each.state.where(related, shared.state))
+    each = replace(each, state=each.state.where(related, shared.state))
+    drift = centroid(each.pixels, each.frames) - centroid(shared.pixels, each.frames)
+    return each.shifted(colour.offsets - drift)

@@ -48,6 +48,10 @@ class Judge:
         """Those (B, n) of kernels (B, n, h, h)."""
         return self.score(self.evidence(scene, kernels[:, :, None]))
 
+    def sharp(self, evidence: Evidence) -> Tensor:
+        """(B,): which images are better left as they are than restored with their kernel."""
+        return (self.no_blur(evidence)[:, 0] > 0) & self.keep_sharp
+
     def __call__(
         self,
         scene: Scene,
@@ -63,7 +67,7 @@ class Judge:
         channels whose kernels differ.
         """
         score, no_blur = self.score(evidence)[:, 0], self.no_blur(evidence)[:, 0]
-        bare, sharp = flat | self.structure.lacking(scene), (no_blur > 0) & self.keep_sharp
+        bare, sharp = flat | self.structure.lacking(scene), self.sharp(evidence)
         # Fringes prove a blur, and how the kernels differ is not in doubt.
         score, sharp = score.maximum(no_blur).where(fringed, score), sharp & ~fringed
         limit = self.rim + (self.rim_on_sky - self.rim) * scene.sky.flatten()

@@ -51,18 +51,14 @@ def channel_kernels_for(images: Tensor, kernel: Any) -> Tensor:
     """One for each channel of `images` (B, C, H, W), as (1 or B, C, h, w)."""
     count, channels = images.shape[:2]
     kernel = pixels_of(kernel, images)
-    if not isinstance(kernel, Tensor) or kernel.is_complex():
-        raise TypeError(
-            f"with per_channel, kernel must be a real tensor or a Mixture, got {type(kernel).__name__}"
-        )
-    if (
-        kernel.shape[:-2] not in ((channels,), (1, channels), (count, channels))
-        or 0 in kernel.shape
-    ):
-        last = kernel.ndim == 3 and kernel.shape[-1] == channels
+    real = isinstance(kernel, Tensor) and not kernel.is_complex()
+    shape = tuple(kernel.shape) if real else ()
+    if shape[:-2] not in ((channels,), (1, channels), (count, channels)) or 0 in shape:
         raise ValueError(
-            f"with per_channel, kernel must be ({channels}, h, w) or ({count}, {channels}, h, w); "
-            f"got {tuple(kernel.shape)}" + ". A kernel has its channels first, also in numpy" * last
+            f"with per_channel, kernel must be real, ({channels}, h, w) or "
+            f"({count}, {channels}, h, w); got {shape or type(kernel).__name__}"
+            + ". A kernel has its channels first, also in numpy"
+            * (shape[2:] == (channels,))
         )
     return kernel.reshape(-1, *kernel.shape[-3:]).to(images.device, images.dtype)
 

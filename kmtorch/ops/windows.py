@@ -75,3 +75,14 @@ def median(values: Tensor, dim: int) -> Tensor:
     """The lower median of what is not NaN. On CUDA, torch's own has no deterministic form."""
     middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
     return values.sort(dim).values.gather(dim, middle).squeeze(dim)
+
+
+def peak(images: Tensor) -> Tensor:
+    """The row and column (B, 2) of the maximum of each (B, H, W), by a parabola along either axis."""
+    (rows, columns), flat = images.shape[1:], images.flatten(1)
+    top, places = flat.argmax(1, keepdim=True), []
+    for place, step, length in ((top // columns, columns, rows), (top % columns, 1, columns)):
+        inner = step * ((place > 0) & (place < length - 1))
+        before, middle, after = (flat.gather(1, top + side * inner) for side in (-1, 0, 1))
+        places.append(place + (after - before) / (2 * (2 * middle - before - after) + 1e-30))
+    return torch.cat(places, 1)

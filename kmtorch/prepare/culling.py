@@ -93,6 +93,12 @@ class Culling:
             left_out = {}
         good = (index for index in range(len(looks)) if index not in left_out)
         ranked = sorted(good, key=lambda index: -looks[index].sharpness)
+        # A slight tilt may be the air's warp. The flow takes either out, and resamples only once.
+        tilts = [math.remainder(look.angle, math.pi) for look in looks]
+        if max(abs(tilts[index]) for index in ranked) * max(frames.shape[-2:]) / 2 < self.coarse:
+            looks = [
+                look._replace(angle=look.angle - t) for look, t in zip(looks, tilts, strict=True)
+            ]
         return Choice(looks, ranked[: best(len(ranked))], left_out)
 
     def _edges(self, frames: Tensor) -> _Edges:

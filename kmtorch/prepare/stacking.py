@@ -91,14 +91,16 @@ def _posed(values: Tensor, known: Tensor, poses: Pose, rows: slice) -> tuple[Ten
     mode = "bicubic" if (poses.angle.sin().abs() > 1e-5).any() else "nearest"
     own = Pose(*(part[rows].to(values) for part in poses))
     seen, covered = posed(known, own, "nearest")
-    return posed(values, own, mode)[0], seen * covered
+    # Within the frames' range, so that what was clipped still looks so.
+    return posed(values, own, mode)[0].clamp(values.amin(), values.amax()), seen * covered
 
 
 def _used(stream: Stream, choice: Choice) -> Iterator[tuple[slice, Tensor]]:
     """The used frames in their own order, in batches, each with its place among them."""
     used, start = set(choice.used), 0
     every = (frame for frames in stream() for frame in frames)
-    for frames in in_batches(frame for index, frame in enumerate(every) if index in used):
+    # Copies, or each would keep its whole batch in memory.
+    for frames in in_batches(frame.clone() for index, frame in enumerate(every) if index in used):
         yield slice(start, start + len(frames)), frames
         start += len(frames)
 

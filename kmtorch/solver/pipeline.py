@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.estimate.candidate import Candidate
-from kmtorch.estimate.channels import channel_kernels
+from kmtorch.estimate.channels import aligned, channel_kernels
 from kmtorch.estimate.coarse_to_fine import estimate
 from kmtorch.estimate.iteration import Step, Watch
 from kmtorch.kernels.mixture import Mixture
@@ -91,6 +91,10 @@ def _solve_all(prepared: Prepared, method: Method, given: Given) -> Result:
 def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None) -> Result:
     method, size = plan
     scene = method.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
+    colour = None
+    if method.per_channel:
+        colour = aligned(method.prepare.in_colour(prepared.observation, size), size)
+        scene = colour.like(scene)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         listed = candidates(scene, plan, given.initial, probe)
         found = estimate(scene, method, size, listed, method.judge.scores, given.watch)
@@ -101,10 +105,8 @@ def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None
             kernel, evidence = models.best(method.judge.score)
             found = found._replace(kernel=kernel)
         solution = uniform_solution(scene, found, method, evidence)
-        if method.per_channel:
-            each = channel_kernels(
-                method.prepare.in_colour(prepared.observation, size), found.kernel
-            )
+        if colour:
+            each = channel_kernels(colour, found.kernel, method.judge.sharp(solution.evidence))
             solution = with_channels(solution, each, method)
     variation = method.varying if method.can_vary and found.kernel.frames == 1 else None
     if variation and variation.apply:

@@ -8,10 +8,10 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.constants import Count, Weight
 from kmtorch.prepare.observation import Observation, rows_of
-from kmtorch.restore.point_sources import PointSources
 from kmtorch.restore.problem import LastPass
 from kmtorch.stars import sources
 from kmtorch.stars.background import background
+from kmtorch.stars.point_sources import PointSources
 from kmtorch.stars.stack import Stack, Stacker, Stars
 
 GLANCE = 640  # px, the side of the middle of an image by which it is recognised
