@@ -30,7 +30,7 @@ from kmtorch.prepare.observation import rows_of
 from kmtorch.solver.configure import configure
 from kmtorch.solver.finalists import finalists
 from kmtorch.solver.finishing import finish, uniform_solution
-from kmtorch.solver.plan import Plan, candidates
+from kmtorch.solver.plan import candidates, plan_for
 
 METHOD = configure("mixture", {"keep_sharp": False}).method
 TEMPERATURE = 0.5  # gains in dB, and scores, that are this close count as equally good
@@ -65,8 +65,9 @@ def measure(batch: list[Case], blurred: Tensor, sharp: Tensor, *, final: bool) -
     with runtime.solving(blurred.device):
         light, decoded, shown = working_copy(blurred[:, None], blurred.device, METHOD)
         prepared = METHOD.prepare.observe(light, None, size, False, decoded)
-        scene = METHOD.prepare.region.scene(prepared.roi, size)
-        run = CoarseToFine(scene, METHOD, size, candidates(scene, Plan(METHOD, size)))
+        plan = plan_for(METHOD, blurred.shape[-2:], size)
+        scene = METHOD.prepare.region.scene(prepared.roi, plan.size)
+        run = CoarseToFine(scene, plan.method, plan.size, candidates(scene, plan))
         run.advance(scale := run.comparison)
         if final:
             run.select(judge.scores)

@@ -44,7 +44,7 @@ def fit_mixture(psf: Any, *, components: int = 28, family: Any = "full") -> Mixt
     """
     model, kernels = _model(components, family), unit_kernels(psf, "psf")
     with runtime.solving(kernels.device):
-        return _mixture(model, model.resembling(kernels.clone()), psf.ndim == 3)
+        return _mixture(model, model.resembling(kernels.clone()), psf.ndim > 2)
 
 
 def estimate_kernel(

@@ -128,6 +128,8 @@ def ssim(restored: Tensor, sharp: Tensor, *, aligned: bool = False, peak: float 
 
 def kernel_similarity(kernel: Tensor, true_kernel: Tensor) -> Tensor:
     """The largest normalised cross-correlation over all shifts; kernels (..., h, w) of any sizes."""
+    if {kernel.ndim, true_kernel.ndim} == {3, 4}:  # (B, 1, h, w) stands for (B, h, w)
+        kernel, true_kernel = (k.squeeze(1) if k.ndim == 4 else k for k in (kernel, true_kernel))
     true_kernel = true_kernel.to(kernel)
     shape = ops.canvas(kernel, *true_kernel.shape[-2:])
     a, b = (k / ops.total(k * k).sqrt() for k in (kernel, true_kernel))

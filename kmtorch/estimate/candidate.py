@@ -18,8 +18,7 @@ class Candidate(NamedTuple):
     kernels: Tensor | Mixture | None = None  # one per image and frame; None starts from a point
     zoom: float = 1.0  # of those kernels, against the image
     start: int = 0  # without them: which of the model's first kernels
-    support: float = 1.0  # the share of the grid's side that the kernel may take up
-    radius: Tensor | None = None  # (B, 1), px: each image's bound within that
+    radius: Tensor | None = None  # (B, 1), px: how far from the centre each image's may reach
     handicap: float = 0.0  # taken off its score when the candidates are compared
     images: tuple[int, ...] | None = None  # those of the batch that it is for, if not all
 
@@ -32,5 +31,4 @@ class Context(NamedTuple):
     evidence: EvidenceModel
     lights: PointLights | None
     seed: int
-    support: float  # the share of the grid's side that the image has room for
     defocus: DefocusFit

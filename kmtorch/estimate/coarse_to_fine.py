@@ -95,8 +95,7 @@ class CoarseToFine:
         self.table[images, column] = len(self.images) + every[: len(images)]
         self.images = torch.cat([self.images, images])
         self.kernel = self.kernel.joined(self._first(candidate, scale, images))
-        entry = scale.number / scale.levels if candidate.kernels is None else 0.0
-        self.state.add(images, entry)
+        self.state.add(images)
 
     def _first(self, candidate: Candidate, scale: Scale, images: Tensor) -> Kernel:
         model, schedule, frames = self.loop.kernel, self.loop.schedule, self.scene.frames
@@ -109,12 +108,9 @@ class CoarseToFine:
             zoom = scale.zoom / candidate.zoom
             state = model.imitation(candidate.kernels, scale.size, zoom, scale.fineness)
         halo, failed = torch.zeros_like(sky), torch.zeros_like(sky[:, 0], dtype=torch.bool)
-        support = None if candidate.support == 1 else torch.full_like(sky, candidate.support)
-        if candidate.radius is not None:
-            support = (2 * candidate.radius[images] / scale.full_size).clamp_max(candidate.support)
-        kernel = Kernel(model, state, halo, sky, failed, scale.size, frames.shape[1], support)
-        late = candidate.kernels is None and scale.number > 0
-        return kernel.enlarged(1.0, scale.size, scale.fineness) if late else kernel
+        radius = None if candidate.radius is None else candidate.radius[images]
+        support = None if radius is None else (2 * radius / scale.full_size).clamp_max(1)
+        return Kernel(model, state, halo, sky, failed, scale.size, frames.shape[1], support)
 
 
 def estimate(

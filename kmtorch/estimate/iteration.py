@@ -36,7 +36,6 @@ class _Rows(NamedTuple):
     """Each is (R, 1, 1, 1), for R candidates of all images."""
 
     weight: Tensor  # of the image prior, after its decay
-    entry: Tensor  # the schedule's progress when the candidate joined
     last: Tensor  # the number of its image's working scale
 
 
@@ -54,16 +53,14 @@ class IterationState:
         self.schedule, self.prior, self.watch, self.images = schedule, prior, watch, len(scene.sky)
         first = prior.weight if schedule.weight is None else schedule.weight
         weight = torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
-        self.rows = _Rows(weight, torch.zeros_like(scene.sky), last)
+        self.rows = _Rows(weight, last)
         self.decay = prior.decay if schedule.decay is None else schedule.decay
         # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
         self.history: list[Tensor] = []
 
-    def add(self, images: Tensor, entry: float) -> None:
-        """A row for each of these images, from this point of the schedule."""
-        weight = self.rows.weight[images]
-        new = weight, torch.full_like(weight, entry), self.rows.last[images]
-        self.rows = _Rows(*map(torch.cat, zip(self.rows, new, strict=True)))
+    def add(self, images: Tensor) -> None:
+        """A row for each of these images."""
+        self.rows = _Rows(*(torch.cat([part, part[images]]) for part in self.rows))
 
     def keep(self, rows: Tensor) -> None:
         """One for each image."""
@@ -74,13 +71,13 @@ class IterationState:
         self.level, self.latent = level, level.blurred
         self.running = (self.rows.last >= scale.number).flatten()
         for number in range(schedule.rounds):
-            weight, entry, last = self.rows
+            weight, last = self.rows
             if self.history and self.decay != 1:
                 lower = schedule.decayed(weight, self.decay)
                 weight = lower.where(self.running.view_as(lower), weight)
                 self.rows = self.rows._replace(weight=weight)
             progress = (scale.number + number / schedule.rounds) / scale.levels
-            own = (progress - entry) / ((last + 1) / scale.levels - entry)
+            own = progress * scale.levels / (last + 1)
             weight = weight * self.prior._annealing(own)
             from_blurred = schedule.from_blurred and not self.history
             self.step = Round(number, progress, schedule.fineness(progress), weight, from_blurred)

@@ -70,6 +70,7 @@ class Level:
     def problem(self, kernel: Kernel, weight: Tensor, progress: float) -> LatentProblem:
         """The latent step's, under `kernel`."""
         blur, pixels = self.blur(kernel), kernel.pixels.unflatten(0, (-1, kernel.frames))
+        _ = blur.power  # it is kept, so a checkpoint must not be the first to ask for it
         public = self.blurred, weight, self.variance, pixels, progress
         return LatentProblem(*public, blur, blur.adjoint_spectrum(self.spectrum), self.contrast)
 

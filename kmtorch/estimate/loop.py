@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from kmtorch import ops
 from kmtorch.estimate.energies import KernelEnergy
 from kmtorch.estimate.iteration import IterationState
 from kmtorch.estimate.level import Level
@@ -39,7 +40,9 @@ def alternate(level: Level, kernel: Kernel, loop: Loop, state: IterationState) -
     energy = loop.energy.on(level)
     for step in state.rounds(level):
         problem = level.problem(kernel, step.weight, step.progress)
-        latent = Latent(level.blurred) if step.from_blurred else loop.latent(problem)
+        latent = (
+            Latent(level.blurred) if step.from_blurred else ops.recomputed(loop.latent, problem)
+        )
         fitted = kernel.fit(energy(latent, problem, step))
         kernel = state.accept(kernel, fitted, latent)
     return kernel

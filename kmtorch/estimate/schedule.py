@@ -116,10 +116,7 @@ class Pyramid(Schedule):
         return next((s for s in later if s.zoom * side >= self.least_side), later[-1])
 
     def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
-        last = self.selection(scales).number
-        if candidate.kernels is not None:
-            return last
-        return min(round(-math.log(candidate.support, self.coarsening)), last)
+        return 0 if candidate.kernels is None else self.selection(scales).number
 
     def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
         if self.oversampling is None:

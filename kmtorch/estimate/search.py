@@ -27,7 +27,7 @@ class Compact(Proposal):
 
     def __call__(self, context: Context) -> Candidate:
         radius = self.share * context.scene.spectrum.radius.detach().flatten(1) + 1
-        return Candidate(support=context.support, radius=radius)
+        return Candidate(radius=radius)
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,7 @@ class Spectral(Proposal):
     retrieval: PhaseRetrieval = PhaseRetrieval()
     handicap: Weight = 0.4  # it is made from the spectrum that then scores it, which flatters it
 
-    def __call__(self, context: Context) -> Candidate | None:
-        if context.support < 1:  # so small an image's spectrum is mostly chance
-            return None
+    def __call__(self, context: Context) -> Candidate:
         zoom, size = context.scale.zoom, context.scale.size
         found = self.retrieval(context.scene.zoomed(zoom), size, context.evidence, context.seed)
         return Candidate(found, zoom, handicap=self.handicap)
@@ -50,9 +48,9 @@ class Disc(Proposal):
     """Starts from the defocus that best fits the power spectrum. From a point, a wide one is missed."""
 
     def __call__(self, context: Context) -> Candidate:
-        zoom, size, support = context.scale.zoom, context.scale.size, context.support
-        radius = context.defocus(context.scene.zoomed(zoom), context.evidence, size, support)
-        return Candidate(discs(radius[:, 0], size), zoom, support=support)
+        zoom, size = context.scale.zoom, context.scale.size
+        radius = context.defocus(context.scene.zoomed(zoom), context.evidence, size)
+        return Candidate(discs(radius[:, 0], size), zoom)
 
 
 @dataclass(frozen=True)

@@ -65,9 +65,9 @@ class Defocus(SimplerModel):
     def __call__(self, context: Context, free: Kernel) -> tuple[Kernel, Tensor] | None:
         if (count := free.state.shape[1]) < parametric.LEAST_FOR_DISC:
             return None
-        radius = context.defocus(context.scene, context.evidence, free.size, context.support)
+        radius = context.defocus(context.scene, context.evidence, free.size)
         disc = disc_mixture(radius, count, free.size, context.scene.samples)
-        # A search that ends at its limit, or on the grid's rim, has found no radius.
-        at_limit = radius >= min(free.size * context.support, free.size - 2 * RIM) / 2
+        # A search that ends on the grid's rim has found no radius.
+        at_limit = radius >= free.size / 2 - RIM
         handicap = torch.full_like(radius, self.handicap).masked_fill(at_limit, torch.inf)
         return replace(free, state=disc.state, halo=disc.halo), handicap

@@ -1,5 +1,6 @@
 """The size of the kernel's grid: given, or measured on a reduced copy."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,17 +9,19 @@ from torch import Tensor
 from kmtorch.constants import Odd, Positive, Share, Steps
 from kmtorch.prepare.scene import Scene
 
+LEAST_GRID = 9
+
 
 @dataclass(frozen=True)
 class Support:
     """One size for every image."""
 
     size: Odd = 31  # the paper's h
-    room: Share | None = 0.25  # of the image's side: all that a kernel may take up of its grid
+    room: Share | None = 0.21  # of the image's side: the largest grid that a kernel is fitted on
 
-    def share(self, scene: Scene, size: int) -> float:
-        """Of a grid of `size`. A larger kernel would fit a small image's scene."""
-        return min(1.0, self.room * min(scene.frames.shape[-2:]) / size) if self.room else 1.0
+    def within(self, sides: Sequence[int], size: int) -> int:
+        """That grid's side, at most `size`. A larger kernel would fit a small image's scene."""
+        return min(size, max(LEAST_GRID, int(self.room * min(sides)) | 1)) if self.room else size
 
     @property
     def smallest(self) -> int:
@@ -36,7 +39,6 @@ class MeasuredSupport(Support):
     size: Odd = 41  # of the probe's grid
     starts: Steps = 3  # a trail that the probe misses is lost, so it gets more of them
     choices: tuple[Odd, ...] = (31, 45, 63, 95, 127, 159)  # few, so that images can share a batch
-    least: Odd = 9  # for images too small for any of those
     sight: Share = 0.27  # of the image's side; a probe that sees further only invents streaks
     light: Share = 0.96
     light_on_sky: Share = 0.8  # there, the halo takes up the wings
@@ -44,7 +46,7 @@ class MeasuredSupport(Support):
 
     @property
     def smallest(self) -> int:
-        return self.least
+        return LEAST_GRID
 
     @property
     def largest(self) -> int:
@@ -53,7 +55,7 @@ class MeasuredSupport(Support):
     def allowed(self, scene: Scene) -> list[int]:
         """The choices that are at most half the image."""
         side = min(scene.frames.shape[-2:])
-        small = min(min(self.choices), max(self.least, side // 2 | 1))
+        small = min(min(self.choices), max(LEAST_GRID, side // 2 | 1))
         return sorted(choice for choice in self.choices if 2 * choice <= side) or [small]
 
     def probe_zoom(self, scene: Scene) -> float:

@@ -14,12 +14,21 @@ from kmtorch.judge.structure import Structure
 from kmtorch.prepare.scene import Scene
 
 EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
+ORDER = (  # an image gets the first that applies
+    *(Status.LOW_STRUCTURE, Status.VARYING, Status.SHARP, Status.NON_FINITE),
+    *(Status.KERNEL_TRUNCATED, Status.UNCERTAIN, Status.OK),
+)
 
 
 class Verdict(NamedTuple):
-    status: tuple[Status, ...]
+    codes: Tensor  # (B,): places in `ORDER`
     confidence: Tensor  # (B,)
     strength: Tensor  # (B,): how much of the restoration to apply; 0 returns the image as given
+
+    @property
+    def status(self) -> tuple[Status, ...]:
+        """This waits for the device."""
+        return tuple(ORDER[code] for code in self.codes.tolist())
 
 
 @dataclass(frozen=True)
@@ -87,5 +96,5 @@ class Judge:
             Status.UNCERTAIN: confidence < (EVEN_ODDS if self.blending else 0),
             Status.OK: torch.ones_like(bare),
         }
-        first = torch.stack(list(flags.values())).int().argmax(0).tolist()
-        return Verdict(tuple(list(flags)[index] for index in first), confidence, strength)
+        first = torch.stack([flags[status] for status in ORDER]).int().argmax(0)
+        return Verdict(first, confidence, strength)

@@ -14,13 +14,16 @@ LOST_LIGHT = 0.2  # a guess that loses more than this to a smaller grid is anoth
 
 
 def unit_kernels(kernel: Any, name: str) -> Tensor:
-    """(h, w) or (B, h, w) as unit-sum kernels (B, s, s) on an odd grid, with the same centre."""
+    """(h, w), (B, h, w) or (B, 1, h, w) as unit-sum kernels (B, s, s) on an odd grid, with the same centre."""
     if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
         kernel = torch.from_numpy(kernel.astype(np.float64))
     if not isinstance(kernel, Tensor) or kernel.is_complex():
         raise TypeError(f"{name} must be a real tensor or numpy array, got {type(kernel).__name__}")
+    kernel = kernel[:, 0] if kernel.ndim == 4 and kernel.shape[1] == 1 else kernel
     if kernel.ndim not in (2, 3) or 0 in kernel.shape:
-        raise ValueError(f"{name} must be (h, w) or (B, h, w), got {tuple(kernel.shape)}")
+        raise ValueError(
+            f"{name} must be (h, w), (B, h, w) or (B, 1, h, w); got {tuple(kernel.shape)}"
+        )
     kernel = kernel.detach().to(torch.promote_types(kernel.dtype, torch.float32))
     sums = ops.total(kernel)
     if not (sums.isfinite() & (sums > 0)).all():

@@ -6,7 +6,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from kmtorch import checks
+from kmtorch import checks, ops
 from kmtorch.constants import Weight
 from kmtorch.kernels import imitation
 from kmtorch.kernels.family import Family, Start
@@ -18,6 +18,18 @@ from kmtorch.kernels.objective import Objective
 from kmtorch.ops import Shape
 from kmtorch.optim import Outcome
 from kmtorch.optim.drivers import Optimizer, QuasiNewtonSteps
+
+
+def _first(family: Family, count: int, start: Start, like: Tensor) -> Tensor:
+    rng = checks.generator(start.seed + start.number)
+    if start.sigma is None:
+        parameters = family.seeds(count, start, rng)
+    else:
+        parameters = family.random((count,), start.sigma, start.sigma / 3, rng)
+    return family.normalised(parameters.to(like)[None], monomials(start.size, like))[0]
+
+
+_kept_first = ops.table(_first)  # it is drawn on the CPU, and would be uploaded in every call
 
 
 @dataclass(frozen=True)
@@ -38,12 +50,8 @@ class MixtureKernel(KernelModel):
     damping: Weight = 0.3  # of the mean weight, added to each component's when scaling its steps
 
     def first(self, start: Start, like: Tensor) -> Tensor:
-        rng = checks.generator(start.seed + start.number)
-        if start.sigma is None:
-            parameters = self.family.seeds(self.components, start, rng)
-        else:
-            parameters = self.family.random((self.components,), start.sigma, start.sigma / 3, rng)
-        return self.family.normalised(parameters.to(like)[None], monomials(start.size, like))[0]
+        built_in = type(self.family).__module__.startswith("kmtorch.")  # a user's may change
+        return (_kept_first if built_in else _first)(self.family, self.components, start, like)
 
     def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
         count = self.family.count(self.components, fineness)

@@ -101,6 +101,10 @@ class Kernel:
     def enlarged(self, factor: float, size: int, fineness: float) -> Kernel:
         return replace(self, state=self.model.enlarged(self, factor, size, fineness), size=size)
 
+    def on_grid(self, size: int) -> Kernel:
+        """The same blur, on a larger grid."""
+        return self if size == self.size else self.enlarged(1.0, size, 0.0)
+
     def shifted(self, offset: Tensor) -> Kernel:
         return replace(self, state=self.model.shifted(self, offset))
 

@@ -14,7 +14,15 @@ class Layer(torch.nn.Module):
 
     def _add_weight(self, name: str, value: float, learnable: bool) -> None:
         """Keep a positive weight as its logarithm, under one key whether learnable or not."""
-        log = torch.tensor(math.log(checks.number(name, value, 0, strict=True)))
+        self._add_log(
+            name, torch.tensor(math.log(checks.number(name, value, 0, strict=True))), learnable
+        )
+
+    def _add_factors(self, name: str, count: int, learnable: bool) -> None:
+        """The same for several weights that start at 1."""
+        self._add_log(name, torch.zeros(count), learnable)
+
+    def _add_log(self, name: str, log: Tensor, learnable: bool) -> None:
         if checks.flag("learnable", learnable):
             self.register_parameter(f"log_{name}", torch.nn.Parameter(log))
         else:
@@ -31,7 +39,7 @@ def per_image(name: str, given: Any, log_own: Tensor, images: Tensor) -> Tensor:
     if given is None:
         weight = log_own.to(images, copy=True).exp()
     elif isinstance(given, Tensor):
-        if given.numel() not in (1, len(images)):
+        if given.numel() not in (1, images.shape[0]):
             raise ValueError(
                 f"{name} must be one number, or {len(images)} for one per image; "
                 f"got {tuple(given.shape)}"
@@ -39,4 +47,4 @@ def per_image(name: str, given: Any, log_own: Tensor, images: Tensor) -> Tensor:
         weight = given.to(images, copy=True)
     else:
         weight = images.new_full((), checks.number(name, given, 0, strict=True))
-    return weight.reshape(-1, 1, 1, 1).expand(len(images), -1, -1, -1)
+    return weight.reshape(-1, 1, 1, 1).expand(images.shape[0], -1, -1, -1)

@@ -1,45 +1,86 @@
 """The blind solver as a layer."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from kmtorch import checks, constants, runtime
+from kmtorch import checks, constants, ops, runtime
+from kmtorch.kernels.mixture import Mixture
 from kmtorch.nn.base import Layer, as_batch, per_image
+from kmtorch.nn.proposals import proposed
 from kmtorch.operators import functional
 from kmtorch.ops.proximal import Proximal
+from kmtorch.optim.unrolled import Unrolled
 from kmtorch.prepare.repair import fill
+from kmtorch.priors.sparse import Sparse
 from kmtorch.solver.configure import Configured, configure, warn
-from kmtorch.solver.methods import DIFFERENTIABLE, SMOOTH
+from kmtorch.solver.finishing import restoration, restored
+from kmtorch.solver.methods import DIFFERENTIABLE, FAST_LAYER, SMOOTH, Method
 from kmtorch.solver.pipeline import Given, solve
 from kmtorch.solver.result import Result
+from kmtorch.solver.unrolled import recorded, solve_unrolled
 
 _SETTINGS = (
     *("family", "prior", "last_pass", "components", "starts", "search", "rounds", "inner_steps"),
     *("last_steps", "noise", "seed", "keep_sharp", "halo", "kernel_weight", "covariance_weight"),
 )
 _GRADIENTS = "implicit", "fixed"
+_METHODS = {"mixture": DIFFERENTIABLE, "fast": FAST_LAYER}
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+
+def _uncompiled(call: Call) -> Call:
+    """Tracing tens of thousands of small operations would take far longer than any run gains."""
+
+    @wraps(call)
+    def plain(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_compiling():  # only then, since it imports the compiler
+            return torch.compiler.disable(call)(*arguments, **options)
+        return call(*arguments, **options)
+
+    return cast(Call, plain)
+
+
+def _is_part(setting: Any) -> bool:
+    return not constants.is_constant(setting) and not isinstance(setting, list | Tensor)
+
+
+class _Call(NamedTuple):
+    frames: Tensor  # (B, 1, C, H, W), without gaps
+    method: Method
+    given: Given
 
 
 class BlindDeblur(Layer):
-    """The default method with smooth thresholds, so that gradients reach the input.
+    """The blind solver with smooth thresholds, so that gradients reach the input.
 
-    `gradient="implicit"` is the true gradient: each kernel fit is differentiated at its optimum.
-    `gradient="fixed"` holds the kernel constant, which is cheaper and leaves `latent_weight`
-    without a gradient. Both give the same output. With `learnable`, `latent_weight` (of the image
-    prior) and `smoothing` (of the last pass) are parameters. `settings` are some of `deblur`'s;
-    a module given as `prior` or `last_pass` becomes a submodule, and is trained through the solve.
+    `method="fast"` does a fixed amount of work, and is the one to train through. It records the
+    finest scale and the last pass. `method="mixture"` solves every kernel fit to its optimum, and
+    differentiates it there. `gradient="fixed"` holds the kernel constant, and gives the same output.
+
+    With `learnable`, `latent_weight` (of the image prior) and `smoothing` (of the last pass) are
+    parameters, and so are the fast method's step sizes and thresholds. `settings` are some of
+    `deblur`'s; a module given as `prior` or `last_pass` becomes a submodule, and is trained too.
+
+    >>> BlindDeblur(9, method="fast")(torch.rand(2, 1, 48, 48)).shape
+    torch.Size([2, 1, 48, 48])
     """
 
     log_latent_weight: Tensor
     log_smoothing: Tensor
+    log_step_sizes: Tensor
+    log_thresholds: Tensor
+    method = "mixture"  # also of a layer that an earlier release has pickled
 
     def __init__(
         self,
         kernel_size: int = 31,
         *,
+        method: str = "mixture",
         gradient: str = "implicit",
         learnable: bool = False,
         latent_weight: float | None = None,
@@ -51,6 +92,7 @@ class BlindDeblur(Layer):
             if name not in _SETTINGS and "." not in name:
                 raise TypeError(f"unknown setting {name!r}; {checks.suggest(name, _SETTINGS)}")
         self.kernel_size, self.gradient, self._overrides = kernel_size, gradient, {}
+        self.method = checks.choice("method", method, _METHODS)
         for name, value in settings.items():
             if isinstance(value, torch.nn.Module):
                 self.add_module(name.replace(".", "_"), value)
@@ -59,10 +101,24 @@ class BlindDeblur(Layer):
         warn(chosen.ignored)
         if gradient == "fixed" and "prior" in self._modules:
             warn({"prior": 'with gradient="fixed", the parameters of prior get no gradient'})
-        weight = chosen.method.latent.weight if latent_weight is None else latent_weight
+        latent = chosen.method.latent
         # A parameter that never gets a gradient would stall DistributedDataParallel.
-        self._add_weight("latent_weight", weight, learnable and gradient == "implicit")
+        fitted = learnable and gradient == "implicit"
+        self._add_weight(
+            "latent_weight", latent.weight if latent_weight is None else latent_weight, fitted
+        )
         self._add_weight("smoothing", smoothing, learnable)
+        if method == "fast":
+            if (
+                chosen.method.search
+                or chosen.method.star_fields
+                or chosen.method.schedule.start_count > 1
+            ):
+                raise ValueError(
+                    "the fast method's work is fixed, so it takes no search, starts or star prior"
+                )
+            self._add_factors("step_sizes", Unrolled.steps, fitted)
+            self._add_factors("thresholds", 2, fitted and isinstance(latent, Sparse))
 
     def _settings(self) -> dict[str, Any]:
         own = {n: self._modules.get(n.replace(".", "_"), v) for n, v in self._overrides.items()}
@@ -70,50 +126,107 @@ class BlindDeblur(Layer):
 
     def _configured(self) -> Configured:
         checks.choice("gradient", self.gradient, _GRADIENTS)
-        chosen = configure(DIFFERENTIABLE, self._settings())
+        chosen = configure(_METHODS[self.method], self._settings())
         method = chosen.method
-        for path in ("latent.proximal", "last_pass.proximal"):  # a setting may have swapped these
+        # A setting may have swapped these. The fast method's coarse scales are not recorded.
+        for path in ("last_pass.proximal", *["latent.proximal"] * (self.method != "fast")):
             if constants.has(method, path) and type(constants.lookup(method, path)) is Proximal:
                 method = constants.replaced(method, path, SMOOTH)
         return chosen._replace(method=method)
 
-    def solve(self, images: Tensor, *, latent_weight: Any = None, smoothing: Any = None) -> Result:
+    def _records(self, *given: Any) -> bool:
+        """A `DataParallel` replica holds its parameters as plain attributes."""
+        held = (value for part in self.modules() for value in vars(part).values())
+        inner = (
+            t for mixture in given if isinstance(mixture, Mixture) for t in vars(mixture).values()
+        )
+        sources = *given, *inner, *self.parameters(), *self.buffers(), *held
+        return torch.is_grad_enabled() and any(getattr(s, "requires_grad", False) for s in sources)
+
+    def _call(self, batch: Tensor, initial: Any, latent_weight: Any, smoothing: Any) -> _Call:
+        chosen = self._configured()
+        frames = runtime.widened(batch)[:, None].clone(memory_format=torch.contiguous_format)
+        # Gaps are filled first, since a masked NaN still spoils every gradient.
+        finite = frames.isfinite()
+        if self.method == "fast":
+            seen = frames.where(finite, 0)
+            frames = frames.where(finite, ops.total(seen) / ops.total(finite).clamp_min(1))
+        elif not finite.all():
+            frames = fill(frames.where(finite, 0), finite.to(frames.dtype))
+        weight = per_image("latent_weight", latent_weight, self.log_latent_weight, frames)
+        smooth = per_image("smoothing", smoothing, self.log_smoothing, frames)
+        method = constants.replaced(chosen.method, "restore.smoothing", smooth)
+        first = None if initial is None else proposed(initial, method, frames)
+        noise, fixed = chosen.deviations(len(frames), frames), self.gradient == "fixed"
+        return _Call(frames, method, Given(noise, first, fixed_kernel=fixed, weight=weight))
+
+    def _run(self, images: Tensor, whole: bool, *options: Any) -> tuple[Tensor, Result | None]:
+        """The `whole` result has a status, for which the host has to wait."""
+        batch, result = as_batch(images), None
+        functional.check_fits(batch, self.kernel_size, self.kernel_size)
+        record = self._records(images, *options)
+        # A user's part may be random, or keep running statistics, so it is run only once.
+        saving = self.method == "fast" and not any(map(_is_part, self._settings().values()))
+        with runtime.solving(images.device, record=record), ops.recomputing(saving):
+            frames, method, given = self._call(batch, *options)
+            if self.method == "fast":
+                factors = (
+                    log.to(frames).exp() for log in (self.log_step_sizes, self.log_thresholds)
+                )
+                prepared, solution, verdict = solve_unrolled(
+                    frames, method, recorded(method, *factors), given
+                )
+                result = restored(prepared, solution, method, verdict) if whole else None
+                image = (
+                    result.image
+                    if result
+                    else restoration(prepared, solution, method, verdict.strength)
+                )
+            else:
+                result = solve(frames, method, given)
+                image = result.image
+        return image.where(batch.isfinite(), batch).to(images.dtype).reshape(images.shape), result
+
+    @_uncompiled
+    def solve(
+        self,
+        images: Tensor,
+        *,
+        initial: Any = None,
+        latent_weight: Any = None,
+        smoothing: Any = None,
+    ) -> Result:
         """As `deblur`, with gradients in the result's image, kernel and mixture.
 
-        `latent_weight` and `smoothing` replace the layer's own: a number, or a tensor (B,).
+        `initial` proposes the blur, and gets a gradient: parameters (B, N, P) as in `kmtorch.render`,
+        a `Mixture`, or kernels (B, h, w). `latent_weight` and `smoothing` replace the layer's own:
+        a number, or a tensor (B,).
         """
-        batch, chosen = as_batch(images), self._configured()
-        functional.check_fits(batch, self.kernel_size, self.kernel_size)
-        given = images, latent_weight, smoothing, *self.parameters(), *self.buffers()
-        sources = *given, self.log_latent_weight, self.log_smoothing
-        record = torch.is_grad_enabled() and any(
-            getattr(s, "requires_grad", False) for s in sources
-        )
-        with runtime.solving(images.device, record=record):
-            frames = runtime.widened(batch)[:, None].clone(memory_format=torch.contiguous_format)
-            finite = frames.isfinite()
-            if not finite.all():  # filled first, since a masked NaN still spoils every gradient
-                frames = fill(frames.where(finite, 0), finite.to(frames.dtype))
-            weight = per_image("latent_weight", latent_weight, self.log_latent_weight, frames)
-            smooth = per_image("smoothing", smoothing, self.log_smoothing, frames)
-            method = constants.replaced(chosen.method, "restore.smoothing", smooth)
-            noise, fixed = chosen.deviations(len(frames), frames), self.gradient == "fixed"
-            result = solve(frames, method, Given(noise, fixed_kernel=fixed, weight=weight))
-        image = result.image.where(finite[:, 0], batch).to(images.dtype).reshape(images.shape)
+        image, result = self._run(images, True, initial, latent_weight, smoothing)
+        assert result is not None
         result = result._of_single_frames()
         return replace(result if images.ndim == 4 else result[0], image=image)
 
+    @_uncompiled
     def forward(
-        self, images: Tensor, *, latent_weight: Any = None, smoothing: Any = None
+        self,
+        images: Tensor,
+        physics: Any = None,
+        *,
+        initial: Any = None,
+        latent_weight: Any = None,
+        smoothing: Any = None,
     ) -> Tensor:
-        """The image of `solve`."""
-        restored: Tensor = self.solve(
-            images, latent_weight=latent_weight, smoothing=smoothing
-        ).image
-        return restored
+        """The image of `solve`. `physics` is there for deepinv, and is not read: the layer is blind."""
+        if isinstance(physics, Tensor | Mixture):
+            raise TypeError(
+                "the second argument is deepinv's physics; give a first kernel as initial="
+            )
+        return self._run(images, False, initial, latent_weight, smoothing)[0]
 
     def extra_repr(self) -> str:
-        shown = {"gradient": self.gradient, "learnable": "log_smoothing" in self._parameters}
+        shown: dict[str, Any] = {"method": self.method} if self.method != "mixture" else {}
+        shown |= {"gradient": self.gradient, "learnable": "log_smoothing" in self._parameters}
         for name in ("latent_weight", "smoothing"):
             if not (log := getattr(self, f"log_{name}")).is_meta:
                 shown[name] = float(f"{log.detach().exp():.3g}")

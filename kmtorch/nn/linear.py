@@ -79,11 +79,14 @@ class Deconvolve(Layer):
         self, images: Tensor, kernel: Any, weight: Any = None, *, per_channel: bool = False
     ) -> Tensor:
         """`kernel` is used as it is: (h, w), (B, h, w), (B or 1, C, h, w), a `Mixture` or a `Field`.
+        It may also be one of deepinv's blurs, which holds it as `filter`.
 
         `weight` replaces the layer's own: a number, or a tensor (B,). `per_channel` says that
         the kernels or mixtures are one for each channel, as in `kmtorch.deconvolve`.
         """
         batch = widened(as_batch(images))
+        if isinstance(getattr(kernel, "filter", None), Tensor):
+            kernel, per_channel = kernel.filter, kernel.filter.shape[1] > 1
         weights = per_image("weight", weight, self.log_weight, batch)
         if per_channel or (isinstance(kernel, Tensor) and _is_per_channel(kernel, batch)):
             if not per_channel:
@@ -105,5 +108,5 @@ def _is_per_channel(kernel: Tensor, images: Tensor) -> bool:
     """(C, h, w) counts too, unless it could be one for each image."""
     count, channels = images.shape[:2]
     if kernel.ndim == 3:
-        return len(kernel) == channels and channels not in (1, count)
-    return kernel.ndim == 4 and kernel.shape[1] == channels > 1 and len(kernel) in (1, count)
+        return kernel.shape[0] != count and kernel.shape[0] == channels > 1
+    return kernel.ndim == 4 and kernel.shape[1] == channels > 1 and kernel.shape[0] in (count, 1)

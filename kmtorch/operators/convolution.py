@@ -43,7 +43,7 @@ class Convolution:
     def laplacian(self) -> Tensor:
         """|F∂x|² + |F∂y|², which is ∇ᵀ∇ there."""
         if self._laplacian is None:
-            self._laplacian = fourier.laplacian(self.shape, self.power)
+            self._laplacian = fourier.laplacian(self.shape, self.otf.real)
         return self._laplacian
 
     def forward(self, image: Tensor) -> Tensor:

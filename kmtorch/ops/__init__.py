@@ -3,6 +3,7 @@
 from kmtorch.ops.differences import energy, gradient, gradient_adjoint
 from kmtorch.ops.padding import Shape, canvas, centred_on, extend, good_length, pad, spans
 from kmtorch.ops.precision import full_precision, matmul
+from kmtorch.ops.recomputing import recomputed, recomputing
 from kmtorch.ops.reductions import average, dot, total
 from kmtorch.ops.resizing import resize
 from kmtorch.ops.tables import table
@@ -38,6 +39,8 @@ __all__ = [
     "median",
     "pad",
     "peak",
+    "recomputed",
+    "recomputing",
     "resize",
     "smooth",
     "spans",

@@ -15,7 +15,7 @@ from kmtorch.optim.short import Energy
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-10}
 
 
-def _own_saved_tensors() -> AbstractContextManager[object]:
+def own_saved_tensors() -> AbstractContextManager[object]:
     """Under `checkpoint`, a gradient taken within the forward pass would start that pass anew."""
     hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     if hooks is not None and hooks(True) is None:
@@ -61,7 +61,7 @@ class Implicit(QuasiNewtonSteps):
     attempts: Steps = 6
 
     def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
-        with _own_saved_tensors():
+        with own_saved_tensors():
             return self._solved(problem, start)
 
     def _solved(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:

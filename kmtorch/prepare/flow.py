@@ -25,8 +25,11 @@ def displaced(images: Tensor, flow: Tensor, unit: float = 1.0, beyond: str = "bo
 
 
 def reduced(images: Tensor) -> Tensor:
-    rows, columns = (side // REDUCTION for side in images.shape[-2:])
-    return functional.adaptive_avg_pool2d(images, (rows, columns))
+    """Over the same extent, also where a side is odd. MPS cannot pool by an uneven factor."""
+    rows, columns = images.shape[-2:]
+    if rows % REDUCTION or columns % REDUCTION:
+        return ops.resize(images, (rows // REDUCTION, columns // REDUCTION), "bilinear")
+    return ops.block_mean(images, REDUCTION)
 
 
 def _solved(sums: Tensor, pull: Tensor, prior: Tensor | float) -> Tensor:
@@ -61,7 +64,7 @@ class Flow:
             u, v = ops.resize(flow, (x.shape[-2], x.shape[-1]), "bilinear").split(1, 1)
             target = x * u + y * v - residual
             products = torch.cat([x * x, x * y, y * y, x * target, y * target], 1) * known
-            sums = ops.gaussian(functional.adaptive_avg_pool2d(products, shape), sigma)
+            sums = ops.gaussian(reduced(products), sigma)
             pull = self.stiffness * ops.average(sums[:, :1] + sums[:, 2:3]) / 4 + 1e-12
             pull = pull + self.stiffness * ops.average(residual.square() * known) / smoothing**2
             # On the pull's scale, so that a faint scene's determinants do not underflow.

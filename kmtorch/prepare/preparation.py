@@ -44,6 +44,7 @@ class Preparation:
     hot_pixels: HotPixels | None = HotPixels()
     highlights: Highlights | None = Highlights()
     region: Region = Region()
+    _complete: bool = False  # the caller has filled every gap
 
     def observe(
         self,
@@ -107,6 +108,7 @@ class Preparation:
         stats = self.statistics(
             frames, None if noise is None else noise.view(-1, 1, 1, 1, 1), decoded
         )
+        stats = stats._replace(complete=self._complete)
         hot = torch.zeros_like(frames, dtype=torch.bool) if self.hot_pixels else None
         covered = torch.zeros_like(frames, dtype=torch.bool) if self.highlights else None
         if hot is None and covered is None:

@@ -58,7 +58,7 @@ def scaled(frames: Tensor, stats: Statistics) -> tuple[Tensor, Tensor]:
     """Frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels were observed."""
     values = (frames - stats.offset) / stats.scale
     known = (values.detach() * 0).eq_(0)  # several times faster than `isfinite`
-    if known.amin() == 0:
+    if not stats.complete and known.amin() == 0:
         finite = known > 0
         values = fill(values.where(finite, 0), known)
         for _ in range(4):  # relax the blocky coarse guess towards its neighbours

@@ -30,6 +30,7 @@ class Statistics(NamedTuple):
     photon: Tensor
     variance: Tensor  # where the scene is bright
     spectrum: Spectrum
+    complete: bool = False  # no pixel can be missing, so none is looked for
 
 
 def _trimmed_means(frames: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -34,6 +35,15 @@ class PluggedDenoiser:
 
     def __call__(self, images: Tensor, sigma: float, call: int) -> Tensor:
         return self._denoise(images, images.new_full((len(images), 1, 1, 1), sigma))
+
+
+class _State(NamedTuple):
+    spectrum: Tensor  # FI
+    image: Tensor
+    clean: Tensor  # J
+    data_dual: Tensor
+    edge_dual: Tensor
+    image_dual: Tensor
 
 
 @dataclass(frozen=True)
@@ -82,30 +92,23 @@ class ADMM(LastPass):
         data_step = self._data_step(problem, data, local)
         unit = problem.weights.prior * problem.smoothing
         if self.boundary:
-            data = self.boundary(data, ops.pad(problem.known, shape), blur)
+            data = ops.recomputed(self.boundary, data, ops.pad(problem.known, shape), blur)
         early = round(self.steps * self.early_share) if self.denoiser else self.steps
         edge_rho = unit * self.edge_rho / self.data_rho
         image_rho = unit * self.image_rho / self.data_rho
 
-        spectrum = blur.solve(blur.adjoint_spectrum(fourier.forward(data)), unit * self.edge_rho)
-        image = fourier.inverse(spectrum, shape)
-        data_dual = edge_dual = image_dual = total = image.new_zeros(())
-        averaged = max(1, round(self.averaged * (self.steps - early)))
-        for step in range(self.steps):
-            if step == early:
-                edge_rho = edge_rho * self.late_edge_share
-
-            predicted = fourier.inverse(blur.forward_spectrum(spectrum), shape).add_(data_dual)
-            data_dual = data_step(predicted)
+        def advance(step: int, edge_rho: Tensor, state: _State) -> _State:
+            predicted = fourier.inverse(blur.forward_spectrum(state.spectrum), shape)
+            data_dual = data_step(predicted.add_(state.data_dual))
             data_pull = fourier.forward(predicted.sub_(data_dual, alpha=2))
 
-            slopes = ops.gradient(image)
-            field = slopes + edge_dual if step else slopes
+            slopes = ops.gradient(state.image)
+            field = slopes + state.edge_dual if step else slopes
             # The first steps' slopes are too rough to tell edges by.
             edge_dual = self._edge_step(field, slopes if step > 1 else None)
             pull = ops.gradient_adjoint(field.sub(edge_dual, alpha=2)).mul_(edge_rho)
 
-            target = clean = image + image_dual if step else image
+            target = clean = state.image + state.image_dual if step else state.image
             if self.denoiser and step >= early:
                 clean = self.denoiser(target, self.denoiser_sigma, step)
             clean = self.proximal.at_least(clean, floor)
@@ -115,8 +118,18 @@ class ADMM(LastPass):
             right = fourier.forward(pull).add_(blur.adjoint_spectrum(data_pull))
             spectrum = blur.solve(right, edge_rho, image_rho)
             image = fourier.inverse(spectrum, shape)
+            return _State(spectrum, image, clean, data_dual, edge_dual, image_dual)
+
+        spectrum = blur.solve(blur.adjoint_spectrum(fourier.forward(data)), unit * self.edge_rho)
+        total = frames.new_zeros(())
+        state = _State(spectrum, fourier.inverse(spectrum, shape), total, total, total, total)
+        averaged = max(1, round(self.averaged * (self.steps - early)))
+        for step in range(self.steps):
+            if step == early:
+                edge_rho = edge_rho * self.late_edge_share
+            state = ops.recomputed(advance, step, edge_rho, state)
             if step >= self.steps - averaged:
-                total = (image + clean).add_(total)
+                total = (state.image + state.clean).add_(total)
         image = total.div_(2 * averaged)
         if self.mismatch and frames.shape[1] == 1:
             # An object on a sky has one depth.

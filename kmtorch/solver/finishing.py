@@ -35,14 +35,21 @@ class Solution(NamedTuple):
 
 
 def uniform_solution(
-    scene: Scene, found: Estimate, method: Method, evidence: Evidence | None = None
+    scene: Scene,
+    found: Estimate,
+    method: Method,
+    evidence: Evidence | None = None,
+    size: int | None = None,
 ) -> Solution:
-    """`evidence` is the kernel's, if that is known already."""
-    kernel = found.kernel
+    """`evidence` is the kernel's, if that is known already. `size` is that of a larger grid for it."""
+    frames = found.kernel.frames
+    evidence = evidence or method.judge.evidence(
+        scene, found.kernel.whole.unflatten(0, (-1, 1, frames))
+    )
+    kernel = found.kernel.on_grid(size or found.kernel.size)
     parts = kernel.pixels, kernel.halo[..., None], kernel.whole, kernel.failed
-    core, halo, whole, failed = (part.unflatten(0, (-1, kernel.frames)) for part in parts)
+    core, halo, whole, failed = (part.unflatten(0, (-1, frames)) for part in parts)
     blur, mixture = Blur(core, halo, found.relaxation), method.kernel.mixture(kernel)
-    evidence = evidence or method.judge.evidence(scene, whole[:, None])
     return Solution(scene, blur, whole, mixture, evidence, failed.any(1), found.history)
 
 
@@ -59,41 +66,58 @@ def with_channels(solution: Solution, kernel: Kernel, method: Method) -> Solutio
     )
 
 
-def finish(
+def judged(
     prepared: Prepared, solution: Solution, method: Method, varies: Tensor | None = None
-) -> Result:
+) -> Verdict:
     """`varies` (B,) marks the images whose one kernel is not enough."""
     flat = prepared.observation.stats.flat.flatten()
-    varies = torch.zeros_like(flat) if varies is None else varies
     fringed = torch.zeros_like(flat)
+    varies = fringed if varies is None else varies
     if (kernel := solution.kernel).ndim == 5:
         mean = kernel.mean(2, keepdim=True)
         spread = ops.total((kernel - mean).square()) / ops.total(mean.square())
         fringed = spread.flatten(1).amax(1) > ALIKE**2
-    verdict = method.judge(
-        solution.scene, solution.evidence, flat, solution.failed, varies, fringed
+    return method.judge(solution.scene, solution.evidence, flat, solution.failed, varies, fringed)
+
+
+def finish(
+    prepared: Prepared, solution: Solution, method: Method, varies: Tensor | None = None
+) -> Result:
+    return restored(prepared, solution, method, judged(prepared, solution, method, varies))
+
+
+def restoration(
+    prepared: Prepared, solution: Solution, method: Method, strength: Tensor | None
+) -> Tensor:
+    """The images, of which only the share `strength` (B,) is restored."""
+    (frames, stats, *_), (scene, blur, kernel, *_) = prepared.observation, solution
+    weights = method.restore.weight(stats, kernel, solution.evidence.floor, scene.variance)
+    image = method.restore(prepared.observation, blur, weights, method.last_pass)
+    if strength is None:
+        return image
+    share, seen = (
+        strength[:, None, None, None],
+        frames[:, 0] if frames.shape[1] == 1 else ops.median(frames, 1),
     )
-    return restored(prepared, solution, method, verdict)
+    partly = torch.lerp(seen, image, share).where((share > 0) & seen.isfinite(), seen)
+    return image.where(share == 1, partly)
 
 
 def restored(prepared: Prepared, solution: Solution, method: Method, verdict: Verdict) -> Result:
-    (frames, stats, *_), (scene, blur, kernel, mixture, *_) = prepared.observation, solution
-    if set(verdict.status) == {Status.SHARP} and not torch.is_grad_enabled():
-        image = frames[:, 0]  # nothing of a restoration would be used
+    (frames, stats, *_), (_, _, kernel, mixture, *_) = prepared.observation, solution
+    status, strength = verdict.status, verdict.strength
+    if set(status) == {Status.SHARP} and frames.shape[1] == 1 and not torch.is_grad_enabled():
+        image = frames[:, 0].clone()  # nothing of a restoration would be used
     else:
-        weights = method.restore.weight(stats, kernel, solution.evidence.floor, scene.variance)
-        image = method.restore(prepared.observation, blur, weights, method.last_pass)
-    strength = verdict.strength[:, None, None, None]
-    if any(status != Status.OK for status in verdict.status):
-        seen = frames[:, 0] if frames.shape[1] == 1 else ops.median(frames, 1)
-        partly = torch.lerp(seen, image, strength).where((strength > 0) & seen.isfinite(), seen)
-        image = image.where(strength == 1, partly)
+        image = restoration(
+            prepared, solution, method, None if set(status) == {Status.OK} else strength
+        )
     impulse = on_grid(torch.ones_like(kernel[..., :1, :1]), kernel.shape[-1])
     return Result(
         image=image,
         kernel=impulse.where(strength.view(-1, *[1] * (kernel.ndim - 1)) == 0, kernel),
         mixture=with_impulses(mixture, verdict.strength == 0) if mixture else None,
-        status=verdict.status,
+        status=status,
         iterations=(~solution.history[..., 0].isnan()).sum(1),
         history=solution.history,
         noise=(stats.variance.sqrt() * stats.scale).flatten(),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from kmtorch import constants
+from kmtorch import constants, limits
 from kmtorch.estimate.energies import GradientEnergy, IntensityEnergy
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
@@ -22,6 +22,7 @@ from kmtorch.ops.proximal import SmoothProximal
 from kmtorch.optim.drivers import ConjugateSteps
 from kmtorch.optim.implicit import Implicit
 from kmtorch.prepare.preparation import Preparation
+from kmtorch.prepare.scene import Region
 from kmtorch.priors.dark_channel import DarkChannel
 from kmtorch.priors.edges import Edges
 from kmtorch.priors.graph import Graph
@@ -130,9 +131,21 @@ DIFFERENTIABLE = replace(
     star_fields=None,
     search=None,
     varying=None,
-    judge=Judge(),
+    judge=Judge(blending=Blending()),
     restore=Restoration(weight=MeasuredWeight(grain=0.1)),
     linear=False,
+)
+
+# The fast layer's coarse scales and last pass. `unrolled` gives its finest scale.
+FAST_LAYER = replace(
+    DIFFERENTIABLE,
+    schedule=Pyramid(oversampling=None),
+    kernel=MixtureKernel(Full(merging=0), components=12),
+    energy=MIXTURE.energy,
+    latent=Sparse(),
+    last_pass=ADMM(8, glare=None, mismatch=None, proximal=SMOOTH),
+    prepare=replace(_UNMENDED, region=Region(side=limits.COUNT), _complete=True),
+    restore=Restoration(weight=MeasuredWeight(grain=0.1), tile_size=limits.COUNT),
 )
 
 # `deconvolve`'s. A known kernel is trusted more, and most where it is wide.

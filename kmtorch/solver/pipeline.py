@@ -89,7 +89,7 @@ def _solve_all(prepared: Prepared, method: Method, given: Given) -> Result:
 
 
 def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None) -> Result:
-    method, size = plan
+    method, size, shown = plan
     scene = method.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
     colour = None
     if method.per_channel:
@@ -104,13 +104,15 @@ def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None
         if given.initial is None and (models := finalists(scene, free, method)):
             kernel, evidence = models.best(method.judge.score)
             found = found._replace(kernel=kernel)
-        solution = uniform_solution(scene, found, method, evidence)
+        solution = uniform_solution(scene, found, method, evidence, shown)
         if colour:
             each = channel_kernels(colour, found.kernel, method.judge.sharp(solution.evidence))
-            solution = with_channels(solution, each, method)
+            solution = with_channels(solution, each.on_grid(shown), method)
     variation = method.varying if method.can_vary and found.kernel.frames == 1 else None
     if variation and variation.apply:
-        return restored_with_fields(prepared, solution, free.whole, method, variation)
+        return restored_with_fields(
+            prepared, solution, free.on_grid(shown).whole, method, variation
+        )
     flags = varies(prepared, solution, method, variation) if variation else None
     return finish(prepared, solution, method, flags)
 

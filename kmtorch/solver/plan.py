@@ -20,7 +20,8 @@ T = TypeVar("T")
 
 class Plan(NamedTuple):
     method: Method  # the parts, with the prior and the number of components
-    size: int  # of the kernel's grid
+    size: int  # of the grid that the kernel is fitted on
+    shown: int  # and of the result's
 
 
 def groups(choices: Sequence[T]) -> Iterator[tuple[T, list[int]]]:
@@ -37,7 +38,16 @@ def plans(
     if prepared.shifts.shape[1] > 1:
         method = for_burst(method, prepared.warped)
     sizes, probe = _sizes(prepared.roi, method, initial)
-    return [Plan(method, size) for size in sizes], probe
+    sides = prepared.roi.frames.shape[-2:]
+    return [plan_for(method, sides, size, initial is None) for size in sizes], probe
+
+
+def plan_for(method: Method, sides: Sequence[int], size: int, blind: bool = True) -> Plan:
+    """A halo is wider than the grid, so an image without room for the one has none for the other."""
+    grid = method.support.within(sides, size) if blind else size
+    if grid < size and constants.has(method, "kernel.halo"):
+        method = constants.replaced(method, "kernel.halo", None)
+    return Plan(method, grid, size)
 
 
 def candidates(
@@ -50,8 +60,7 @@ def candidates(
     if initial is not None or scene.frames.shape[1] > 1:
         return [Candidate(initial)]
     method, schedule = plan.method, plan.method.schedule
-    support = method.support.share(scene, plan.size)
-    listed = [Candidate(start=number, support=support) for number in range(schedule.start_count)]
+    listed = [Candidate(start=number) for number in range(schedule.start_count)]
     if method.search:
         listed += method.search(context(scene, method, plan.size))
         listed += [probe] if probe else []
@@ -67,7 +76,6 @@ def context(scene: Scene, method: Method, size: int) -> Context:
         method.judge.evidence,
         method.prepare.point_lights,
         schedule.seed,
-        method.support.share(scene, size),
         method.search.defocus,
     )
 
@@ -86,7 +94,7 @@ def _sizes(
         return support.sizes(scene, kernel, 1.0), None
     zoom, probe = support.probe_zoom(scene), _for_probe(method, support)
     small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
-    listed = candidates(small, Plan(probe, support.size))
+    listed = candidates(small, Plan(probe, support.size, support.size))
     kernel = estimate(small, probe, support.size, listed, probe.judge.scores).kernel.pixels
     return support.sizes(scene, kernel, zoom), Candidate(kernel, zoom)
 

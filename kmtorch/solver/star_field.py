@@ -10,7 +10,7 @@ from kmtorch.estimate.coarse_to_fine import Estimate
 from kmtorch.estimate.iteration import Step, Watch
 from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.judge.status import Status
-from kmtorch.judge.verdict import EVEN_ODDS, Verdict
+from kmtorch.judge.verdict import EVEN_ODDS, ORDER, Verdict
 from kmtorch.kernels import components
 from kmtorch.kernels.field import Field, centres
 from kmtorch.kernels.full import Full
@@ -89,7 +89,11 @@ def _verdict(stars: Stars, stack: Stack, kernel: Kernel, stacker: Stacker, keep:
     }
     status = next((status for status, flag in flags.items() if flag), Status.OK)
     unchanged = status in (Status.LOW_STRUCTURE, Status.SHARP)
-    return Verdict((status,), confidence[None], confidence.new_full((1,), not unchanged))
+    return Verdict(
+        torch.full_like(count[None], ORDER.index(status)).long(),
+        confidence[None],
+        confidence.new_full((1,), not unchanged),
+    )
 
 
 def _field(stars: Stars, fitted: Tensor, stacker: Stacker, shape: ops.Shape) -> Field:

@@ -1,0 +1,45 @@
+"""A first kernel as a network proposes it. Only its shape is checked, since values would be a wait."""
+
+from typing import Any
+
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.kernels.full import Full
+from kmtorch.kernels.given import on_grid
+from kmtorch.kernels.mixture import Mixture, from_gaussians
+from kmtorch.kernels.mixture_model import MixtureKernel
+from kmtorch.solver.methods import Method
+
+
+def proposed(initial: Any, method: Method, frames: Tensor) -> Tensor | Mixture:
+    """One for each of `frames`, with its gradient."""
+    count, size = len(frames), method.support.size
+    family = method.kernel.family if isinstance(method.kernel, MixtureKernel) else Full()
+    if isinstance(initial, Mixture):
+        flat = initial._shaped(initial.halo.numel())
+        parts = {
+            n: t.to(frames if t.is_floating_point() else frames.device)
+            for n, t in vars(flat).items()
+            if isinstance(t, Tensor)
+        }
+        return Mixture(**{n: _for_each(t, count) for n, t in parts.items()}, family=flat.family)
+    if not isinstance(initial, Tensor) or not initial.is_floating_point():
+        raise TypeError(
+            f"initial must be a float tensor or a Mixture, got {type(initial).__name__}"
+        )
+    if initial.shape[:-2] not in ((), initial.shape[:1], (len(initial), 1)) or initial.ndim < 2:
+        raise ValueError(
+            f"initial must be (B, N, P), (B, h, w) or (B, 1, h, w); got {tuple(initial.shape)}"
+        )
+    rows = _for_each(initial.reshape(-1, *initial.shape[-2:]).to(frames), count)
+    if initial.ndim < 4 and rows.shape[-1] == len(family.roles):
+        return from_gaussians(family.gaussians(rows), rows.new_zeros(count), size, family.name)
+    kernels = on_grid(rows, size).clamp_min(0) + 1e-12
+    return kernels / ops.total(kernels)
+
+
+def _for_each(rows: Tensor, count: int) -> Tensor:
+    if len(rows) not in (1, count):
+        raise ValueError(f"initial must be one kernel, or {count} for one each; got {len(rows)}")
+    return rows.expand(count, *rows.shape[1:])
