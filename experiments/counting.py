@@ -40,3 +40,16 @@ def count(call: Callable[[], object]) -> Counts:
     with Operations(), Copies():
         call()
     return Counts(len(names), len(copies) + sum(any(w in name for w in WAITING) for name in names))
+
+
+def saved_bytes(call: Callable[[], Any]) -> tuple[int, Any]:
+    """The memory that autograd keeps for the backward pass, and the call's result."""
+    storages = {}
+
+    def kept(tensor: torch.Tensor) -> torch.Tensor:
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(kept, lambda tensor: tensor):
+        result = call()
+    return sum(storages.values()), result

@@ -3,9 +3,12 @@
 1. A small network predicts each image's mixture. Its only signal is the error of the image that
    `Deconvolve` restores with the rendered kernel; it never sees a true kernel.
 2. `BlindDeblur` learns its two weights, from deliberately poor ones.
+3. The same network proposes the first mixture of the fast `BlindDeblur`, which learns its step sizes
+   and thresholds beside it. The control learns one constant mixture in its place.
 """
 
 import argparse
+import statistics
 import time
 from collections.abc import Callable
 
@@ -19,20 +22,23 @@ SIDE, KERNEL, COMPONENTS = 64, 15, 2
 
 
 class Restorer(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, layer: nn.Module, constant: bool = False) -> None:
         super().__init__()
         layers: list[nn.Module] = []
         for before, after in ((2, 16), (16, 32), (32, 32)):
             layers += [nn.Conv2d(before, after, 5, 2), nn.BatchNorm2d(after), nn.GELU()]
         head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(32, COMPONENTS * 6)
         self.predict = nn.Sequential(*layers, *head)
-        self.deconvolve = kmtorch.nn.Deconvolve()
+        self.layer, self.constant = layer, constant
 
     def forward(self, blurred: Tensor) -> Tensor:
         slopes = torch.cat(torch.gradient(blurred, dim=(2, 3)), 1)
         round_blob = blurred.new_tensor([0, 0, 0, 1, 0, 1])
-        parameters = self.predict(slopes).view(-1, COMPONENTS, 6) + round_blob
-        return self.deconvolve(blurred, kmtorch.render(parameters, KERNEL))
+        predicted = self.predict[-1].bias if self.constant else self.predict(slopes)
+        parameters = predicted.view(-1, COMPONENTS, 6) + round_blob
+        if isinstance(self.layer, kmtorch.nn.BlindDeblur):
+            return self.layer(blurred, initial=parameters)
+        return self.layer(blurred, kmtorch.render(parameters, KERNEL))
 
 
 def observe(sharp: Tensor) -> Tensor:
@@ -59,13 +65,16 @@ def train(
     optimiser = torch.optim.Adam(model.parameters(), rate)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     model.train()
+    norms = []
     for _ in range(steps):
         sharp = batch()
         optimiser.zero_grad()
         (model(observe(sharp).to(unseen[0])) - sharp.to(unseen[0])).square().mean().log().backward()
+        norms.append(nn.utils.clip_grad_norm_(model.parameters(), torch.inf).item())
         optimiser.step()
         schedule.step()
     print(f"{name}: {before:.2f} dB -> {score():.2f} dB, in {time.perf_counter() - start:.0f} s")
+    print(f"  the largest gradient is {max(norms) / statistics.median(norms):.1f} times the median")
 
 
 def main() -> None:
@@ -82,9 +91,13 @@ def main() -> None:
     def draw(count: int) -> Callable[[], Tensor]:
         return lambda: known[torch.randint(len(known), (count,))]
 
-    train("predicted mixture", Restorer().to(sharp), draw(16), unseen, arguments.steps, 5e-3)
+    linear = Restorer(kmtorch.nn.Deconvolve()).to(sharp)
+    train("predicted mixture", linear, draw(16), unseen, arguments.steps, 5e-3)
     blind = kmtorch.nn.BlindDeblur(KERNEL, learnable=True, smoothing=10.0, keep_sharp=False)
     train("blind layer's weights", blind.to(sharp), draw(2), unseen, arguments.steps // 75 + 1, 0.3)
+    for name, constant in (("network", False), ("constant kernel", True)):
+        fast = Restorer(kmtorch.nn.BlindDeblur(KERNEL, method="fast", learnable=True), constant)
+        train(f"{name}, fast layer", fast.to(sharp), draw(8), unseen, arguments.steps // 4, 1e-2)
 
 
 if __name__ == "__main__":

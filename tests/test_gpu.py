@@ -1,7 +1,9 @@
 """What differs on a GPU, emulated on the CPU by watching or changing the dispatched operators."""
 
+import re
 import warnings
 from contextlib import contextmanager
+from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -105,6 +107,9 @@ CALLS = {
     "shake_kernels": lambda: [kmtorch.simulate.shake_kernels(2)],
     "MixtureBlur": lambda: with_gradients(MixtureBlur(15, seed=0)),
     "Deconvolve": lambda: with_gradients(Deconvolve(), shaken()[2]),
+    "fast layer": lambda: with_gradients(
+        BlindDeblur(9, method="fast", learnable=True, rounds=1, keep_sharp=False)
+    ),
     "BlindDeblur": lambda: with_gradients(
         BlindDeblur(9, learnable=True, rounds=1, components=4, keep_sharp=False)
     ),
@@ -140,7 +145,7 @@ def test_nothing_is_dispatched_that_cuda_refuses():
         kmtorch.deblur(
             np.tile(shaken()[0][0].double().numpy(), (2, 2)), "fast", kernel_size=101, rounds=1
         )
-        for name in ("MixtureBlur", "Deconvolve", "BlindDeblur"):
+        for name in ("MixtureBlur", "Deconvolve", "BlindDeblur", "fast layer"):
             CALLS[name]()
     assert watch.named("aten.mm")
     assert watch.named(*UNDETERMINED, "_aa") == []
@@ -296,3 +301,36 @@ def test_without_a_compiler_it_warns_and_runs_plain(monkeypatch):
         image = kmtorch.deblur(small(), "fast", compile=True, **QUICK).image
     assert len(said) == 1
     assert image.equal(kmtorch.deblur(small(), "fast", **QUICK).image)
+
+
+def _has_mps_kernel(name, table):
+    entry = table[name]
+    if delegate := re.search(r"structured_delegate: (\S+)", entry):
+        return _has_mps_kernel(delegate[1], table)
+    return "dispatch:" not in entry or "MPS" in entry or "Composite" in entry
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="MPS needs torch 2.14")
+def test_the_doctors_checks_dispatch_only_what_mps_has():
+    """By torch's own table of operators, and by what its MPS kernels are known to refuse."""
+    text = (files("torchgen") / "packaged/ATen/native/native_functions.yaml").read_text()
+    table = {entry.partition("(")[0]: entry for entry in text.split("- func: ")[1:]}
+    names = set()
+
+    class Names(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            name = str(function).removeprefix("aten.").removesuffix(".default")
+            names.add(name)
+            assert not (re.search("linalg|cholesky", name) and args[0].is_complex()), name
+            return function(*args, **(kwargs or {}))
+
+    sharp = kmtorch.simulate.spacecraft(doctor.SIDE).mean(0).expand(2, 1, -1, -1)
+    kernels = kmtorch.simulate.shake_kernels(2, 5, size=doctor.KERNEL)
+    wanted = "mixture", "deblur_frames", "per_channel", "stars", "BlindDeblur, fast"
+    with Names():
+        for check in doctor._checks(sharp, kernels):
+            if check.name in wanted:
+                check.run(kmtorch.blur(sharp, kernels))
+    assert {"grid_sampler_2d", "linalg_solve_triangular", "cholesky_solve"} <= names
+    assert not [name for name in names if "adaptive" in name or not _has_mps_kernel(name, table)]
+    assert not _has_mps_kernel("mkldnn_linear", table)

@@ -20,6 +20,7 @@ LAYERS = {
     "blur": lambda: MixtureBlur(9, seed=0),
     "deconvolve": Deconvolve,
     "blind": lambda: BlindDeblur(9, learnable=True, rounds=1, components=4, keep_sharp=False),
+    "fast": lambda: BlindDeblur(9, method="fast", learnable=True, rounds=1, keep_sharp=False),
 }
 each_layer = pytest.mark.parametrize("name", LAYERS)
 

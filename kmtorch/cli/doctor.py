@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from importlib import metadata
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from kmtorch import __version__, metrics, nn, runtime, simulate
+from kmtorch import __version__, metrics, nn, ops, runtime, simulate
 from kmtorch.api import blur, deblur, deconvolve
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
@@ -22,7 +22,7 @@ from kmtorch.io.picture import cause
 from kmtorch.settings import METHOD_NAMES
 from kmtorch.study.statistics import Table
 
-SIDE, KERNEL = 96, 11
+SIDE, KERNEL = 99, 11  # an odd side takes the paths for uneven factors
 PACKAGES = ("torch", "torchvision", "numpy", "pillow", "tifffile", "imagecodecs", "astropy", "av")
 # A blind result's last bits grow into visible ones, so it is judged by its score. All in dB.
 SCORE_GAP, LINEAR_AGREEMENT = 1.0, 60.0
@@ -33,6 +33,23 @@ class Check(NamedTuple):
     name: str
     run: Callable[[Tensor], tuple[Tensor, Tensor | None]]  # an image, and a gradient if it has one
     linear: bool = False
+    devices: tuple[str, ...] = ("cpu", "cuda", "mps")
+
+
+class _Captured(torch.nn.Module):
+    """On CUDA, a layer's forward and backward passes replayed from graphs."""
+
+    def __init__(self, layer: torch.nn.Module) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, images: Tensor) -> Tensor:
+        if not images.is_cuda:
+            return self.layer(images)
+        sample = torch.rand_like(images).requires_grad_()
+        with torch.cuda.device(images.device):
+            graphed: Any = torch.cuda.make_graphed_callables(lambda x: self.layer(x), (sample,))
+            return graphed(images)
 
 
 class Run(NamedTuple):
@@ -76,13 +93,26 @@ def _checks(sharp: Tensor, kernels: Tensor) -> Iterator[Check]:
         )
 
     def burst(blurred: Tensor) -> tuple[Tensor, None]:
-        return deblur_frames(blurred, kernel_size=KERNEL).image.expand_as(blurred), None
+        frames = torch.cat([blurred, blurred[:1].flip(2, 3)])  # one has to be turned
+        return deblur_frames(frames, kernel_size=KERNEL).image.expand_as(blurred), None
 
     def wide(blurred: Tensor) -> tuple[Tensor, None]:
         return method(
             "fast", blurred if blurred.device.type == "mps" else blurred.double(), kernel_size=45
         )
 
+    def stars(blurred: Tensor) -> tuple[Tensor, None]:
+        points = simulate.star_field(SIDE).to(blurred).expand_as(blurred) ** 2
+        field = simulate.add_noise(
+            blur(points, ops.gaussian(kernels, 1.0)), photons=1e6, read_noise=1e-5
+        )
+        return method("mixture", field, prior="stars")
+
+    def colours(blurred: Tensor) -> tuple[Tensor, None]:
+        shifted = torch.cat([blurred.roll(shift, -1) for shift in (-1, 0, 1)], 1)
+        return method("fast", shifted, per_channel=True)[0].mean(1, keepdim=True), None
+
+    fast = nn.BlindDeblur(KERNEL, method="fast", keep_sharp=False)
     methods = [Check(name, partial(method, name)) for name in METHOD_NAMES]
     blind = Check(
         "BlindDeblur", layer(nn.BlindDeblur(KERNEL, rounds=2, components=8, keep_sharp=False))
@@ -93,7 +123,10 @@ def _checks(sharp: Tensor, kernels: Tensor) -> Iterator[Check]:
     yield Check("deconvolve", lambda blurred: (deconvolve(blurred, kernels), None))
     yield Check("MixtureBlur", layer(nn.MixtureBlur(KERNEL, seed=0)), linear=True)
     yield Check("Deconvolve", layer(nn.Deconvolve(), kernels), linear=True)
-    yield from (blind, strictly(methods[0]), strictly(blind))
+    yield from (Check("per_channel", colours), Check("stars", stars), blind)
+    yield Check("BlindDeblur, fast", layer(fast))
+    yield Check("BlindDeblur, fast, as a CUDA graph", layer(_Captured(fast)), devices=("cuda",))
+    yield from (strictly(methods[0]), strictly(blind))
 
 
 def _timed(check: Check, blurred: Tensor, device: torch.device) -> Run:
@@ -158,7 +191,8 @@ def run(arguments: Namespace) -> int:
     print(*_machine(device), "", sep="\n", flush=True)
     sharp = simulate.spacecraft(SIDE).mean(0).expand(2, 1, -1, -1)
     kernels = simulate.shake_kernels(2, 5, size=KERNEL)
-    blurred, checks = simulate.add_noise(blur(sharp, kernels)), list(_checks(sharp, kernels))
+    blurred = simulate.add_noise(blur(sharp, kernels))
+    checks = [check for check in _checks(sharp, kernels) if device.type in check.devices]
     _row(checks[1], blurred, sharp, device)  # loads the device's libraries, which is not timed
     rows = []
     with console.progress("checking", len(checks)) as advance:

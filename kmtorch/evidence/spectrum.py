@@ -7,13 +7,13 @@ kernel from its mirror image.
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from kmtorch import ops
 from kmtorch.constants import Positive, Steps, Weight, Whole
 from kmtorch.evidence.periodogram import Periodogram
 from kmtorch.ops import Shape, fourier
@@ -37,12 +37,12 @@ class _Basis(NamedTuple):
     radius: Tensor  # (F,)
 
 
-@lru_cache(64)
-def _band(shape: Shape, highest: float, device: torch.device) -> Tensor:
+@ops.table
+def _band(shape: Shape, highest: float, like: Tensor) -> Tensor:
     """Flat indices of the frequencies that count. Made on the host, which has to know how many."""
     radius = 2 * math.pi * np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
     lowest = min(1.9 * 2 * math.pi / shape[0], 1.0)  # the window's leakage rules below this
-    return torch.from_numpy(np.flatnonzero((radius > lowest) & (radius < highest))).to(device)
+    return torch.tensor(np.flatnonzero((radius > lowest) & (radius < highest)), device=like.device)
 
 
 def _hats(distance: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class SpectrumModel:
 
     def __call__(self, data: Periodogram, kernels: Tensor) -> SpectrumFit:
         """`kernels` is (R, n, h, w)."""
-        index = _band(data.shape, self.band, data.power.device)
+        index = _band(data.shape, self.band, data.power)
         basis = _Basis(*(part.index_select(-1, index) for part in self._basis(data)))
         power = data.power.flatten(1).index_select(1, index)[:, None]
         blur = data.seen(kernels).flatten(2).index_select(2, index)

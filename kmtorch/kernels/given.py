@@ -14,7 +14,7 @@ LOST_LIGHT = 0.2  # a guess that loses more than this to a smaller grid is anoth
 
 
 def unit_kernels(kernel: Any, name: str) -> Tensor:
-    """(h, w), (B, h, w) or (B, 1, h, w) as unit-sum kernels (B, s, s) on an odd grid, with the same centre."""
+    """(h, w), (B, h, w) or (B, 1, h, w) as unit-sum kernels (B, s, s): odd, with the same centre."""
     if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
         kernel = torch.from_numpy(kernel.astype(np.float64))
     if not isinstance(kernel, Tensor) or kernel.is_complex():

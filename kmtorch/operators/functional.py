@@ -53,7 +53,8 @@ def channel_kernels_for(images: Tensor, kernel: Any) -> Tensor:
     kernel = pixels_of(kernel, images)
     real = isinstance(kernel, Tensor) and not kernel.is_complex()
     shape = tuple(kernel.shape) if real else ()
-    if shape[:-2] not in ((channels,), (1, channels), (count, channels)) or 0 in shape:
+    lead = shape[:-2] if len(shape) == 4 else (1, *shape[:-2])
+    if lead not in ((count, channels), (1, channels)) or 0 in shape:
         raise ValueError(
             f"with per_channel, kernel must be real, ({channels}, h, w) or "
             f"({count}, {channels}, h, w); got {shape or type(kernel).__name__}"

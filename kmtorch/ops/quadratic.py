@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kmtorch.ops.precision import matmul
@@ -20,6 +19,7 @@ class Quadratic:
 
     So for a linear term or a constant, v holds a 1.
 
+    >>> import torch
     >>> area = Quadratic(3, lambda one, a, b: [a * b + one * one, one * a])
     >>> area(torch.tensor([[1.0, 2.0, 3.0]])).tolist()
     [[7.0, 2.0]]
@@ -31,8 +31,8 @@ class Quadratic:
             np.stack(formulas(*(unit[:, :, None] + sign * unit[:, None])), -1) for sign in (1, -1)
         )
         # By the polarisation identity.
-        matrix = torch.from_numpy(((plus - minus) / 4).reshape(inputs**2, -1))
-        self.coefficients = table(lambda like: matrix.to(like.dtype, copy=True).to(like.device))
+        matrix = ((plus - minus) / 4).reshape(inputs**2, -1).tolist()
+        self.coefficients = table(lambda like: like.new_tensor(matrix))
 
     def __call__(self, values: Tensor) -> Tensor:
         pairs = (values[..., None] * values[..., None, :]).flatten(-2)

@@ -10,6 +10,10 @@ from torch import Tensor
 Table = TypeVar("Table", bound=Callable[..., Tensor])
 
 
+def _is_fake() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
 def table(make: Table) -> Table:
     """For `make(*sizes, like)`, which takes only the device and dtype of `like`. Never write to one."""
 
@@ -22,6 +26,8 @@ def table(make: Table) -> Table:
     def lookup(*arguments: Any) -> Tensor:
         *sizes, like = arguments
         if torch.compiler.is_compiling() or type(like) not in (Tensor, torch.nn.Parameter):
+            return make(*arguments)
+        if _is_fake():
             return make(*arguments)
         return kept(tuple(sizes), like.device, like.dtype)
 
