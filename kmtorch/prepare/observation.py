@@ -1,6 +1,7 @@
 """Frames, with what is known of their pixels."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -15,13 +16,18 @@ Record = TypeVar("Record", bound=tuple[Any, ...])
 
 def rows_of(record: Record, rows: Sequence[int] | Tensor) -> Record:
     """Some images of a named tuple of batches, or of more such tuples."""
+    # A list would be uploaded anew for every tensor.
+    index = cache(lambda device: torch.as_tensor(rows, device=device))
 
     def pick(part: Any) -> Any:
         if hasattr(part, "_fields"):
-            return rows_of(part, rows)
-        return part[rows] if isinstance(part, Tensor | Mixture) else part  # type: ignore[index]
+            return type(part)(*map(pick, part))
+        if isinstance(part, Mixture):
+            return part[index(part.halo.device)]  # type: ignore[index]
+        return part[index(part.device)] if isinstance(part, Tensor) else part
 
-    return type(record)(*map(pick, record))  # type: ignore[arg-type]
+    picked: Record = pick(record)
+    return picked
 
 
 class Observation(NamedTuple):

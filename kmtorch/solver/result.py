@@ -61,10 +61,11 @@ def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Resul
     rounds = max(result.history.shape[1] for result in results)
     statuses = [status for result in results for status in result.status]
     rows = list(range(len(statuses)) if order is None else order)
+    index = torch.as_tensor(rows, device=results[0].kernel.device)
 
     def merged(records: Sequence[Any]) -> Any:
         names = [name for name, value in vars(records[0]).items() if isinstance(value, Tensor)]
-        parts = {name: torch.cat([getattr(r, name) for r in records])[rows] for name in names}
+        parts = {name: torch.cat([getattr(r, name) for r in records])[index] for name in names}
         return replace(records[0], **parts)
 
     def padded(result: Result) -> Result:

@@ -43,9 +43,10 @@ def varies(
     left = solution.evidence.unexplained.exp()[:, 0]
     doubtful = (left > variation.doubt) & (solution.scene.sky.flatten() == 0)
     if rows := [row for row, flag in enumerate(doubtful.tolist()) if flag]:
-        prepared, solution = rows_of(prepared, rows), rows_of(solution, rows)
+        index = torch.as_tensor(rows, device=doubtful.device)
+        prepared, solution = rows_of(prepared, index), rows_of(solution, index)
         patches = _patches(prepared, solution, method, variation)
-        doubtful[rows] = variation.test(patches, method, method.judge, solution.kernel[:, 0])
+        doubtful[index] = variation.test(patches, method, method.judge, solution.kernel[:, 0])
     return doubtful
 
 
