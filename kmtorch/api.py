@@ -3,12 +3,12 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, ops, runtime
+from kmtorch import arrays, checks, inputs, ops, runtime
 from kmtorch.estimate.iteration import Watch
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
@@ -16,11 +16,14 @@ from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.operators import functional
 from kmtorch.ops.compiling import compiling
+from kmtorch.options import KnownSettings, Settings, listing
 from kmtorch.prepare.tones import was_jpeg
+from kmtorch.settings import NON_BLIND, SETTINGS
 from kmtorch.solver import pipeline
 from kmtorch.solver.configure import Configured, configure, warn
 from kmtorch.solver.known import solve_known
 from kmtorch.solver.methods import KNOWN, Method
+from kmtorch.solver.plan import groups
 from kmtorch.solver.progress import watching
 from kmtorch.solver.result import Result, join
 
@@ -66,7 +69,7 @@ def run_blind(
         part = given.rows(range(count)[rows], length)
         light, decoded, back = working_copy(frames[rows], device, method)
         result = pipeline.solve(light, method, part, decoded)
-        return replace(result, image=back(result.image))._to(frames.device)
+        return replace(result, image=back(result.image)).to(frames.device)
 
     with runtime.solving(device), compiling(method.compile):
         like = runtime.moved(frames.new_zeros(()), device)
@@ -76,43 +79,111 @@ def run_blind(
         return join(runtime.halving(work, 0, count))
 
 
+def with_tones(chosen: Configured, encoded: bool | None) -> Configured:
+    """Where the settings leave the tones open, a file's tags may tell."""
+    if encoded is None or chosen.method.linear != "auto":
+        return chosen
+    return chosen._replace(method=replace(chosen.method, linear=encoded))
+
+
+@listing(SETTINGS)
 def deblur(
     images: Any,
     method: str = "mixture",
     *,
+    channel_axis: int | None = None,
     device: Device = None,
     initial: Any = None,
     callback: Watch | None = None,
     progress: bool = False,
-    **settings: Any,
-) -> Result:
+    **settings: Unpack[Settings],
+) -> Any:
     """Estimate each image's blur and remove it.
 
-    `images` is a float tensor (H, W), (C, H, W) or (B, C, H, W); a numpy array with channels
-    last; or a Pillow image. Any intensity scale works, and NaN marks a missing pixel.
-    `device` is where to compute: by default a tensor's own, otherwise CUDA if there is one.
-    `settings` override the method's, such as `kernel_size`, `components`, `noise` and `seed`,
-    or any constant of its parts by a dotted name. `initial` is a kernel or `Mixture` to start
-    from, `callback` is given a `Step` after each round, and `progress` shows a bar.
-    The result carries no gradient; `kmtorch.nn.BlindDeblur` does.
-
-    >>> from kmtorch import simulate
-    >>> blurred = blur(simulate.spacecraft(128), simulate.shake_kernels(1, 9)[0])
-    >>> result = deblur(blurred, kernel_size=15)
-    >>> tuple(result.image.shape), tuple(result.kernel.shape), str(result.status)
-    ((3, 128, 128), (15, 15), 'ok')
-
     The kernel model is that of Biyouki and Hwangbo, Blind Image Deblurring based on Kernel Mixture.
+
+    Args:
+        images: A tensor (H, W), (C, H, W) or (B, C, H, W); a numpy array with channels last, or
+            anything that `numpy.asarray` takes; a Pillow image, a path or an `io.Picture`; or a
+            list of single images of any sizes. Any scale works, and NaN marks a missing pixel.
+        method: "mixture", "fast", "paper", "xu2010", "ren2016", "pan2016" or "bai2018".
+        channel_axis: The axis of a tensor or array that holds the channels, if not the usual one.
+        device: Where to compute: by default a tensor's own, otherwise CUDA if there is one.
+        initial: A kernel or `Mixture` to start from.
+        callback: It is given a `Step` after each round.
+        progress: Whether to show a bar.
+        **settings: Those below, or any constant of the method's parts by its dotted name.
+
+    Returns:
+        A `Result`, or a list of them for a list. Its image has the input's kind, shape and type,
+        and is a tensor for a file. It carries no gradient; `kmtorch.nn.BlindDeblur` does.
+
+    Raises:
+        TypeError: For an unknown setting, or an argument of the wrong kind.
+        ValueError: For a wrong value or shape, an image smaller than the kernel, or a bad file.
+
+    Example:
+        >>> from kmtorch import simulate
+        >>> blurred = blur(simulate.spacecraft(128), simulate.shake_kernels(1, 9)[0])
+        >>> result = deblur(blurred, kernel_size=15)
+        >>> tuple(result.image.shape), tuple(result.kernel.shape), str(result.status)
+        ((3, 128, 128), (15, 15), 'ok')
     """
     chosen = configure(method, settings, guessed=initial is not None)
-    (batch, back), batched = arrays.as_batch(images), getattr(images, "ndim", 2) == 4
+    if inputs.is_list(images):
+        each = [inputs.taken(image, channel_axis) for image in images]
+        targets = [device_for(image, device) for image in images]
+        with watching(callback, progress, len(each), (slice(None), 0)) as watch:
+            return _deblur_each(each, targets, chosen, initial, watch)
+    batch, back, batched, origin, encoded = inputs.taken(images, channel_axis)
+    chosen, target = with_tones(chosen, encoded), device_for(images, device)
     with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
-        result = run_blind(batch[:, None], chosen, device_for(images, device), initial, watch)
+        result = run_blind(batch[:, None], chosen, target, initial, watch)
     image, result = back(result.image), result._of_single_frames()
-    return replace(result if batched else result[0], image=image)
+    return replace(result if batched else result[0], image=image, _origin=origin)
 
 
-def blur(images: Any, kernel: Any, *, boundary: str = "reflect", per_channel: bool = False) -> Any:
+def _deblur_each(
+    each: list[inputs.Input],
+    targets: list[torch.device],
+    chosen: Configured,
+    initial: Any,
+    watch: Watch | None,
+) -> list[Result]:
+    """Images that are alike in shape, type and place share a batch."""
+    for number, one in enumerate(each):
+        if one.batched:
+            raise ValueError(f"a list must hold single images, and entry {number} is a batch")
+    like = torch.zeros((), device="cpu", dtype=torch.float64)
+    if initial is not None:
+        initial = first_guess(initial, len(each), chosen.method.support.largest, like)
+    whole = pipeline.Given(chosen.deviations(len(each), like), initial, watch)
+    keys = [
+        (one.batch.shape, one.batch.dtype, one.batch.device, one.encoded, target)
+        for one, target in zip(each, targets, strict=True)
+    ]
+    results = {}
+    for (*_, encoded, target), rows in groups(keys):
+        part, frames = whole.rows(rows, 1), torch.stack([each[row].batch for row in rows])
+        noise = None if part.noise is None else tuple(part.noise.tolist())
+        own = with_tones(chosen, encoded)._replace(
+            noise=noise, ignored={} if results else chosen.ignored
+        )
+        batch = run_blind(frames, own, target, part.initial, part.watch)._of_single_frames()
+        for place, row in enumerate(rows):
+            image = each[row].back(batch.image[place : place + 1])
+            results[row] = replace(batch[place], image=image, _origin=each[row].origin)
+    return [results[row] for row in range(len(each))]
+
+
+def blur(
+    images: Any,
+    kernel: Any,
+    *,
+    boundary: str = "reflect",
+    per_channel: bool = False,
+    channel_axis: int | None = None,
+) -> Any:
     """Convolve with `kernel`, keeping the size. Differentiable in tensors.
 
     `kernel` is (h, w), (B, h, w) or a `Mixture`, centred at (h // 2, w // 2) and used as it is.
@@ -124,7 +195,7 @@ def blur(images: Any, kernel: Any, *, boundary: str = "reflect", per_channel: bo
     16.0
     """
     checks.choice("boundary", boundary, functional.BOUNDARIES)
-    batch, back = arrays.as_batch(images, masked=False)
+    batch, back = arrays.as_batch(images, masked=False, channel_axis=channel_axis)
     if checks.flag("per_channel", per_channel):
         return back(functional.convolve(batch, kernel, boundary, per_channel=True))
     functional.warn_if_ambiguous(batch, kernel, False)
@@ -156,16 +227,23 @@ def _questioned(kernels: Tensor, images: Tensor) -> Tensor:
     return short if 2 * short.shape[-1] < max(kernels.shape[-2:]) else kernels
 
 
-def deconvolve(images: Any, kernel: Any, *, device: Device = None, **settings: Any) -> Any:
+@listing(NON_BLIND)
+def deconvolve(
+    images: Any,
+    kernel: Any,
+    *,
+    channel_axis: int | None = None,
+    device: Device = None,
+    **settings: Unpack[KnownSettings],
+) -> Any:
     """Remove a known blur, by the default method's last pass, and return the images.
 
-    `kernel` is as in `blur`, and is scaled to unit sum. The settings are `per_channel`,
-    `last_pass`, `last_steps`, `smoothing`, `noise`, `linear` and `tile_size`.
+    `kernel` is as in `blur`, and is scaled to unit sum. `images` are as in `deblur`, but no list.
     The result carries no gradient; `kmtorch.nn.Deconvolve` does.
     """
     chosen = configure(KNOWN, settings, blind=False)
-    batch, back = arrays.as_batch(images)
-    target = device_for(images, device)
+    batch, back, *_, encoded = inputs.taken(images, channel_axis)
+    chosen, target = with_tones(chosen, encoded), device_for(images, device)
     like = runtime.widened(batch[..., :1, :1])
     fields = None
     if chosen.method.per_channel:

@@ -1,5 +1,6 @@
 """Tensors, numpy arrays and Pillow images, to (B, C, H, W) floats and back."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from kmtorch.runtime import widened
 
 Restore = Callable[[Tensor], Any]
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B")
+_INTEGERS = torch.uint8, torch.int8, torch.uint16, torch.int16
 
 
 def full_scale(dtype: np.dtype[Any]) -> float:
@@ -114,24 +116,69 @@ def check_tensor(images: Any, name: str) -> None:
         )
 
 
-def as_batch(images: Any, name: str = "images", *, masked: bool = True) -> tuple[Tensor, Restore]:
+def _from_tensor(images: Tensor, name: str) -> tuple[Tensor, Restore]:
+    """Integers are shares of their largest value, as in an array."""
+    plain = images.as_subclass(Tensor)
+    limits = torch.iinfo(plain.dtype) if plain.dtype in _INTEGERS else None
+    values = plain.float() / limits.max if limits else plain
+    check_tensor(values, name)
+
+    def back(result: Tensor) -> Tensor:
+        if limits:
+            result = (result.nan_to_num() * limits.max).round().clamp(limits.min, limits.max)
+        return result.to(images.device, images.dtype).reshape(images.shape)
+
+    return values[(None,) * (4 - values.ndim)], back
+
+
+def _with_axis(images: Any, axis: int, name: str) -> tuple[Tensor, Restore]:
+    """For a tensor or array whose channels lie along `axis`. Of four axes, the first other is B."""
+    if (
+        images.ndim not in (3, 4)
+        or isinstance(axis, bool)
+        or axis not in range(-images.ndim, images.ndim)
+    ):
+        raise ValueError(
+            f"channel_axis={axis!r} does not fit {name} of shape {tuple(images.shape)}"
+        )
+    move: Any = torch.movedim if isinstance(images, Tensor) else np.moveaxis
+    usual = -3 if isinstance(images, Tensor) else -1
+    batch, back = as_batch(move(images, axis, usual), name, quiet=True)
+    return batch, lambda result: move(back(result), usual, axis)
+
+
+def as_batch(
+    images: Any,
+    name: str = "images",
+    *,
+    masked: bool = True,
+    channel_axis: int | None = None,
+    quiet: bool = False,
+) -> tuple[Tensor, Restore]:
     """`images` as (B, C, H, W), and the function that turns such a batch back into their kind.
 
-    With `masked`, transparent pixels are NaN.
+    With `masked`, transparent pixels are NaN. Unless `quiet`, an unlikely layout gets a warning.
     """
     if isinstance(images, Image.Image):
-        batch, back = _from_pillow(images, name, masked)
-    elif isinstance(images, np.ndarray):
-        batch, back = _from_numpy(images, name)
-    elif isinstance(images, Tensor):
-        check_tensor(images, name)
-        batch = images.as_subclass(Tensor)[(None,) * (4 - images.ndim)]
-        return batch, lambda result: result.to(images.device, images.dtype).reshape(images.shape)
-    else:
-        raise TypeError(
-            f"{name} must be a tensor, a numpy array or a Pillow image, got {type(images).__name__}"
-        )
+        return _from_pillow(images, name, masked)
+    if not isinstance(images, Tensor | np.ndarray):
+        if not (hasattr(images, "__array__") or isinstance(images, list | tuple)):
+            raise TypeError(
+                f"{name} must be a tensor, a numpy array or a Pillow image, got {type(images).__name__}"
+            )
+        images = np.asarray(images)
+    if channel_axis is not None:
+        return _with_axis(images, channel_axis, name)
+    if isinstance(images, Tensor):
+        return _from_tensor(images, name)
+    batch, back = _from_numpy(images, name)
     check_tensor(batch, name)
+    if not quiet and 4 < min(batch.shape[2:]) <= batch.shape[1]:
+        warnings.warn(
+            f"{name} of shape {images.shape} are read as {batch.shape[1]} channels, since numpy "
+            "arrays have them last; channel_axis= names another axis, or confirms this one",
+            stacklevel=4,
+        )
     return batch, back
 
 

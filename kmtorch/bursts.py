@@ -3,21 +3,22 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, runtime
-from kmtorch.api import Device, device_for, run_blind
+from kmtorch import inputs, runtime
+from kmtorch.api import Device, device_for, run_blind, with_tones
 from kmtorch.estimate.iteration import Watch
 from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import with_impulses
 from kmtorch.operators import functional
+from kmtorch.options import Settings, listing
 from kmtorch.prepare.culling import Choice, in_batches
 from kmtorch.prepare.stacking import in_pose
-from kmtorch.settings import best_count
+from kmtorch.settings import SETTINGS, best_count
 from kmtorch.solver.configure import Configured, configure
 from kmtorch.solver.methods import for_burst
 from kmtorch.solver.progress import watching
@@ -26,35 +27,43 @@ from kmtorch.solver.result import Result
 Keep = Callable[[int], int]
 
 
+@listing(SETTINGS)
 def deblur_frames(
     frames: Any,
     method: str = "mixture",
     *,
     best: int | str | None = None,
+    channel_axis: int | None = None,
     device: Device = None,
     initial: Any = None,
     callback: Watch | None = None,
     progress: bool = False,
-    **settings: Any,
+    **settings: Unpack[Settings],
 ) -> Result:
     """Restore one image from several frames of a scene, each with its own kernel, shift and warp.
 
-    `frames` is a float tensor (T, C, H, W), a numpy array (T, H, W, C), or an `io.Recording`,
-    which is read as a stream. `best` keeps only the sharpest: a count, or a share such as "25%".
+    `frames` is a float tensor (T, C, H, W), a numpy array (T, H, W, C), a list of single images,
+    or an `io.Recording`, which is read as a stream.
+    `best` keeps only the sharpest: a count, or a share such as "25%".
     Bad frames are always left out, and named in the result's `left_out`. The result has one image,
     at the frames' mean position, and T kernels and shifts. The rest is as in `deblur`.
     """
     chosen, keep = configure(method, settings, burst=True), best_count("best", best)
     with watching(callback, progress, 1, (0,)) as watch:
-        solve = _from_arrays if hasattr(frames, "ndim") else _from_recording
-        result, choice = solve(frames, chosen, keep, device_for(frames, device), initial, watch)
+        if inputs.is_list(frames) or hasattr(frames, "ndim"):
+            given = _as_frames(frames, channel_axis)
+            target = device_for(frames[0] if inputs.is_list(frames) else frames, device)
+            result, choice = _from_arrays(given, chosen, keep, target, initial, watch)
+        else:
+            target = device_for(frames, device)
+            result, choice = _from_recording(frames, chosen, keep, target, initial, watch)
     return replace(result, used=tuple(choice.used), left_out=choice.left_out)
 
 
 def _not_frames(frames: Any) -> ValueError:
     found = tuple(frames.shape) if hasattr(frames, "shape") else type(frames).__name__
     return ValueError(
-        "frames must be a tensor (T, C, H, W), a numpy array (T, H, W, C) or a "
+        "frames must be a tensor (T, C, H, W), a numpy array (T, H, W, C), a list of images or a "
         f"kmtorch.io.Recording, got {found}"
     )
 
@@ -63,17 +72,29 @@ def _stream(frames: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
     return (runtime.moved(batch, device) for batch in in_batches(frames))
 
 
+def _as_frames(frames: Any, channel_axis: int | None) -> inputs.Input:
+    """With the way back of one frame."""
+    if inputs.is_list(frames):
+        return inputs.stacked(frames, channel_axis)
+    if frames.ndim != 4:
+        raise _not_frames(frames)
+    whole = inputs.taken(frames, channel_axis, "frames")
+    first = frames[:, 0] if channel_axis in (0, -4) else frames[0]
+    origin = whole.origin.row(0)
+    one = inputs.taken(first.data if np.ma.isMA(first) else first, origin.channel_axis, "frames")
+    return one._replace(batch=whole.batch)
+
+
 def _from_arrays(
-    frames: Any,
+    frames: inputs.Input,
     chosen: Configured,
     keep: Keep,
     device: torch.device,
     initial: Any,
     watch: Watch | None,
 ) -> tuple[Result, Choice]:
-    if frames.ndim != 4:
-        raise _not_frames(frames)
-    (batch, _), method = arrays.as_batch(frames, "frames"), chosen.method
+    batch, chosen = frames.batch, with_tones(chosen, frames.encoded)
+    method = chosen.method
     functional.check_fits(batch, method.support.smallest, method.support.smallest)
     with runtime.solving(device):
         choice = method.prepare.culling(lambda: _stream(batch, device), keep)
@@ -84,10 +105,8 @@ def _from_arrays(
         initial = first_guess(initial, len(batch), method.support.largest, like)[rows]
     result = run_blind(own[None], chosen, device, initial, watch)
     result = replace(result, shifts=result.shifts + shifts.to(result.shifts))
-    _, back = arrays.as_batch(
-        np.asarray(frames[0]) if isinstance(frames, np.ndarray) else frames[0]
-    )
-    return replace(_for_all_frames(result[0], rows, len(batch)), image=back(result.image)), choice
+    whole = _for_all_frames(result[0], rows, len(batch))
+    return replace(whole, image=frames.back(result.image), _origin=frames.origin), choice
 
 
 def _from_recording(

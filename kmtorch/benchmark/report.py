@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from kmtorch.benchmark.conditions import CONDITIONS
+from kmtorch.cells import unguarded
 from kmtorch.io.picture import blaming
 from kmtorch.study import report, statistics
 from kmtorch.study.cases import FAILED, Record
@@ -70,7 +71,9 @@ def read_run(folder: Path, draw: str) -> dict[str, Record]:
     """The scored cases of an earlier run, which must be of the same `draw`."""
     path = folder if folder.is_file() else folder / "results.csv"
     with blaming(path, "read it"), path.open(encoding="utf-8-sig", newline="") as file:
-        rows = list(csv.DictReader(file))
+        rows = [
+            {k: unguarded(v or "") for k, v in row.items() if k} for row in csv.DictReader(file)
+        ]
         draws = {row.get("draw") for row in rows}
         if not rows or None in draws:
             raise ValueError("it holds no results of kmtorch benchmark")

@@ -1,6 +1,5 @@
 """The benchmark's cases as two sets on disk, which a sweep can run."""
 
-import csv
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ from kmtorch import io
 from kmtorch.atomic import replacing
 from kmtorch.benchmark.conditions import CONDITIONS, draw
 from kmtorch.benchmark.scenes import Photograph
+from kmtorch.cells import write_rows
 from kmtorch.study.identity import digest
 from kmtorch.study.sets import COLUMNS, Scoring
 
@@ -70,7 +70,6 @@ def write_sets(
             temporary.open("w", encoding="utf-8", newline="") as file,
         ):
             # A scene's label may be a user's folder name, so it stays out of this table.
-            writer = csv.DictWriter(file, [*COLUMNS, *CONDITIONS[1:]], extrasaction="ignore")
-            writer.writeheader()
-            writer.writerows(rows)
+            names = [*COLUMNS, *CONDITIONS[1:]]
+            write_rows(file, [names, *([row.get(name) for name in names] for row in rows)])
     return dict(sorted(sets.items(), reverse=True))

@@ -1,6 +1,5 @@
 """What became of each image of a run: its messages, the log and the closing summary."""
 
-import csv
 import json
 import math
 import threading
@@ -9,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from kmtorch.cells import write_rows
 from kmtorch.cli import console
 from kmtorch.cli.arguments import UsageError, as_flags
 from kmtorch.io.picture import FileError, cause
@@ -50,7 +50,7 @@ class Log:
             "w" if overwrite else "a", encoding="utf-8", errors="backslashreplace", newline=""
         )
         if not self.as_json and (overwrite or not head):
-            csv.writer(self.file).writerow(COLUMNS[VERSION])
+            write_rows(self.file, [COLUMNS[VERSION]])
 
     def add(self, entries: dict[str, Any]) -> None:
         row = {name: entries.get(name) for name in COLUMNS[self.version]} | {
@@ -59,7 +59,7 @@ class Log:
         if self.as_json:
             self.file.write(json.dumps(row) + "\n")
         else:
-            csv.writer(self.file).writerow(row.values())
+            write_rows(self.file, [row.values()])
         self.file.flush()
 
 
@@ -119,7 +119,7 @@ class Ledger:
             entries = {"page": page, "output": str(target), "status": str(status)}
             entries["seconds"] = _figure(seconds / len(results))
             if psf := psfs[page]:
-                shown = psf._replace(angle=math.degrees(psf.angle))._asdict()
+                shown = psf._replace(angle=math.degrees(psf.angle) % 180)._asdict()
                 entries |= {name: _figure(value) for name, value in shown.items()}
             outcome = "done" if status == Status.OK else "uncertain"
             if result:

@@ -37,16 +37,17 @@ _SIGNATURES = {
 _HEIC = rb"....ftyp(he[iv][cxms]|m[is]f1)"
 _ANNOTATIONS = {
     "icc": "its colour profile",
+    "cicp": "its colour primaries and transfer",
     "exif": "its EXIF",
     "xmp": "its XMP",
     "iptc": "its IPTC",
     "dpi": "its resolution",
 }
 _HOLDS = {
-    "PNG": "icc exif xmp dpi",
+    "PNG": "icc cicp exif xmp dpi",
     "JPEG": "icc exif xmp iptc dpi",
     "WEBP": "icc exif xmp",
-    "AVIF": "icc exif xmp",
+    "AVIF": "icc cicp exif xmp",
     "BMP": "dpi",
     "TIFF": "icc xmp iptc dpi",
 }
@@ -161,8 +162,15 @@ def _carried(like: Picture, kind: str, dtype: np.dtype[Any]) -> tuple[Metadata, 
     white = old.white if own and dtype == like.dtype else None
     if deep_avif := kind == "AVIF" and dtype.itemsize > 1:
         white = white or 2**raster.AVIF_BITS - 1
-    holds = "" if deep_avif else _HOLDS.get(kind, "")
+    holds = "cicp" if deep_avif else _HOLDS.get(kind, "")
     lost = [text for name, text in _ANNOTATIONS.items() if getattr(old, name) and name not in holds]
+    if (
+        old.icc
+        and kind in ("PNG", "JPEG")
+        and (old.icc[16:20], like.pixels.shape[1]) == (b"RGB ", 1)
+    ):
+        lost.append("its RGB profile, which grey pixels cannot have")
+        old = replace(old, icc=None)
     if white and kind == "TIFF" and not tiff_writing.can_pack():
         lost.append(f"its depth of {white.bit_length()} bits")
         white = None
@@ -209,6 +217,8 @@ def store(
         )
         if dtype.kind != "f" and not marks and pixels.isnan().any():
             remarks.append(f"{kind} of {dtype.name} cannot mark missing pixels, so they are 0")
+        if path.suffix.lower() in (".pgm", ".pbm") and pixels.shape[1] == 3:
+            remarks.append("it is in colour, so its content is PPM; name it .ppm")
         lost += tiff_writing.losses(metadata, axes, dtype) if kind == "TIFF" else []
         with replacing(path) as temporary:
             if kind == "TIFF":

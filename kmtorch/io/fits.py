@@ -109,17 +109,29 @@ def _mosaic(header: Any, pixels: Tensor, named: str | None) -> str | None:
     return bayer.as_stored(pattern, shift, pixels[0, 0])
 
 
-def _content(path: Path, max_pixels: int) -> bytes:
-    with _astropy().open(path, memmap=False, lazy_load_hdus=True) as units:
+def _content(path: Path, max_pixels: int) -> tuple[bytes, bool]:
+    """Its units, and whether records follow them. The standard allows those, and astropy does not."""
+    with path.open("rb") as file:
+        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    with (
+        _astropy().open(path, memmap=False, lazy_load_hdus=True) as units,
+        opener(path, "rb") as file,
+    ):
+        end = 0
         for unit in units:
             if unit.is_image and unit.shape:
                 check_size(math.prod(unit.shape), max_pixels)
-    content = path.read_bytes()
-    return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+            end = unit.fileinfo()["datLoc"] + unit.fileinfo()["datSpan"]
+            file.seek(end)
+            if (following := file.read(BLOCK))[:8] != b"XTENSION":
+                file.seek(0)
+                return file.read(end), bool(following.strip(b"\0 "))
+        file.seek(0)
+        return file.read(), False
 
 
 def read(path: Path, max_pixels: int, axes: str | None, pattern: str | None) -> Picture:
-    content = _content(path, max_pixels)
+    content, trailing = _content(path, max_pixels)
     with _astropy().open(BytesIO(content), do_not_scale_image_data=True) as units:
         positions, others = _chosen(units)
         last = units.fileinfo(len(units) - 1)
@@ -151,7 +163,14 @@ def read(path: Path, max_pixels: int, axes: str | None, pattern: str | None) -> 
     source = _Source(content, positions, letters, first.stored.dtype, first.packed, mosaic)
     bottom_up = str(header.get("ROWORDER", "")).strip().upper() != "TOP-DOWN"
     size = pixel_sizes.of_fits(header)
-    metadata = Metadata(counts=True, bottom_up=bottom_up, pixel_size=size, native=source, own=own)
+    metadata = Metadata(
+        counts=True,
+        bottom_up=bottom_up,
+        pixel_size=size,
+        native=source,
+        own=own,
+        lost=("its trailing records",) * trailing,
+    )
     pages = pages if len(each) == 1 else {"R": len(each)} | pages
     return Picture(pixels, "FITS", source.dtype, metadata, pages, tuple(remarks))
 

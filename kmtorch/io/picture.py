@@ -56,6 +56,7 @@ class Metadata:
     white: int | None = None  # the largest value, where the samples have fewer bits than their type
     bottom_up: bool | None = False  # the first row is the lowest; None where a format does not say
     icc: bytes | None = None
+    cicp: tuple[int, int] | None = None  # primaries and transfer, unless they pass for sRGB
     exif: bytes | None = None
     xmp: bytes | None = None
     iptc: bytes | None = None

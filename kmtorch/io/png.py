@@ -28,6 +28,13 @@ def _chunks(data: bytes) -> Iterator[Chunk]:
         position += length + 12
 
 
+def transparent_grey(data: bytes) -> int | None:
+    """Of a grey file of under 8 bits, among 256 levels. Pillow widens its pixels, but not this key."""
+    bits, colours = data[24:26]
+    key = dict(_chunks(data)).get(b"tRNS") if colours == 0 and bits < 8 else None
+    return int.from_bytes(key) * 255 // (2**bits - 1) if key else None
+
+
 def ancillary(data: bytes, turned: bool) -> tuple[list[Chunk], tuple[str, ...]]:
     """The chunks to write back, and the names of those that depend on the old pixels."""
     kept, lost = [], []
@@ -51,6 +58,8 @@ def encode(stored: Array, metadata: Metadata) -> bytes:
         chunks.append((b"eXIf", metadata.exif.removeprefix(b"Exif\0\0")))
     if metadata.xmp:
         chunks.append((b"iTXt", _XMP + bytes(4) + metadata.xmp))
+    if metadata.cicp and metadata.native is None:
+        chunks.append((b"cICP", bytes([*metadata.cicp, 0, 1])))  # RGB, over the full range
     if metadata.dpi and metadata.native is None:
         chunks.append((b"pHYs", struct.pack(">IIB", *(round(d / 0.0254) for d in metadata.dpi), 1)))
     extra = b"".join(

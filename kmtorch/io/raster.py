@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from kmtorch.arrays import plain_mode
-from kmtorch.io import annotations, png
+from kmtorch.io import annotations, cicp, jpeg2000, png
 from kmtorch.io.picture import (
     Array,
     Metadata,
@@ -90,11 +90,14 @@ def read(path: Path, kind: str, max_pixels: int) -> Picture:
     if kind == "JPEG2000":
         return _read_jpeg2000(path, max_pixels)
     name, native, white = _PLUGINS[kind], None, None
+    data = path.read_bytes() if kind in ("PNG", "AVIF") else b""
     with getattr(import_module(f"PIL.{name}ImagePlugin"), f"{name}ImageFile")(path) as image:
         check_size(image.width * image.height, max_pixels)
         if getattr(image, "n_frames", 1) > 1:
             raise ValueError("it is an animation; save its frames as files or as a TIFF stack")
         image.load()
+        if kind == "PNG" and (key := png.transparent_grey(data)) is not None:
+            image.info["transparency"] = key
         plain = plain_mode(image)
         stored, (orientation, entries, lost) = np.asarray(plain), _annotated(image)
         if kind == "JPEG":
@@ -102,13 +105,15 @@ def read(path: Path, kind: str, max_pixels: int) -> Picture:
             entries |= {"iptc": native.resources.get(annotations.IPTC), "native": native}
             entries["own"], lost = ("its comment",) * bool(native.comment), lost + more
     # Pillow cuts colour to 8 bits.
-    data = path.read_bytes() if kind in ("PNG", "AVIF") else b""
     if kind == "PNG":
         chunks, more = png.ancillary(data, orientation in (5, 6, 7, 8))
         texts = any(name.endswith(b"Xt") for name, _ in chunks)
         entries |= {"native": chunks, "own": ("its text",) * texts}
+        if len(points := dict(chunks).get(b"cICP", b"")) > 1:
+            entries["cicp"] = cicp.unusual(*points[:2])
         stored, lost = imagecodecs.png_decode(data) if data[24] == 16 else stored, lost + more
     elif kind == "AVIF":
+        entries["cicp"] = cicp.of_avif(data)
         lost += ("its gain map",) * (b"tmap" in data[:64])
         if (bits := _avif_bits(data)) > 8:
             stored, white = imagecodecs.avif_decode(data), 2**bits - 1
@@ -165,20 +170,17 @@ def write(path: Path, kind: str, pixels: Tensor, dtype: np.dtype[Any], metadata:
     if kind == "PNG":
         path.write_bytes(png.encode(stored, metadata))
     elif kind == "JPEG2000":
-        form = "j2k" if path.suffix.lower() in (".j2k", ".j2c") else "jp2"
-        space = {1: "GRAY", 3: "SRGB"}.get(pixels.shape[1], "UNSPECIFIED")
-        options: dict[str, Any] = {
-            "codecformat": form,
-            "colorspace": space,
-            "bitspersample": bits,
-            "planar": False,
-        }
-        path.write_bytes(imagecodecs.jpeg2k_encode(stored, 0, reversible=True, **options))
+        boxed = path.suffix.lower() not in (".j2k", ".j2c")
+        path.write_bytes(
+            jpeg2000.encode(stored, bits, alpha=metadata.alpha is not None, boxed=boxed)
+        )
     elif kind == "AVIF" and bits:
         path.write_bytes(imagecodecs.avif_encode(stored, 100, speed=8, bitspersample=bits))
     else:
         mode = "CMYK" if metadata.cmyk else ("L", "LA", "RGB", "RGBA")[channels - 1]
         _save(Image.frombytes(mode, stored.shape[1::-1], stored.tobytes()), path, kind, metadata)
+    if kind == "AVIF" and metadata.cicp:
+        path.write_bytes(cicp.into_avif(path.read_bytes(), metadata.cicp))
 
 
 def _bmp_with_alpha(image: Image.Image) -> bytes:

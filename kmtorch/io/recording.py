@@ -10,9 +10,9 @@ from torch import Tensor
 
 from kmtorch import checks, limits
 from kmtorch.formats import RECORDINGS, check_bayer, recording_format
-from kmtorch.io import scan
+from kmtorch.io import cicp, scan
 from kmtorch.io.bayer import demosaic, guessed_patterns
-from kmtorch.io.picture import Metadata, Picture, blaming, check_size
+from kmtorch.io.picture import Metadata, Picture, blaming, check_size, upright
 from kmtorch.io.ser import Ser
 from kmtorch.io.video import Video
 
@@ -64,6 +64,8 @@ class Recording:
         self._interlaced = not self._mosaic and (source.interlaced or (down and not across))
         if self._interlaced:
             self._remarks.append("it is interlaced, so each frame is read as its two fields")
+        if source.cicp and (name := cicp.HDR.get(source.cicp[1])):
+            self._remarks.append(f"it is HDR ({name}), and its code values are read as they are")
         if not 1 / scan.MOST_ASPECT <= source.aspect <= scan.MOST_ASPECT:
             raise ValueError(f"its pixel aspect of {source.aspect:.3g} is none that a camera has")
         if source.aspect != 1:
@@ -82,7 +84,8 @@ class Recording:
                 whole = demosaic(stored[0], self._mosaic).clamp_(0, 1) if self._mosaic else stored
                 for field in scan.fields(whole) if self._interlaced else [whole]:
                     frame = scan.squared(field, self._frames.aspect)
-                    frame = frame.rot90(self._frames.turns, (1, 2)).contiguous()
+                    if (orientation := self._frames.orientation) != 1:
+                        frame = torch.from_numpy(upright(frame.numpy(), orientation).copy())
                     yield frame if self._mask is None else frame.where(self._mask, torch.nan)
 
     def _picture(self, count: int | None = None) -> Picture:
@@ -95,5 +98,9 @@ class Recording:
                 if len(frames) == count:
                     break
         return Picture(
-            torch.stack(frames), self._kind, self._frames.dtype, Metadata(), {"T": len(frames)}
+            torch.stack(frames),
+            self._kind,
+            self._frames.dtype,
+            Metadata(cicp=self._frames.cicp),
+            {"T": len(frames)},
         )

@@ -19,13 +19,13 @@ SAMPLES = 5  # frames that tell the byte order
 
 
 class Ser:
-    interlaced, aspect, turns = False, 1.0, 0
+    interlaced, aspect, orientation, cicp = False, 1.0, 1, None
 
     def __init__(self, path: Path, max_pixels: int) -> None:
         self.path = path
         with path.open("rb") as file:
             header = file.read(HEADER)
-        if len(header) < HEADER or not header.startswith(b"LUCAM-RECORDER"):
+        if len(header) < HEADER or b"-RECORDER" not in header[:14]:
             raise ValueError("it is named as SER, but has no SER header")
         self.colour, flag, width, height, bits, count = struct.unpack_from("<6i", header, 18)
         if self.colour not in (GREY, RGB, BGR, *MOSAICS):

@@ -27,6 +27,7 @@ from kmtorch.io.picture import (
 
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, LZMA, zstd
 DEFLATE, ASSOCIATED = 8, 1
+COREL_ALPHA = 999  # libtiff reads it as an alpha too
 
 
 @dataclass(frozen=True)
@@ -110,12 +111,31 @@ def opacity(alpha: Array) -> Tensor:
     return share.where(share > 0, 1)
 
 
+def _extra_samples(page: Any, samples: int, photometric: int) -> list[int]:
+    """Each one's use. One that the file leaves out, or that no standard knows, is a band."""
+    named = {colours.RGB: 3, colours.CMYK: 4, colours.CIELAB: 3, colours.ICCLAB: 3}.get(
+        photometric, 1
+    )
+    uses = [{1: 1, 2: 2, COREL_ALPHA: 2}.get(int(use), 0) for use in np.ravel(page.extrasamples)]
+    count = max(0, samples - named)
+    return ([0] * count + uses)[-count:] if count else []
+
+
+def _full_pages(every: list[Any]) -> list[Any]:
+    """A page may be only the thumbnail of an image in its SubIFD."""
+    pages = []
+    for page in (page for page in every if not page.is_mask):
+        inner = [own.aspage() for own in page.pages or ()]
+        pages.append(max([page, *inner], key=lambda own: own.imagewidth * own.imagelength))
+    return [page for page in pages if not page.is_reduced] or pages or every
+
+
 def _options(page: Any, photometric: int, samples: int) -> dict[str, Any]:
     return {
         "photometric": photometric,
         "colormap": page.colormap if photometric == colours.PALETTE else None,
         "planarconfig": page.planarconfig if samples > 1 else None,
-        "extrasamples": page.extrasamples or None,
+        "extrasamples": _extra_samples(page, samples, photometric) or None,
         "compression": page.compression if page.compression in _LOSSLESS else DEFLATE,
         "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
         "resolution": page.tags.valueof(282) and (page.tags.valueof(282), page.tags.valueof(283)),
@@ -157,8 +177,8 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
     # An OME set's other files are inputs of their own.
     with tifffile.TiffFile(path, _multifile=False) as file:
         every: list[Any] = [page.aspage() for page in file.pages]
-        pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every
-        _check_whole(file, every)
+        pages = _full_pages(every)
+        _check_whole(file, [*every, *pages])
         first = pages[0]
         for page in (every[0], first):
             colours.check_readable(page)
@@ -174,7 +194,7 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
             _options(first, photometric, stored.shape[-1]),
         )
         counts = file.is_imagej or file.is_ome or first.is_geotiff or raw.dtype.itemsize > 1
-        text, extras = first.tags.valueof(tiff_tags.NO_DATA), first.extrasamples
+        text, extras = first.tags.valueof(tiff_tags.NO_DATA), options["extrasamples"] or []
         orientation, byteorder = int(first.tags.valueof(annotations.ORIENTATION, 1)), file.byteorder
 
     missing, samples = None if text is None else float(text.strip()), stored.shape[-1]

@@ -132,7 +132,8 @@ def write(
         texts = {"description": tags.description, "software": tags.software}
         return {"extratags": tags.kept} | {key: text for key, text in texts.items() if text}
 
-    form: dict[str, Any] = {"byteorder": layout.byteorder, "ome": False}
+    # Packed bits have no byte order, but tifffile would swap the samples before it packs them.
+    form: dict[str, Any] = {"byteorder": "<" if bits else layout.byteorder, "ome": False}
     if imagej and large:
         with tifffile.TiffWriter(path, imagej=True, **form) as out:
             single: dict[str, Any] = options | {

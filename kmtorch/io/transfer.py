@@ -41,6 +41,8 @@ def holds_display_values(picture: Picture) -> bool | None:
         return False
     if tags.cmyk or picture.dtype.kind != "u" or picture.pixels.shape[1] not in (1, 3):
         return None
+    if tags.cicp:
+        return tags.cicp[1] != LINEAR_CICP
     if len(chunks.get(b"cICP", b"")) > 1:
         return chunks[b"cICP"][1] != LINEAR_CICP
     if tags.icc and (curved := _profile_is_curved(tags.icc)) is not None:

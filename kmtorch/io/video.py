@@ -8,10 +8,33 @@ import numpy as np
 from torch import Tensor
 
 from kmtorch import arrays
-from kmtorch.io.picture import Array, check_size
+from kmtorch.io import cicp
+from kmtorch.io.picture import Array, cause, check_size
 
 # Named outright, since FFmpeg would follow a playlist in a file of any name.
 DEMUXERS = {"AVI": "avi", "MP4": "mov", "MOV": "mov"}
+
+
+# EXIF's orientations, by the signs of a display matrix's four entries that turn and mirror.
+_ORIENTATIONS = {
+    (-1, 0, 0, 1): 2,
+    (-1, 0, 0, -1): 3,
+    (1, 0, 0, -1): 4,
+    (0, 1, 1, 0): 5,
+    (0, 1, -1, 0): 6,
+    (0, -1, -1, 0): 7,
+    (0, -1, 1, 0): 8,
+}
+
+
+def _orientation(frame: Any) -> int:
+    """A phone stores its pose apart, and its front camera a mirror too."""
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return 1
+    turn = np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]].astype(float)
+    return _ORIENTATIONS.get(
+        tuple(np.rint(turn / (np.abs(turn).max() or 1)).astype(int).tolist()), 1
+    )
 
 
 class Video:
@@ -20,6 +43,7 @@ class Video:
         self.remark: str | None = None
         self.mosaic: str | None = None
         self.aspect = 1.0  # a pixel's width over its height, as stored
+        self.cicp: cicp.Cicp | None = None
         first = next(self._decoded(max_pixels), None)
         if first is None:
             raise ValueError("it holds no frame")
@@ -31,7 +55,7 @@ class Video:
         if first.format.has_palette:
             palette = first.to_ndarray()[1][:, 1:]
             self.grey = bool((palette == palette[:, :1]).all())
-        self.turns = round(getattr(first, "rotation", 0) / 90)  # a phone stores its pose apart
+        self.orientation = _orientation(first)
         self.interlaced = bool(first.interlaced_frame)
 
     def _decoded(self, max_pixels: int) -> Iterator[Any]:
@@ -41,25 +65,42 @@ class Video:
             raise ValueError('video needs PyAV: pip install "kmtorch[video]"') from None
         with self.path.open("rb") as file:
             try:
-                container = av.open(file, "r", DEMUXERS[self.kind])
+                container = av.open(file, "r", DEMUXERS[self.kind], metadata_errors="replace")
             except (av.FFmpegError, OSError):
                 raise ValueError(f"it is damaged, or no {self.kind} video") from None
             with container:
                 if not container.streams.video:
                     raise ValueError("it has no video stream")
-                stream, count = container.streams.video[0], 0
+                stream = container.streams.video[0]
                 check_size(stream.width * stream.height, max_pixels)
                 self.aspect = float(stream.sample_aspect_ratio or 1)
+                codec = stream.codec_context
+                self.cicp = cicp.unusual(
+                    *(getattr(codec, n, 0) for n in ("color_primaries", "color_trc"))
+                )
+                yield from self._frames(container, stream, av.FFmpegError)
+
+    def _frames(self, container: Any, stream: Any, failure: type[Exception]) -> Iterator[Any]:
+        """A packet that cannot be decoded costs only its own frame."""
+        count = packets = damaged = 0
+        try:
+            for packet in container.demux(stream):
+                packets += packet.size > 0
                 try:
-                    for frame in container.decode(stream):
-                        count += 1
-                        yield frame
-                except av.FFmpegError as error:
-                    if not count:
-                        raise
-                    self.remark = f"only its first {count} frames can be read: {error.strerror}"
-                if not self.remark and self.kind == "AVI" and count < stream.frames:
-                    self.remark = f"only {count} of its {stream.frames} frames hold a picture"
+                    frames = packet.decode()
+                except failure:
+                    frames, damaged = [], damaged + 1
+                count += len(frames)
+                yield from frames
+        except failure as error:
+            if not count:
+                raise
+            self.remark = f"only its first {count} frames can be read: {cause(error)}"
+            return
+        if packets < stream.frames:
+            self.remark = f"only {count} of its {stream.frames} frames hold a picture"
+        elif damaged:
+            self.remark = f"{damaged} of its {count + damaged} frames are damaged, and are skipped"
 
     def _array(self, frame: Any) -> Array:
         if (frame.width, frame.height) != self.size:

@@ -34,7 +34,7 @@ def _switch_off() -> Callable[[], None] | None:
     try:
         old = torch.get_float32_matmul_precision()
     except RuntimeError:  # it refuses once the newer way has been used
-        old = "highest"
+        old = "high" if _allows_tf32() else "highest"
     if old == "highest" and set(new.values()) <= {"none", "ieee"}:
         return None
     if old != "highest":
@@ -51,6 +51,14 @@ def _switch_off() -> Callable[[], None] | None:
                 backend.fp32_precision = value
 
     return restore
+
+
+def _allows_tf32() -> bool:
+    """By the older way. torch refuses to say if only the newer one has allowed it."""
+    try:
+        return bool(torch.backends.cuda.matmul.allow_tf32)
+    except RuntimeError:
+        return False
 
 
 def _has_precision(backend: object) -> bool:

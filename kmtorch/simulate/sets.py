@@ -1,6 +1,5 @@
 """Simulated observations, written as a set: a folder with `pairs.csv`."""
 
-import csv
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ from torch import Tensor
 from kmtorch import checks, io
 from kmtorch.api import blur
 from kmtorch.atomic import replacing
+from kmtorch.cells import write_rows
 from kmtorch.simulate.atmosphere import turbulence_kernels
 from kmtorch.simulate.camera import add_noise, defocus_kernels, shake_kernels
 from kmtorch.simulate.fields import varying_field
@@ -87,5 +87,5 @@ def write_set(
         replacing(folder / "pairs.csv") as path,
         path.open("w", encoding="utf-8", newline="") as out,
     ):
-        csv.writer(out).writerows([["name", "blurred", "sharp", "kernel"], *rows])
+        write_rows(out, [["name", "blurred", "sharp", "kernel"], *rows])
     return folder

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +15,31 @@ from torch.nn import functional
 from kmtorch.judge.status import Status
 from kmtorch.kernels.mixture import Mixture
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-@dataclass(frozen=True, eq=False)
+    from kmtorch.io import Picture
+
+
+def _range(values: Tensor | None) -> str:
+    ends = () if values is None else values.detach().float().aminmax()
+    return " to ".join(dict.fromkeys(f"{float(end):.3g}" for end in ends)) or "None"
+
+
+class Origin(NamedTuple):
+    """What a result needs of its input, to be shown and saved."""
+
+    picture: Picture | None = None
+    channel_axis: int | None = None
+
+    def row(self, index: int) -> Origin:
+        """For one image of a batch of four axes."""
+        axis = self.channel_axis
+        axis = None if axis is None else max(axis % 4 - 1, 0)
+        return Origin(self.picture and self.picture._select([index], {}), axis)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """For a batch, every field has one entry per image, and `result[i]` is one image's result."""
 
@@ -30,27 +55,71 @@ class Result:
     field: Any = None  # with `varying`: a Field, or a tuple of them
     used: tuple[int, ...] | None = None  # of a burst: the frames that count, sharpest first
     left_out: dict[int, str] | None = None  # of a burst: each bad frame, with the cause
+    _origin: Origin = Origin()
 
     def __getitem__(self, index: int) -> Result:
         if isinstance(self.status, Status):
             raise TypeError("only the result of a batch can be indexed")
-        parts = {item.name: getattr(self, item.name) for item in fields(self)}
-        return replace(self, **{k: part[index] for k, part in parts.items() if part is not None})
+        parts = {k: v for k, v in vars(self).items() if v is not None and k != "_origin"}
+        picked = {name: part[index] for name, part in parts.items()}
+        if self._origin.channel_axis in (0, -4):  # then the images lie along the second axis
+            picked["image"] = self.image[:, index]
+        whole = isinstance(index, slice)
+        origin = Origin(None, self._origin.channel_axis) if whole else self._origin.row(index)
+        return replace(self, **picked, _origin=origin)
+
+    def __repr__(self) -> str:
+        image, single = self.image, isinstance(self.status, Status)
+        shape = tuple(image.shape) if hasattr(image, "shape") else image.size
+        counts = Counter([self.status] if single else self.status)
+        status = ", ".join(f"{'' if single else f'{n} '}{s}" for s, n in counts.items())
+        lines = [
+            f"image={type(image).__name__} {shape}, kernel={tuple(self.kernel.shape)}",
+            f"status={status}, confidence={_range(self.confidence)}, noise={_range(self.noise)}",
+        ]
+        if self.mixture is not None:
+            lines.append(f"mixture={_range(self.mixture.active)} active components")
+        if self.used is not None:
+            lines.append(f"used={len(self.used)} frames, left_out={len(self.left_out or ())}")
+        return "Result(" + ",\n       ".join(lines) + ")"
+
+    def _repr_png_(self) -> bytes:
+        from kmtorch.solver import display
+
+        return display.png(self)
+
+    def plot(self, figure: Figure | None = None) -> Figure:
+        """Draw the image beside its kernel, in a new pyplot figure. Of a batch, the first four."""
+        from matplotlib import pyplot  # it chooses a window system
+
+        from kmtorch.solver import display
+
+        return display.draw(self, figure or pyplot.figure(layout="constrained"))
+
+    def save(
+        self, path: str | os.PathLike[str], *, depth: str | None = None, overwrite: bool = False
+    ) -> None:
+        """Write the image as `io.write` does. One that came from a file keeps its depth and metadata."""
+        from kmtorch.solver import display
+
+        display.save(self, path, depth, overwrite)
+
+    def to(self, device: str | torch.device) -> Result:
+        """A copy with every tensor on `device`."""
+        device = torch.device(device)
+        parts: dict[str, Any] = {
+            k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)
+        }
+        if isinstance(self.field, tuple):
+            parts["field"] = tuple(field._to(device) for field in self.field)
+        elif self.field:
+            parts["field"] = self.field._to(device)
+        return replace(self, mixture=self.mixture and self.mixture._to(device), **parts)
 
     def _of_single_frames(self) -> Result:
         """Without the dimension T, which is 1."""
         mixture = self.mixture and self.mixture[:, 0]
         return replace(self, kernel=self.kernel[:, 0], mixture=mixture, shifts=self.shifts[:, 0])
-
-    def _to(self, device: torch.device) -> Result:
-        """For a batch."""
-        parts: dict[str, Any] = {
-            k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)
-        }
-        field = self.field and tuple(field._to(device) for field in self.field)
-        return replace(
-            self, mixture=self.mixture and self.mixture._to(device), field=field, **parts
-        )
 
 
 def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Result:

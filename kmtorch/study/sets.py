@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch import checks
+from kmtorch.cells import unguarded
 from kmtorch.io.picture import blaming
 from kmtorch.simulate.recipe import KINDS
 
@@ -80,7 +81,8 @@ def _rows(text: str) -> list[tuple[int, dict[str, str]]]:
 def _locate(folder: Path, cell: str) -> Path:
     """Windows separators are accepted, and so is either Unicode form of an accented name."""
     spelt = cell.replace("\\", "/")
-    forms = (folder / unicodedata.normalize(form, spelt) for form in ("NFC", "NFD"))
+    names = spelt, unguarded(spelt)
+    forms = (folder / unicodedata.normalize(form, n) for n in names for form in ("NFC", "NFD"))
     return next((path for path in forms if path.exists()), folder / spelt)
 
 
@@ -94,7 +96,7 @@ def read_pairs(folder: Path) -> list[Pair]:
                     raise ValueError(f"line {line} has no {column!r} file")
             blurred, sharp = (_locate(table.parent, row[key]) for key in ("blurred", "sharp"))
             kernel = _locate(table.parent, row["kernel"]) if row.get("kernel") else None
-            name = row.get("name") or blurred.stem
+            name = unguarded(row.get("name", "")) or blurred.stem
             if name in pairs:
                 raise ValueError(f"line {line} repeats the name {name!r}")
             pairs[name] = Pair(name, blurred, sharp, kernel)

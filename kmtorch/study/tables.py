@@ -1,6 +1,5 @@
 """Tables as CSV, Markdown, LaTeX and HTML. Text from users stays text in each."""
 
-import csv
 import html
 import json
 import re
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from kmtorch.atomic import replacing
+from kmtorch.cells import write_rows
 from kmtorch.study.cases import SCORES, Record
 from kmtorch.study.statistics import Table
 
@@ -30,11 +30,7 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 
 
 def _csv_cell(value: Any) -> Any:
-    if isinstance(value, dict):
-        return json.dumps(value)
-    # A spreadsheet would run such text as a formula.
-    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if risky else value
+    return json.dumps(value) if isinstance(value, dict) else value
 
 
 def columns(axes: Sequence[str], metrics: Sequence[str]) -> list[str]:
@@ -46,9 +42,7 @@ def write_csv(
 ) -> None:
     names = columns(axes, metrics)
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(names)
-        writer.writerows([_csv_cell(row.get(column)) for column in names] for row in rows)
+        write_rows(file, [names, *([_csv_cell(row.get(name)) for name in names] for row in rows)])
 
 
 def escaped(text: str) -> str:
