@@ -2,9 +2,9 @@
 
 1. A small network predicts each image's mixture. Its only signal is the error of the image that
    `Deconvolve` restores with the rendered kernel; it never sees a true kernel.
-2. `BlindDeblur` learns its two weights, from deliberately poor ones.
-3. The same network proposes the first mixture of the fast `BlindDeblur`, which learns its step sizes
-   and thresholds beside it. The control learns one constant mixture in its place.
+2. It goes on to propose the first mixture of the fast `BlindDeblur`, which learns its step sizes and
+   thresholds beside it. As a control, one constant mixture is trained through the same two stages.
+3. The exact `BlindDeblur` learns its two weights, from deliberately poor ones.
 """
 
 import argparse
@@ -70,7 +70,7 @@ def train(
         sharp = batch()
         optimiser.zero_grad()
         (model(observe(sharp).to(unseen[0])) - sharp.to(unseen[0])).square().mean().log().backward()
-        norms.append(nn.utils.clip_grad_norm_(model.parameters(), torch.inf).item())
+        norms.append(nn.utils.clip_grad_norm_(model.parameters(), 1.0).item())
         optimiser.step()
         schedule.step()
     print(f"{name}: {before:.2f} dB -> {score():.2f} dB, in {time.perf_counter() - start:.0f} s")
@@ -91,13 +91,13 @@ def main() -> None:
     def draw(count: int) -> Callable[[], Tensor]:
         return lambda: known[torch.randint(len(known), (count,))]
 
-    linear = Restorer(kmtorch.nn.Deconvolve()).to(sharp)
-    train("predicted mixture", linear, draw(16), unseen, arguments.steps, 5e-3)
+    for name, constant in (("network", False), ("constant kernel", True)):
+        model = Restorer(kmtorch.nn.Deconvolve(), constant).to(sharp)
+        train(f"{name}, through Deconvolve", model, draw(16), unseen, arguments.steps, 5e-3)
+        model.layer = kmtorch.nn.BlindDeblur(KERNEL, method="fast", learnable=True).to(sharp)
+        train(f"{name}, through the fast layer", model, draw(8), unseen, arguments.steps // 8, 3e-3)
     blind = kmtorch.nn.BlindDeblur(KERNEL, learnable=True, smoothing=10.0, keep_sharp=False)
     train("blind layer's weights", blind.to(sharp), draw(2), unseen, arguments.steps // 75 + 1, 0.3)
-    for name, constant in (("network", False), ("constant kernel", True)):
-        fast = Restorer(kmtorch.nn.BlindDeblur(KERNEL, method="fast", learnable=True), constant)
-        train(f"{name}, fast layer", fast.to(sharp), draw(8), unseen, arguments.steps // 4, 1e-2)
 
 
 if __name__ == "__main__":

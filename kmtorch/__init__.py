@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kmtorch import io, metrics, nn, optim, parts, simulate, transforms
+    from kmtorch import data, io, metrics, nn, optim, parts, simulate, transforms
     from kmtorch.api import blur, deblur, deconvolve
     from kmtorch.bursts import deblur_frames
     from kmtorch.estimate.iteration import Step
@@ -30,6 +30,7 @@ __all__ = [
     "Status",
     "Step",
     "blur",
+    "data",
     "deblur",
     "deblur_frames",
     "deconvolve",

@@ -162,7 +162,7 @@ def _deblur_each(
         (one.batch.shape, one.batch.dtype, one.batch.device, one.encoded, target)
         for one, target in zip(each, targets, strict=True)
     ]
-    results = {}
+    results: dict[int, Result] = {}
     for (*_, encoded, target), rows in groups(keys):
         part, frames = whole.rows(rows, 1), torch.stack([each[row].batch for row in rows])
         noise = None if part.noise is None else tuple(part.noise.tolist())

@@ -83,7 +83,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(words)
     given = vars(arguments)
     with usage():
-        check_device("--device", given.get("device", "auto"))
+        if "scheduler" in given:
+            arguments.device = ",".join(arguments.device or ["auto"]).split(",")
+        for device in arguments.device if "scheduler" in given else [given.get("device", "auto")]:
+            check_device("--device", device)
         if not configurable:
             return arguments
         settings = {name: given[name] for name in SETTINGS if given.get(name) is not None} | dotted

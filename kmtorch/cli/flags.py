@@ -167,7 +167,10 @@ def _add_running(parser: Parser) -> None:
     add = parser.add_argument
     add("--scheduler", metavar="ADDRESS", help="of dask.distributed; by default run here")
     add("--retry-failed", action="store_true", help="run recorded failures again")
-    _add_device(parser)
+    text = "auto, cpu, cuda, cuda:N or mps; several, as in cuda:0,cuda:1, get a worker each"
+    _completed(
+        add("--device", action="append", metavar="NAME", help=text), "auto", "cpu", "cuda", "mps"
+    )
 
 
 def _benchmark(parser: Parser, full: bool) -> None:

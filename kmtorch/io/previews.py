@@ -61,7 +61,7 @@ def _labelled(panel: Tensor, text: str, height: int) -> Tensor:
     return torch.cat([top.expand(len(panel), -1, -1), panel], 1)
 
 
-def _busiest(image: Tensor, rows: int, columns: int) -> tuple[int, int]:
+def busiest(image: Tensor, rows: int, columns: int) -> tuple[int, int]:
     """The corner of the window with the most edges."""
     cell = 8
     edges = ops.energy(ops.gradient(ops.block_mean(image[None], cell)))[..., :-1, :-1]
@@ -87,7 +87,7 @@ def comparison(images: Mapping[str, Tensor], kernels: Mapping[str, Tensor]) -> T
     first = _row([_labelled(p, text, height) for p, text in zip(panels, labels, strict=True)])
     if small[0] is whole[0]:
         return first
-    top, left = _busiest(whole[0], rows, columns)
+    top, left = busiest(whole[0], rows, columns)
     crops = [
         _labelled(
             p[:, top : top + rows, left : left + columns], f"{name}, 100% at {top}, {left}", height

@@ -27,7 +27,9 @@ class Converted(NamedTuple):
 
 def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype[Any]:
     """The depth asked for, else the source's, else the nearest that the format has."""
-    held = {"PFM": ("float32",)}.get(kind, ("uint8", "uint16") if kind in _DEEP else ("uint8",))
+    held: tuple[str, ...] = {"PFM": ("float32",)}.get(
+        kind, ("uint8", "uint16") if kind in _DEEP else ("uint8",)
+    )
     held = ("int16", "uint32", "int32", *held) if kind == "JPEG2000" else held
     if depth is not None:
         if checks.choice("depth", depth, DEPTHS) not in held and kind not in SCIENTIFIC:

@@ -16,12 +16,14 @@ from kmtorch import __version__, arrays, io, metrics, runtime
 from kmtorch.api import deblur, deconvolve
 from kmtorch.bursts import deblur_frames
 from kmtorch.io.picture import cause
-from kmtorch.io.previews import strip
+from kmtorch.io.previews import busiest, strip
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.settings import METHOD_NAMES
 from kmtorch.solver.result import Result
+from kmtorch.study import own_methods
 from kmtorch.study.sets import Scoring
 from kmtorch.study.spec import Metric
 
@@ -30,7 +32,7 @@ FAILED = "failed"
 BATCH = 10  # images per task: what a kill can cost
 BATCH_VALUES = 2**22
 FIELD_CELLS = 12
-THUMBNAIL = 192  # px
+THUMBNAIL, CROP = 192, 128  # px
 # Without a suffix, a score is taken at the best shift. RMSE is on the 0-255 scale.
 SCORES = (
     *("psnr", "rmse", "ssim", "input_psnr", "gain"),
@@ -101,13 +103,25 @@ def _as_saved(image: Tensor, stored: np.dtype[Any]) -> Tensor:
     return (image * top).round().clamp(float(np.iinfo(stored).min), top) / top
 
 
-def _thumbnail(images: list[Tensor], found: Tensor, true: Tensor | None) -> str:
-    kernels = [found]
-    if true is not None:
+def _thumbnail(images: list[Tensor], found: Tensor | None, true: Tensor | None) -> str:
+    kernels = [] if found is None else [found]
+    if found is not None and true is not None:
         true = true[len(true) // 2, true.shape[1] // 2] if true.ndim == 4 else true
         size = min(max(found.shape[-1], measured.trimmed(true).shape[-1]), 2 * found.shape[-1] + 1)
         kernels = [on_grid(kernel, size) for kernel in (found, true)]
-    picture = strip(images, kernels, THUMBNAIL).movedim(0, -1)
+    return _jpeg(strip(images, kernels, THUMBNAIL))
+
+
+def _crops(images: list[Tensor], sharp: Tensor) -> list[str]:
+    """At full size. The sharp image alone sets the place and the scale, so all methods share them."""
+    rows, columns = (min(CROP, side) for side in sharp.shape[-2:])
+    top, left = busiest(sharp, rows, columns)
+    cut = [image[:3, top : top + rows, left : left + columns] for image in (*images, sharp)]
+    return [_jpeg((part if len(part) == 3 else part[:1]).clamp(0, 1)) for part in cut]
+
+
+def _jpeg(image: Tensor) -> str:
+    picture = image.expand(3, -1, -1).movedim(0, -1)
     encoded = imagecodecs.jpeg8_encode(arrays.from_floats(picture, np.dtype("uint8")), level=88)
     return base64.b64encode(encoded).decode()
 
@@ -119,7 +133,10 @@ def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
     seen, saved = blurred.isfinite() & sharp.isfinite(), _as_saved(result.image, case.stored)
     restored, blurred, sharp = (t.where(seen, 0) / peak for t in (saved, blurred, sharp))
     moved = metrics.align(restored, sharp, **rules)
-    first: Any = (0,) * (result.kernel.ndim - 2)  # a burst is judged by its first frame's kernel
+    kernels: Tensor | None = result.kernel  # a user's method may give none
+    # A burst is judged by its first frame's kernel.
+    first: Any = () if kernels is None else (0,) * (kernels.ndim - 2)
+    kernel = None if kernels is None else kernels[first]
     scores = {
         "psnr": metrics.psnr(*moved),
         "rmse": 255 * metrics.rmse(*moved),
@@ -135,31 +152,35 @@ def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
     scores["gain"] = scores["psnr"] - scores["input_psnr"]
     if result.mixture:
         scores["active_components"] = result.mixture.active[first]
-    if case.kernel is not None:
+    if case.kernel is not None and kernel is not None:
         cells = result.field and case.kernel.ndim == 4
-        found = result.field.grid(*case.kernel.shape[:2]) if cells else result.kernel[first]
+        found = result.field.grid(*case.kernel.shape[:2]) if cells else kernel
         scores["kernel_similarity"] = metrics.kernel_similarity(found, case.kernel).mean()
         if wanted.true_kernel:
             known = _as_saved(deconvolve(case.frames[0], case.kernel), case.stored)
             best = metrics.psnr(*metrics.align(known.where(seen, 0) / peak, sharp, **rules))
             scores["true_kernel_gain"] = best - scores["input_psnr"]
         if wanted.error_ratio:
-            own, true = (
-                metrics.rmse(*metrics.align(deconvolve(blurred, kernel), sharp, **rules))
-                for kernel in (result.field or result.kernel[first], case.kernel)
+            ours, true = (
+                metrics.rmse(*metrics.align(deconvolve(blurred, each), sharp, **rules))
+                for each in (result.field or kernel, case.kernel)
             )
-            scores["error_ratio"] = (own / true).square()
-    record: Record = {name: value.item() for name, value in scores.items()}
+            scores["error_ratio"] = (ours / true).square()
+    record: Record = {name: value.item() for name, value in scores.items() if value is not None}
     record |= {
         name: float(metric(restored.clone(), sharp.clone()))
         for name, metric in wanted.metrics.items()
     }
     record["status"] = str(result.status)
-    record["picture"] = _thumbnail([blurred, restored, sharp], result.kernel[first], case.kernel)
+    record["picture"] = _thumbnail([blurred, restored, sharp], kernel, case.kernel)
+    record["crops"] = _crops([blurred, restored], sharp)
     blur = result.field or result.mixture
     image = result.image.cpu().clone() if wanted.image else None
     return Outcome(
-        record, result.kernel.cpu().clone(), blur and blur._to(torch.device("cpu")), image
+        record,
+        None if kernels is None else kernels.cpu().clone(),
+        blur and blur._to(torch.device("cpu")),
+        image,
     )
 
 
@@ -185,12 +206,15 @@ def run_cases(
     """One for each sample. A case that fails gets its cause, and does not stop the others."""
     target = runtime.pick_device(device)
     outcomes: dict[int, Outcome] = {}
+    own = None if method in METHOD_NAMES else own_methods.restorer(settings, target)
     groups: dict[Any, dict[int, _Loaded]] = {}
 
     def restore(group: dict[int, _Loaded]) -> None:
         try:
             batch, start = torch.cat([case.frames for case in group.values()]), time.perf_counter()
-            if len(batch) > len(group):
+            if own:
+                results = [own(case.frames, case.kernel) for case in group.values()]
+            elif len(batch) > len(group):
                 results = [deblur_frames(batch, method, **settings)]
             else:
                 whole = deblur(batch, method, **settings)

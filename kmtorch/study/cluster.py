@@ -1,9 +1,14 @@
 """A sweep's tasks on dask.distributed. Workers read the images; only the client writes."""
 
+import logging
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from inspect import signature
 from typing import Any
+
+import torch
 
 from kmtorch.study.cases import Outcome, Sample, Wanted, failure, run_cases
 
@@ -11,6 +16,42 @@ Task = tuple[list[Sample], str, dict[str, Any], str, Wanted]  # the arguments of
 CONNECT_SECONDS = 15
 CHECK_SECONDS = 10  # without a result, before the workers are looked at
 SILENT_SECONDS = 600  # and before busy ones are remarked on
+OWN_DEVICE = "KMTORCH_WORKER_DEVICE"  # in the environment of a local cluster's worker
+NEEDS_DASK = (
+    'a scheduler or several devices need dask: pip install "kmtorch[cluster]", or distributed'
+)
+
+
+@contextmanager
+def local_cluster(devices: Sequence[str]) -> Iterator[str]:
+    """The address of a scheduler that only this machine reaches, with a worker for each device."""
+    try:
+        from distributed import Nanny, Scheduler, SpecCluster
+    except ImportError:
+        raise ValueError(NEEDS_DASK) from None
+    threads = str(max(1, torch.get_num_threads() // len(devices)))
+    options = {
+        "host": "127.0.0.1",
+        "nthreads": 1,
+        "memory_limit": 0,
+        "dashboard_address": "127.0.0.1:0",
+    }
+    workers = {
+        number: {
+            "cls": Nanny,
+            "options": options | {"env": {OWN_DEVICE: device, "OMP_NUM_THREADS": threads}},
+        }
+        for number, device in enumerate(devices)
+    }
+    own = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": Scheduler, "options": own}
+    with SpecCluster(workers, scheduler, silence_logs=logging.ERROR) as cluster:
+        yield cluster.scheduler_address
+
+
+def _on_worker(*task: Any) -> list[Outcome]:
+    samples, method, settings, device, wanted = task
+    return run_cases(samples, method, settings, os.environ.get(OWN_DEVICE, device), wanted)
 
 
 def _stall(client: Any, seconds: float) -> str | None:
@@ -35,15 +76,13 @@ def on_cluster(
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
-        raise ValueError(
-            'a scheduler needs dask: pip install "kmtorch[cluster]", or distributed'
-        ) from None
+        raise ValueError(NEEDS_DASK) from None
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no dask scheduler answers at {address}: {error}") from error
     with client:
-        futures = {client.submit(run_cases, *task, pure=False): i for i, task in enumerate(tasks)}
+        futures = {client.submit(_on_worker, *task, pure=False): i for i, task in enumerate(tasks)}
         finished = as_completed(list(futures), loop=client.loop)
         while futures:
             start = checked = time.monotonic()

@@ -9,14 +9,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kmtorch import checks, limits, registry
+from kmtorch import checks, io, limits, registry
+from kmtorch.formats import format_of, split_name
+from kmtorch.settings import METHOD_NAMES
 from kmtorch.simulate import write_set
 from kmtorch.simulate.recipe import Recipe
 from kmtorch.solver.configure import flat_settings
 from kmtorch.study.cases import Record, Sample
 from kmtorch.study.identity import digest, fingerprint
 from kmtorch.study.sets import Pair, Scoring, by_strength, read_pairs, read_scoring
-from kmtorch.study.spec import Run, Spec
+from kmtorch.study.spec import Run, Simulated, Spec
 
 VERSION = 1  # of a case's file and of results.csv
 # Defaults as the first release had them, since it left those out of a case's name.
@@ -60,6 +62,8 @@ def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _names(method: str, settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The settings in a case's name, now and in the first release. Defaults are left out."""
+    if method not in METHOD_NAMES:
+        return settings, settings
     now = flat_settings(method, {})
     first = now | FIRST_DEFAULTS.get(method, {})
     changed = {k: v for k, v in settings.items() if k not in first or v != first[k]}
@@ -76,9 +80,26 @@ def _bursts(pairs: list[Pair], length: int, longest: int) -> Iterator[Sample]:
             )
 
 
-def _simulated(recipe: Recipe, output: Path) -> Path:
-    folder = output / "sets" / digest(asdict(recipe))
-    return folder if (folder / "pairs.csv").exists() else write_set(folder, **asdict(recipe))
+def _scenes(given: list[Path]) -> dict[str, Path]:
+    """By name. A folder stands for the images in it."""
+    scenes: dict[str, Path] = {}
+    for place in given:
+        inside = (p for p in sorted(place.glob("[!.]*")) if p.is_file() and format_of(p))
+        if not (paths := [place] if place.is_file() else list(inside)):
+            raise ValueError(f"{place}: it is no image, and no folder of images")
+        for path in paths:
+            if scenes.setdefault(name := split_name(path)[0], path) != path:
+                raise ValueError(f"both {scenes[name]} and {path} are named {name!r}")
+    return scenes
+
+
+def _simulated(recipe: Recipe, scenes: dict[str, Path], output: Path) -> Path:
+    content = _contents()
+    own = {"images": {name: content(path) for name, path in scenes.items()}} if scenes else {}
+    if (folder := output / "sets" / digest(asdict(recipe) | own)).joinpath("pairs.csv").exists():
+        return folder
+    images = {name: io.read(path).pixels[0].float() for name, path in scenes.items()}
+    return write_set(folder, images or None, **asdict(recipe))
 
 
 def _groups(spec: Spec, output: Path) -> Iterator[tuple[dict[str, Any], list[Pair], Scoring]]:
@@ -89,15 +110,21 @@ def _groups(spec: Spec, output: Path) -> Iterator[tuple[dict[str, Any], list[Pai
     }
     sizes = [len(group) for pairs, _ in tables.values() for group in by_strength(pairs).values()]
     recipes = [
-        recipe for source in spec.sets.values() if isinstance(source, list) for recipe in source
+        recipe
+        for source in spec.sets.values()
+        if isinstance(source, Simulated)
+        for recipe in source.recipes
     ]
     sizes += [recipe.frames for recipe in recipes for _ in recipe.strengths]
     images = sum(min(size, spec.limit or size) for size in sizes)
     checks.within("the count of cases", images * len(spec.runs), limits.CASES)
     for name, source in spec.sets.items():
-        for recipe in source if isinstance(source, list) else [None]:
+        scenes = _scenes(source.images) if isinstance(source, Simulated) else {}
+        for recipe in source.recipes if isinstance(source, Simulated) else [None]:
             pairs, scoring = (
-                (read_pairs(_simulated(recipe, output)), Scoring()) if recipe else tables[name]
+                (read_pairs(_simulated(recipe, scenes, output)), Scoring())
+                if recipe
+                else tables[name]
             )
             noise = {"photons": recipe.photons, "read_noise": recipe.read_noise} if recipe else {}
             for strength, group in by_strength(pairs).items():

@@ -3,6 +3,7 @@
 import base64
 import html
 import json
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from kmtorch.study.spec import Spec
 from kmtorch.study.statistics import Table, grouped
 
 GALLERY = 60  # pictures at most, which keeps the page to a few megabytes
+COMPARED, MOST_RUNS = 3, 12  # images of a set that are shown side by side, and runs beside each
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; margin: 2em auto; max-width: 76em; padding: 0 1em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
@@ -22,6 +24,8 @@ th, td { border-bottom: 1px solid #ddd; padding: .2em .7em; text-align: left }
 table { font-size: 14px } th { vertical-align: bottom } td { overflow-wrap: break-word }
 .wide { overflow-x: auto } img { max-width: 100% } figure { margin: 0 }
 .gallery { display: grid; gap: 1em; grid-template-columns: repeat(auto-fill, minmax(30em, 1fr)) }
+.crops { display: flex; flex-wrap: wrap; gap: .5em } .crops figure { width: 12em }
+.crops img { width: 100%; image-rendering: pixelated }
 figcaption { color: #555; font-size: 13px; overflow-wrap: anywhere }
 """
 _INTERVALS = (
@@ -59,13 +63,16 @@ def _notes(spec: Spec, rows: Sequence[Record]) -> list[str]:
     ]
 
 
+def _figure(jpeg: str, caption: str) -> str:
+    text = html.escape(caption)
+    image = f'<img alt="{text}" src="data:image/jpeg;base64,{html.escape(jpeg)}">'
+    return f"<figure>{image}<figcaption>{text}</figcaption></figure>"
+
+
 def gallery(title: str, captioned: Sequence[tuple[Record, str]]) -> str:
-    figures = []
-    for row, caption in captioned:
-        text = html.escape(caption)
-        data = html.escape(json.loads(row["path"].read_bytes())["picture"])
-        image = f'<img alt="{text}" src="data:image/jpeg;base64,{data}">'
-        figures.append(f"<figure>{image}<figcaption>{text}</figcaption></figure>")
+    figures = (
+        _figure(json.loads(row["path"].read_bytes())["picture"], text) for row, text in captioned
+    )
     intro = (
         f"<h2>{title}</h2><p>Blurred, restored and sharp; the kernel found and the true one.</p>"
     )
@@ -91,6 +98,34 @@ def _gallery(rows: Sequence[Record], axes: Sequence[str]) -> str:
     return gallery("Gallery", captioned)
 
 
+def _side_by_side(rows: Sequence[Record], axes: Sequence[str]) -> str:
+    """For a few images of each set, every run on the same crop."""
+    keys, lines = ["method", *axes], []
+    for (name,), own in grouped(rows, ["set"]).items():
+        images = list(grouped(own, ["name", "photons", "read_noise"]).values())
+        for same in images[:: math.ceil(len(images) / COMPARED)]:
+            runs = [(labels, group[0]) for labels, group in grouped(same, keys).items()][:MOST_RUNS]
+            stored = (
+                (json.loads(row["path"].read_bytes()).get("crops"), labels, row)
+                for labels, row in runs
+            )
+            if len(found := [one for one in stored if one[0]]) < 2:
+                continue
+            blurred, _, sharp = found[0][0]
+            panels = [(blurred, f"blurred, {found[0][2]['input_psnr']:.2f} dB")]
+            for crops, labels, row in found:
+                panels.append(
+                    (
+                        crops[1],
+                        f"{', '.join(statistics.described(keys, labels))}, {row['psnr']:.2f} dB",
+                    )
+                )
+            figures = "".join(_figure(*panel) for panel in (*panels, (sharp, "sharp")))
+            title = html.escape(f"{name}: {same[0]['name']}")
+            lines.append(f'<h3>{title}</h3><div class="crops">{figures}</div>')
+    return "<h2>Side by side</h2>" + "".join(lines[:GALLERY]) if lines else ""
+
+
 def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequence[str]) -> Table:
     """Write tables.md, tables.tex, figures/ and report.html; return the means."""
     scored, sets = [row for row in rows if row["status"] != FAILED], grouped(rows, ["set"]).values()
@@ -99,7 +134,11 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
         n for n in columns if n in spec.swept or any(len(grouped(own, [n])) > 1 for own in sets)
     ]
     summary, notes = statistics.means(rows, axes), _notes(spec, rows)
-    listed = [summary, statistics.differences(scored, axes)]
+    listed = [
+        summary,
+        statistics.methods_by_sets(scored, axes),
+        statistics.differences(scored, axes),
+    ]
     listed += [statistics.effects(scored, axes, axis) for axis in axes if axis != "strength"]
     listed += [
         statistics.other_scores(scored, axes, list(spec.metrics)),
@@ -120,7 +159,14 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
         data = base64.b64encode(path.read_bytes()).decode()
         images.append(f'<p><img alt="{name}" src="data:image/png;base64,{data}"></p>')
 
-    write_pages(output, spec.title, notes, listed, images, _gallery(scored, axes))
+    write_pages(
+        output,
+        spec.title,
+        notes,
+        listed,
+        images,
+        _side_by_side(scored, axes) + _gallery(scored, axes),
+    )
     return summary
 
 

@@ -1,4 +1,4 @@
-"""A set's `pairs.csv`, however a spreadsheet saved it, and its `scoring.json`."""
+"""A set's pairs, from its folders or from a table in any dialect; and its `scoring.json`."""
 
 import codecs
 import csv
@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from kmtorch import checks
 from kmtorch.cells import unguarded
+from kmtorch.formats import format_of
 from kmtorch.io.picture import blaming
 from kmtorch.simulate.recipe import KINDS
+from kmtorch.study.layouts import BLURRED, SHARP, laid_out
 
 COLUMNS = ("name", "blurred", "sharp", "kernel")
 _MARKS = {
@@ -75,6 +77,32 @@ def _rows(text: str) -> list[tuple[int, dict[str, str]]]:
                     for number, row in lines[index + 1 :]
                     if any(row) and [cell.casefold() for cell in row] != header
                 ]
+    return _without_header(text)
+
+
+def _without_header(text: str) -> list[tuple[int, dict[str, str]]]:
+    """A list of two image files to a line, whose names must say which is which."""
+    numbered = [(n, line.strip()) for n, line in enumerate(text.splitlines(), 1) if line.strip()]
+    lines = [
+        (n, re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", line) else " +", line))
+        for n, line in numbered
+    ]
+    if lines and all(len(row) == 2 and all(format_of(Path(c)) for c in row) for _, row in lines):
+        words = [[set(re.split(r"[\W_]+", cell.casefold())) for cell in row] for _, row in lines]
+        # How much more the first column's names speak of blur than the second's.
+        lean = sum(
+            len((a - b) & {*BLURRED})
+            + len((b - a) & {*SHARP})
+            - len((b - a) & {*BLURRED})
+            - len((a - b) & {*SHARP})
+            for a, b in words
+        )
+        if not lean:
+            raise ValueError(
+                "its names do not tell which image is blurred; put 'blurred,sharp' on top"
+            )
+        roles = ("blurred", "sharp") if lean > 0 else ("sharp", "blurred")
+        return [(number, dict(zip(roles, row, strict=True))) for number, row in lines]
     raise ValueError("no header row with the columns 'blurred' and 'sharp' was found")
 
 
@@ -89,6 +117,16 @@ def _locate(folder: Path, cell: str) -> Path:
 def read_pairs(folder: Path) -> list[Pair]:
     table = folder if folder.is_file() else folder / "pairs.csv"
     pairs: dict[str, Pair] = {}
+    if folder.is_dir() and not table.exists():
+        with blaming(folder, "use it as a set"):
+            for name, blurred, sharp in laid_out(folder):
+                if pairs.setdefault(name, Pair(name, blurred, sharp, None)).blurred != blurred:
+                    raise ValueError(
+                        f"both {pairs[name].blurred} and {blurred.name} are named {name!r}"
+                    )
+            if not pairs:
+                raise ValueError("it holds no blurred images")
+        return list(pairs.values())
     with blaming(table, "read it"):
         for line, row in _rows(_decode(table.read_bytes())):
             for column in ("blurred", "sharp"):
@@ -97,6 +135,8 @@ def read_pairs(folder: Path) -> list[Pair]:
             blurred, sharp = (_locate(table.parent, row[key]) for key in ("blurred", "sharp"))
             kernel = _locate(table.parent, row["kernel"]) if row.get("kernel") else None
             name = unguarded(row.get("name", "")) or blurred.stem
+            if name in pairs and not row.get("name") and pairs[name].blurred != blurred:
+                name = row["blurred"]  # scenes often number their frames alike
             if name in pairs:
                 raise ValueError(f"line {line} repeats the name {name!r}")
             pairs[name] = Pair(name, blurred, sharp, kernel)

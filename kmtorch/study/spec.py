@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kmtorch import checks, limits
-from kmtorch.settings import METHOD_NAMES, SETTINGS
+from kmtorch.settings import METHOD_NAMES, SETTINGS, checked, is_non_blind
 from kmtorch.simulate.recipe import Recipe
 from kmtorch.solver.configure import configure, flat_settings
+from kmtorch.study import own_methods
 from kmtorch.study.identity import is_plain, name_of
 
 VERSION = 1
@@ -23,7 +24,14 @@ _KEYS = (
 # What a grid can vary in the data. All but the last are options of a simulated set.
 DATA = ("strength", "photons", "read_noise", "burst")
 Metric = Callable[[Any, Any], Any]
-Source = Path | list[Recipe]  # a folder, or one recipe for each noise level
+
+
+class Simulated(NamedTuple):
+    recipes: list[Recipe]  # one for each noise level
+    images: list[Path]  # the user's sharp files or folders; without any, a spacecraft
+
+
+Source = Path | Simulated
 
 
 class Run(NamedTuple):
@@ -126,11 +134,14 @@ def _recipes(name: str, options: dict[str, Any], grid: Mapping[str, Any]) -> lis
     return [Recipe.checked(options | point) for point in points]
 
 
+def _paths(name: str, value: Any, base: Path) -> list[Path]:
+    if not all(isinstance(path, str | os.PathLike) for path in _listed(name, value)):
+        raise ValueError(f"{name} must be a list of folder names")
+    return [base / Path(str(path).replace("\\", "/")).expanduser() for path in _listed(name, value)]
+
+
 def _sets(content: dict[str, Any], grid: Mapping[str, Any], base: Path) -> dict[str, Source]:
-    folders = _listed("sets", content["sets"]) if "sets" in content else []
-    if not all(isinstance(folder, str | os.PathLike) for folder in folders):
-        raise ValueError("sets must be a list of folder names")
-    sets = named_sets(base / Path(str(f).replace("\\", "/")).expanduser() for f in folders)
+    sets = named_sets(_paths("sets", content["sets"], base) if "sets" in content else [])
     simulated = _table("simulate", content.get("simulate", {}))
     for axis in DATA[:-1]:
         if axis in grid and (sets or not simulated):
@@ -138,14 +149,25 @@ def _sets(content: dict[str, Any], grid: Mapping[str, Any], base: Path) -> dict[
     for name, options in simulated.items():
         if name in sets:
             raise ValueError(f"two sets are named {name!r}")
-        sets[name] = _recipes(name, _table(f"simulate.{name}", options), grid)
+        options = dict(_table(f"simulate.{name}", options))
+        images = (
+            _paths(f"simulate.{name}.images", options.pop("images"), base)
+            if "images" in options
+            else []
+        )
+        sets[name] = Simulated(_recipes(name, options, grid), images)
     return sets
 
 
-def _for_method(key: str, content: dict[str, Any], method: str) -> dict[str, Any]:
+def _for_method(
+    key: str, content: dict[str, Any], method: str, labels: Iterable[str]
+) -> dict[str, Any]:
     """The table `key`, with what [key.METHOD] adds or replaces."""
     table = _table(key, content.get(key, {}))
-    shared = {name: value for name, value in table.items() if name not in METHOD_NAMES}
+    shared = {name: value for name, value in table.items() if name not in (*METHOD_NAMES, *labels)}
+    if method not in METHOD_NAMES:  # of those, it takes what it has a use for
+        known = method == own_methods.TRUE_KERNEL
+        shared = {n: v for n, v in shared.items() if n in DATA or (known and is_non_blind(n))}
     own = _dotted(_table(f"{key}.{method}", table.get(method, {})))
     if misplaced := [
         name for name in DATA if name in own or (key == "settings" and name in shared)
@@ -154,8 +176,10 @@ def _for_method(key: str, content: dict[str, Any], method: str) -> dict[str, Any
     return _dotted(shared) | own
 
 
-def _axes(content: dict[str, Any], method: str) -> tuple[dict[str, Any], dict[str, list[Any]]]:
-    fixed, grid = (_for_method(key, content, method) for key in ("settings", "grid"))
+def _axes(
+    content: dict[str, Any], method: str, labels: Iterable[str]
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    fixed, grid = (_for_method(key, content, method, labels) for key in ("settings", "grid"))
     if "seed" in fixed | grid:
         raise ValueError("give seeds at the top, as in seeds = [0, 1]")
     for name in fixed.keys() & grid.keys():
@@ -164,13 +188,28 @@ def _axes(content: dict[str, Any], method: str) -> tuple[dict[str, Any], dict[st
 
 
 def _runs(
-    method: str, fixed: dict[str, Any], grid: dict[str, list[Any]], seeds: list[Any]
+    method: str,
+    own: own_methods.Own,
+    fixed: dict[str, Any],
+    grid: dict[str, list[Any]],
+    seeds: list[Any],
 ) -> Iterator[Run]:
     for values in itertools.product(*grid.values()):
         point, chosen = (
             {name: pair[i] for name, pair in zip(grid, values, strict=True)} for i in (0, 1)
         )
         burst = checks.whole("burst", chosen.pop("burst", 1), 1)
+        if method not in METHOD_NAMES:
+            given = (
+                fixed | chosen | {own_methods.FUNCTION: own}
+                if own
+                else checked(fixed | chosen, blind=False)
+            )
+            yield from (
+                Run(method, point, seed, burst, given | {"seed": checks.whole("seed", seed, 0)}, {})
+                for seed in seeds
+            )
+            continue
         _, noise, ignored = configure(method, fixed | chosen, burst=burst > 1)
         if isinstance(noise, tuple):
             raise ValueError("noise must be one number in a sweep; list several under [grid]")
@@ -187,21 +226,28 @@ def parse(content: dict[str, Any], title: str, base: Path) -> Spec:
             raise ValueError(f"the setting {key!r} belongs under [settings] or [grid]")
         checks.choice("key", key, _KEYS)
     checks.version(content.get("version", VERSION), VERSION)
-    methods = [
-        checks.choice("method", m, METHOD_NAMES)
-        for m in _listed("methods", content.get("methods", "mixture"))
-    ]
+    entries = content.get("methods", "mixture")
+    methods = own_methods.named(
+        entries if entries and isinstance(entries, Mapping) else _listed("methods", entries), base
+    )
     for key in ("settings", "grid"):
         for name in _table(key, content.get(key, {})):
             if name in METHOD_NAMES and name not in methods:
                 raise ValueError(f"[{key}.{name}] is for a method that methods does not list")
-    seeds, axes = _listed("seeds", content.get("seeds", 0)), {m: _axes(content, m) for m in methods}
+    seeds, axes = (
+        _listed("seeds", content.get("seeds", 0)),
+        {m: _axes(content, m, methods) for m in methods},
+    )
     count = len(seeds) * sum(math.prod(map(len, grid.values())) for _, grid in axes.values())
     checks.within("the count of runs", count, limits.RUNS)
     return Spec(
         title=str(content.get("title", title)),
         sets=_sets(content, content.get("grid", {}), base),
-        runs=[run for method in methods for run in _runs(method, *axes[method], seeds)],
+        runs=[
+            run
+            for method, own in methods.items()
+            for run in _runs(method, own, *axes[method], seeds)
+        ],
         swept=list(dict.fromkeys(name for _, grid in axes.values() for name in grid)),
         limit=checks.whole("limit", content["limit"], 1) if "limit" in content else None,
         error_ratio=checks.flag("error_ratio", content.get("error_ratio", False)),

@@ -165,3 +165,28 @@ def by_image(rows: Sequence[Record], score: str, title: str) -> Table:
         for (image,) in grouped(group, ["name"]):
             body.append([name, image, *(f"{s[image]:.2f}" if image in s else "" for s in scores)])
     return Table(title, ["set", "image", *methods], body)
+
+
+def methods_by_sets(rows: Sequence[Record], axes: Sequence[str]) -> Table:
+    """A row for each method and a column for each set, as a paper has it."""
+    data = ["set", *(axis for axis in axes if axis in DATA[:-1])]
+    runs, sets = ["method", *(axis for axis in axes if axis not in data)], grouped(rows, data)
+
+    def label(keys: Sequence[str], values: Sequence[Any]) -> str:
+        more = (
+            f"{key} {shown(value)}"
+            for key, value in zip(keys[1:], values[1:], strict=True)
+            if value != ABSENT
+        )
+        return ", ".join([str(values[0]), *more])
+
+    def cell(own: Sequence[Record]) -> str:
+        return f"{_mean(own, 'psnr', 2)} / {_mean(own, 'ssim', 3)}" if own else ""
+
+    body = [["input", *(_mean(group, "input_psnr", 2) for group in sets.values())]] if rows else []
+    for values, group in grouped(rows, runs).items():
+        own = grouped(group, data)
+        body.append([label(runs, values), *(cell(own.get(key, [])) for key in sets)])
+    return Table(
+        "Methods by sets: PSNR (dB) / SSIM", ["method", *(label(data, key) for key in sets)], body
+    )

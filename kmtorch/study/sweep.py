@@ -15,12 +15,13 @@ from kmtorch import checks, io, runtime
 from kmtorch.atomic import replacing
 from kmtorch.formats import split_name
 from kmtorch.io.files import store
+from kmtorch.settings import METHOD_NAMES
 from kmtorch.solver.configure import configure, flat_settings, warn
 from kmtorch.solver.methods import for_burst
 from kmtorch.solver.progress import bar
 from kmtorch.study import tables
 from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
-from kmtorch.study.cluster import Task, on_cluster
+from kmtorch.study.cluster import Task, local_cluster, on_cluster
 from kmtorch.study.identity import fingerprint
 from kmtorch.study.plan import VERSION, Case, plan, stored
 from kmtorch.study.report import write_report
@@ -31,15 +32,30 @@ Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
 
 def _defaults(run: Run) -> dict[str, Any]:
     """`rounds` is None where a burst's frames decide it."""
+    if run.method not in METHOD_NAMES:
+        return {}
     method = configure(run.method, run.settings).method
     open_ended = run.burst > 1 and for_burst(method, False).schedule != method.schedule
     return flat_settings(run.method, {}) | ({"rounds": None} if open_ended else {})
 
 
 class Sweep:
-    def __init__(self, spec: Spec, output: Path, device: str, scheduler: str | None) -> None:
+    def __init__(self, spec: Spec, output: Path, device: Any, scheduler: str | None) -> None:
         if not spec.sets:
             raise ValueError("the spec needs sets = [...] or a [simulate.NAME] table")
+        listed = (
+            [str(one) for one in device]
+            if isinstance(device, list | tuple)
+            else str(device).split(",")
+        )
+        if not listed or (scheduler and len(listed) > 1):
+            raise ValueError("device must be one name, or without a scheduler a list of them")
+        self.workers = (
+            []
+            if scheduler or len(listed) == 1
+            else [str(runtime.pick_device(one)) for one in listed]
+        )
+        device = listed[0]
         self.here = None if scheduler else context(runtime.pick_device(device))
         self.spec, self.output, self.device, self.scheduler = (
             spec,
@@ -112,10 +128,13 @@ class Sweep:
                 chunks.append([case])
         tasks = [self._task(chunk) for chunk in chunks]
         local = ((index, run_cases(*task)) for index, task in enumerate(tasks))
-        for index, outcomes in on_cluster(self.scheduler, tasks, say) if self.scheduler else local:
-            for case, outcome in zip(chunks[index], outcomes, strict=True):
-                self._store(case, outcome)
-            yield len(outcomes)
+        with (
+            local_cluster(self.workers) if self.workers else nullcontext(self.scheduler) as address
+        ):
+            for index, outcomes in on_cluster(address, tasks, say) if address else local:
+                for case, outcome in zip(chunks[index], outcomes, strict=True):
+                    self._store(case, outcome)
+                yield len(outcomes)
 
     def rows(self) -> list[Record]:
         """The finished cases, in the spec's order. A picture stays on disk, under "path"."""
@@ -123,6 +142,7 @@ class Sweep:
         for case in self.cases:
             if record := stored(case.path):
                 record.pop("picture", None)
+                record.pop("crops", None)
                 labels = (
                     case.labels | case.run.point | {"name": case.sample.name, "seed": case.run.seed}
                 )
@@ -177,7 +197,8 @@ def sweep(
 ) -> list[dict[str, Any]]:
     """Run a grid of experiments in `folder`, write its report, and return a row for each case.
 
-    `spec` is a TOML file, or a dict with the same keys, whose settings may be your own parts.
+    `spec` is a TOML file, or a dict with the same keys, whose settings may be your own parts,
+    and whose methods your own functions or modules. A list as `device` starts a worker for each.
     `metrics` maps a column's name to a function of the restored and the sharp image (C, H, W).
     Cases that `folder` already holds are not run again. `pandas.DataFrame(rows)` takes the result.
     """
@@ -191,10 +212,16 @@ def sweep(
     for name, metric in metrics.items():
         if not (isinstance(name, str) and callable(metric)):
             raise TypeError(f"metrics must map names to functions, got {name!r}: {metric!r}")
-        if name in (*tables.columns([*DATA, *read.swept], []), "picture", "path", "metrics"):
+        if name in (
+            *tables.columns([*DATA, *read.swept], []),
+            "picture",
+            "crops",
+            "path",
+            "metrics",
+        ):
             raise ValueError(f"the metric {name!r} has the name of a built-in column")
     warn({text: text for text in read.ignored})
-    job = Sweep(replace(read, metrics=dict(metrics)), Path(folder), str(device), scheduler)
+    job = Sweep(replace(read, metrics=dict(metrics)), Path(folder), device, scheduler)
     shown = checks.flag("progress", progress)
     rows = job.run(
         retry_failed,
