@@ -92,10 +92,11 @@ def main() -> None:
         return lambda: known[torch.randint(len(known), (count,))]
 
     for name, constant in (("network", False), ("constant kernel", True)):
+        torch.manual_seed(1)
         model = Restorer(kmtorch.nn.Deconvolve(), constant).to(sharp)
         train(f"{name}, through Deconvolve", model, draw(16), unseen, arguments.steps, 5e-3)
         model.layer = kmtorch.nn.BlindDeblur(KERNEL, method="fast", learnable=True).to(sharp)
-        train(f"{name}, through the fast layer", model, draw(8), unseen, arguments.steps // 8, 3e-3)
+        train(f"{name}, through the fast layer", model, draw(8), unseen, arguments.steps // 4, 1e-2)
     blind = kmtorch.nn.BlindDeblur(KERNEL, learnable=True, smoothing=10.0, keep_sharp=False)
     train("blind layer's weights", blind.to(sharp), draw(2), unseen, arguments.steps // 75 + 1, 0.3)
 

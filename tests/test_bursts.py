@@ -65,8 +65,9 @@ def test_warps_are_removed_and_the_geometry_is_kept(device):
     assert default.isfinite().all()
     assert gain(default, rigid, sharp) > 2
     assert metrics.psnr(default.cpu(), sharp) > metrics.psnr(rigid.cpu(), sharp) + 1
-    in_place = metrics.psnr(*(image[:, 15:-15, 15:-15] for image in (default.cpu(), sharp)))
-    assert in_place > metrics.psnr(default.cpu(), sharp, aligned=True) - 0.2
+    pair = sharp[0].numpy(), default[0].cpu().numpy()
+    offset = phase_cross_correlation(*pair, upsample_factor=100, normalization=None)[0]
+    assert np.abs(offset).max() < 0.2  # rounding alone moves it between 0.05 and 0.11 px
 
 
 def test_a_corner_that_no_frame_covers_is_no_gap():

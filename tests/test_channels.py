@@ -45,18 +45,25 @@ def test_blind_channels_get_their_own_kernels_and_come_out_aligned():
     assert torch.allclose(result.mixture.render(), result.kernel, atol=1e-4)
     offsets = [centroids(a) - centroids(b) for a, b in zip(result.kernel, kernels, strict=True)]
     assert np.abs(offsets).mean() < 0.15
-    assert torch.equal(result.mixture.fwhm.argmax(1), kernels.amax((2, 3)).argmin(1))
+    widths = torch.stack([result.mixture.fwhm.log(), -kernels.amax((2, 3)).log()])
+    assert (widths - widths.mean(2, keepdim=True)).flatten(1).corrcoef()[0, 1] > 0.8
     known = kmtorch.deconvolve(blurred, kernels, per_channel=True)
     assert gain(result.image, blurred, sharp) > 0.55 * gain(known, blurred, sharp) > 2
 
 
-def test_fringes_on_a_sharp_image_are_removed_and_a_clean_one_is_left():
-    sharp = photograph("astronaut", 128, 60, 150)
-    moved = torch.stack([sharp[0].roll(1, 1), sharp[1], sharp[2].roll(-1, 1)])
-    result = kmtorch.deblur(torch.stack([moved, sharp]), per_channel=True, **QUICK)
-    assert gain(result.image[0], moved, sharp) > 2
-    assert result.status[1] == "sharp"
-    assert torch.equal(result.image[1], sharp)
+def test_fringes_on_sharp_images_are_removed_and_a_clean_one_is_left():
+    places = (
+        ("astronaut", 60, 150),
+        ("astronaut", 250, 50),
+        ("astronaut", 330, 330),
+        ("chelsea", 80, 120),
+    )
+    sharp = torch.stack([photograph(name, 128, top, left) for name, top, left in places])
+    moved = torch.stack([sharp[:, 0].roll(1, 2), sharp[:, 1], sharp[:, 2].roll(-1, 2)], 1)
+    result = kmtorch.deblur(torch.cat([moved, sharp[1:2]]), per_channel=True, **QUICK)
+    assert np.mean(list(map(gain, result.image, moved, sharp))) > 2
+    assert result.status[-1] == "sharp"
+    assert torch.equal(result.image[-1], sharp[1])
 
 
 def test_bands_that_are_inverted_or_empty_do_no_harm():

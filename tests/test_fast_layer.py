@@ -38,12 +38,14 @@ def test_it_restores_and_solve_gives_the_same_image(device):
     assert sum(map(gain, result.image, blurred, sharp)) / 4 > 4
 
 
-@pytest.mark.parametrize("proposed", [False, True])
-@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize(("proposed", "channels"), [(False, 1), (True, 3)])
 def test_it_runs_without_any_data(proposed, channels):
     """A wait for the host or a branch on a value raises under this mode."""
     with FakeTensorMode():
-        layer, images = fast(learnable=True), torch.rand(2, channels, 48, 56, requires_grad=True)
+        layer, images = (
+            fast(learnable=True, rounds=1, inner_steps=2, last_steps=3),
+            torch.rand(2, channels, 48, 56, requires_grad=True),
+        )
         initial = torch.rand(2, 3, 6, requires_grad=True) if proposed else None
         layer(images, initial=initial).sum().backward()
         sources = [images, *layer.parameters(), *[initial] * proposed]

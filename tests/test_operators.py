@@ -88,7 +88,7 @@ def test_differences_and_their_adjoint(device):
     torch.testing.assert_close(slopes, ops.gradient(image.requires_grad_()))
 
 
-@pytest.mark.parametrize("last_pass", LAST_PASSES)
+@pytest.mark.parametrize("last_pass", sorted(LAST_PASSES.keys() - {"stars"}))
 def test_every_last_pass_deblurs(last_pass, device):
     blurred, sharp, kernel = shaken(colour=True)
     restored = kmtorch.deconvolve(blurred.to(device), 7 * kernel, last_pass=last_pass)

@@ -51,7 +51,9 @@ class MixtureKernel(KernelModel):
 
     def first(self, start: Start, like: Tensor) -> Tensor:
         built_in = type(self.family).__module__.startswith("kmtorch.")  # a user's may change
-        return (_kept_first if built_in else _first)(self.family, self.components, start, like)
+        return (_kept_first if built_in else _first)(
+            self.family, self.components, start, like
+        ).clone()
 
     def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
         count = self.family.count(self.components, fineness)

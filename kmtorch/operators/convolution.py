@@ -24,11 +24,11 @@ class Convolution:
     ) -> "Convolution":
         """`kernel` is (B, T, h, w), or (B, T, C, h, w) for one per channel.
 
-        `halo` is a share of the light for each kernel, and the OTF of the wide blur that takes it.
+        `halo` is a share of the light for each frame or kernel, and the OTF of the wide blur that takes it.
         """
         otf = fourier.otf(kernel if kernel.ndim == 5 else kernel[:, :, None], shape)
         if halo is not None:
-            share, wide = halo[0] if kernel.ndim == 5 else halo[0][:, :, None], halo[1]
+            share, wide = halo[0] if halo[0].ndim == 5 else halo[0][:, :, None], halo[1]
             otf = otf * (1 - share) + share * wide
         return cls(otf, shape)
 

@@ -19,7 +19,7 @@ from kmtorch.restore.problem import Blur
 from kmtorch.solver.methods import Method
 from kmtorch.solver.result import Result
 
-ALIKE = 0.2  # of their norm: channels whose kernels differ by less show no fringes
+ALIKE = 0.35  # of their norm: channels whose kernels differ by less show no fringes
 
 
 class Solution(NamedTuple):
