@@ -24,7 +24,7 @@ class Convolution:
     ) -> "Convolution":
         """`kernel` is (B, T, h, w), or (B, T, C, h, w) for one per channel.
 
-        `halo` is a share of the light for each frame or kernel, and the OTF of the wide blur that takes it.
+        `halo` is a share of the light for each frame or kernel, and the OTF of the blur that takes it.
         """
         otf = fourier.otf(kernel if kernel.ndim == 5 else kernel[:, :, None], shape)
         if halo is not None:
