@@ -19,7 +19,8 @@ def run(arguments: Namespace) -> int:
     console.check_settings(method, settings)
     with usage():
         if not arguments.scheduler:
-            pick_device(arguments.device)
+            for device in arguments.device:
+                pick_device(device)
         count = QUICK_CASES if arguments.quick else CASES
         count = count if arguments.cases is None else arguments.cases
         checks.whole("--cases", count, 1, limits.FRAMES)
