@@ -79,7 +79,7 @@ def test_a_cluster_that_makes_no_progress_says_why(dask, monkeypatch):
             raise KeyboardInterrupt
         start("--memory-limit", "30MB")
 
-    monkeypatch.setattr(cluster, "run_cases", lambda: time.sleep(1))
+    monkeypatch.setattr(cluster, "_on_worker", lambda: time.sleep(1))
     with pytest.raises(KeyboardInterrupt):
         list(cluster.on_cluster(client.scheduler.address, [()] * 60, say))
     assert "none is connected" in said[0]

@@ -264,9 +264,9 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
     [
         (torch.zeros(40), {}, ValueError, "shape"),
         (torch.zeros(0, 1, 40, 40), {}, ValueError, "non-empty"),
-        (torch.zeros(40, 40).byte(), {}, TypeError, "floating"),
+        (torch.zeros(40, 40, dtype=torch.complex64), {}, TypeError, "complex"),
         (np.zeros((40, 40), complex), {}, TypeError, "dtype"),
-        ("a.png", {}, TypeError, "tensor"),
+        ("a.png", {}, kmtorch.io.FileError, "a.png: cannot read it"),
         (torch.zeros(40, 40, 3), {}, ValueError, "channels first"),
         (None, {"method": "mixtrue"}, ValueError, "did you mean 'mixture'"),
         (None, {"kernel_sise": 5}, TypeError, "did you mean 'kernel_size'"),
