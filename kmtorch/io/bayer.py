@@ -10,6 +10,17 @@ from kmtorch.prepare.repair import fill
 SITES = [(slice(place // 2, None, 2), slice(place % 2, None, 2)) for place in range(4)]
 
 
+def check_grey(grey: bool) -> None:
+    if not grey:
+        raise ValueError("it is in colour already, and so no Bayer mosaic")
+
+
+def demosaic_pages(pages: Tensor, pattern: str) -> Tensor:
+    """(P, 1, H, W) -> (P, 3, H, W)."""
+    check_grey(pages.shape[1] == 1)
+    return torch.stack([demosaic(page[0], pattern) for page in pages])
+
+
 def as_stored(pattern: str, shift: tuple[int, int], mosaic: Tensor) -> str:
     """A header's `pattern`, offset by `shift` (down, right), for the rows as `mosaic` has them.
 

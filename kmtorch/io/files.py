@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kmtorch import arrays, checks, formats, limits
 from kmtorch.atomic import replacing
 from kmtorch.io import axes as names
 from kmtorch.io import fits, npy, pnm, raster, tiff, tiff_writing, values
-from kmtorch.io.bayer import demosaic
+from kmtorch.io.bayer import demosaic_pages
 from kmtorch.io.picture import FileWarning, Metadata, Picture, blaming
 from kmtorch.io.recording import Recording
 from kmtorch.kernels.figures import Figures
@@ -118,12 +117,7 @@ def read(
 
 def _in_colour(picture: Picture, pattern: str) -> Picture:
     """Without what its format keeps about grey pixels."""
-    if picture.pixels.shape[1] > 1:
-        raise ValueError("it is in colour already, and so no Bayer mosaic")
-    pixels, old = (
-        torch.stack([demosaic(page[0], pattern) for page in picture.pixels]),
-        picture._metadata,
-    )
+    pixels, old = demosaic_pages(picture.pixels, pattern), picture._metadata
     metadata = replace(old, native=None, icc=None, own=(), lost=(*old.lost, *old.own))
     return replace(picture, pixels=pixels, _metadata=metadata)
 

@@ -98,8 +98,6 @@ def _letters(header: Any, shape: tuple[int, ...]) -> tuple[str, bool]:
 
 
 def _mosaic(header: Any, pixels: Tensor, named: str | None) -> str | None:
-    if named not in (None, "none") and pixels.shape[1] > 1:
-        raise ValueError("it is in colour already, and so no Bayer mosaic")
     if named:
         return None if named == "none" else named
     pattern = str(header.get("BAYERPAT", "")).strip().upper()
@@ -158,7 +156,7 @@ def read(path: Path, max_pixels: int, axes: str | None, pattern: str | None) -> 
     if left:
         remarks.append(f"the image in extension {left} differs in name or size, and is not read")
     if mosaic := _mosaic(header, pixels, pattern):
-        pixels = torch.stack([bayer.demosaic(page[0], mosaic) for page in pixels])
+        pixels = bayer.demosaic_pages(pixels, mosaic)
         remarks.append(f"it is a Bayer mosaic ({mosaic}), and is read in colour")
     source = _Source(content, positions, letters, first.stored.dtype, first.packed, mosaic)
     bottom_up = str(header.get("ROWORDER", "")).strip().upper() != "TOP-DOWN"

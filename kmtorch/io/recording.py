@@ -11,7 +11,7 @@ from torch import Tensor
 from kmtorch import checks, limits
 from kmtorch.formats import RECORDINGS, check_bayer, recording_format
 from kmtorch.io import cicp, scan
-from kmtorch.io.bayer import demosaic, guessed_patterns
+from kmtorch.io.bayer import check_grey, demosaic, guessed_patterns
 from kmtorch.io.picture import Metadata, Picture, blaming, check_size, upright
 from kmtorch.io.ser import Ser
 from kmtorch.io.video import Video
@@ -52,8 +52,8 @@ class Recording:
         down, across = (
             sum(scan.alternates(f, dim) for f in first) > len(first) / 2 for dim in (1, 2)
         )
-        if bayer not in (None, "none") and not grey:
-            raise ValueError("it is in colour already, and so no Bayer mosaic")
+        if bayer not in (None, "none"):
+            check_grey(grey)
         self._mosaic = None if bayer == "none" else bayer or source.mosaic
         if not (bayer or self._mosaic) and grey and down and across:
             self._mosaic, other = guessed_patterns(torch.stack(first).mean((0, 1)))
