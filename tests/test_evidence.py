@@ -11,6 +11,7 @@ from kmtorch.estimate.retrieval import PhaseRetrieval
 from kmtorch.evidence.gradients import tapered_gradients
 from kmtorch.evidence.model import EvidenceModel
 from kmtorch.evidence.periodogram import periodogram
+from kmtorch.judge.cepstrum import Cepstrum, steepest
 from kmtorch.judge.score import Score
 from kmtorch.kernels.shapes import likeness
 from kmtorch.operators import Convolution
@@ -126,18 +127,26 @@ def night(kernel, lights=9):
     return simulate.add_noise(kmtorch.blur(sharp, kernel)).clamp(0, 1), sharp.clamp(0, 1)
 
 
-def test_trails_that_are_longer_than_the_grid_are_reported():
-    kernels = [shake(seed, extent, 85) for extent in (19, 42) for seed in (3, 4, 5)]
-    lamps = torch.zeros(1, 400, 400)
-    lamps[:, 100::200, 100::200] = 150  # they clip, as in a night scene
-    scene = lamps + 0.2 * simulate.dead_leaves(400).mean(0)
-    blurred = torch.stack([kmtorch.blur(scene, kernel) for kernel in kernels])
-    blurred = simulate.add_noise(blurred).clamp(0, 1)
-    assert PointLights().longer_than(blurred, 31).tolist() == [False] * 3 + [True] * 3
-    assert not PointLights().longer_than(blurred[..., :200, :200], 31).any()  # it may be a tube
-    result = kmtorch.deblur(blurred[3:])
-    assert set(result.status) <= {"kernel_truncated", "varying"}
-    assert result.confidence.max() <= 0.5
+def test_a_blur_that_is_longer_than_the_grid_is_reported():
+    """Of each kind, one case may be judged wrongly."""
+    kernels = [shake(seed, extent, 85) for extent in (19, 45) for seed in (3, 4, 5, 6)]
+    sharp = simulate.dead_leaves(320).mean(0, True)
+    blurred = simulate.add_noise(torch.stack([kmtorch.blur(sharp, k) for k in kernels]))
+    echoes = torch.cat([steepest(scene(image), 31) for image in blurred]) > Cepstrum.prominence
+    assert echoes[:4].sum() <= 1 and echoes[4:].sum() >= 3
+    assert sum(steepest(scene(image), 63) > Cepstrum.prominence for image in blurred) == 0
+    result = kmtorch.deblur(blurred[4:])
+    assert (result.confidence <= 0.5).sum() >= 3
+    assert sum(status in ("kernel_truncated", "varying") for status in result.status) >= 3
+
+
+@pytest.mark.parametrize("lag", [(0, 36), (40, 25), (-54, 9)])
+def test_a_double_image_shows_in_the_cepstrum_until_the_grid_holds_it(lag):
+    sharp = simulate.dead_leaves(448, seed=1).mean(0, True)
+    double = scene(0.6 * sharp + 0.4 * sharp.roll(lag, (1, 2)))
+    assert steepest(double, 31) > 2 * Cepstrum.prominence > 2 * steepest(scene(sharp), 31)
+    assert steepest(double, 73) < steepest(double, 31) / 2
+    assert steepest(scene(sharp[..., :100]), 31) == 0  # too small to tell
 
 
 def test_light_streaks_are_the_kernel():

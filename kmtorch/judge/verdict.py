@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kmtorch.constants import Share
 from kmtorch.evidence.model import Evidence, EvidenceModel
+from kmtorch.judge.cepstrum import Cepstrum
 from kmtorch.judge.enlargement import Enlargement
 from kmtorch.judge.score import NoBlur, Score
 from kmtorch.judge.status import Status
@@ -28,13 +29,19 @@ class Flags(NamedTuple):
     failed: Tensor  # the last fit met NaN
     varies: Tensor  # one kernel cannot describe its blur
     fringed: Tensor  # its channels' kernels differ
-    too_long: Tensor  # its lights have left trails that the grid cannot hold
 
 
 class Verdict(NamedTuple):
     codes: Tensor  # (B,): places in `ORDER`
     confidence: Tensor  # (B,)
     strength: Tensor  # (B,): how much of the restoration to apply; 0 returns the image as given
+
+    @staticmethod
+    def first_of(applies: dict[Status, Tensor], confidence: Tensor, strength: Tensor) -> "Verdict":
+        """With the first status that `applies` (B,) to each image, or else `ok`."""
+        never = torch.zeros_like(confidence, dtype=torch.bool)
+        table = torch.stack([*(applies.get(status, never) for status in ORDER[:-1]), ~never])
+        return Verdict(table.int().argmax(0), confidence, strength)
 
     @property
     def status(self) -> tuple[Status, ...]:
@@ -59,6 +66,7 @@ class Judge:
     no_blur: NoBlur = NoBlur()
     blending: Blending | None = None
     enlargement: Enlargement | None = None
+    cepstrum: Cepstrum | None = None
     structure: Structure = Structure()
     rim: Share = 0.012  # with more of its light on the rim, a kernel runs off its grid
     rim_on_sky: Share = 0.06  # there, the halo models the wings
@@ -79,9 +87,9 @@ class Judge:
         native = evidence.radius[:, 0] - self.enlargement(scene.frames.mean((1, 2))).log()
         return odds.maximum(self.no_blur.radius * native).where(native < 0, odds)
 
-    def __call__(self, scene: Scene, evidence: Evidence, flags: Flags) -> Verdict:
-        """`evidence` is for the one kernel that was selected."""
-        flat, failed, varies, fringed, too_long = flags
+    def __call__(self, scene: Scene, evidence: Evidence, flags: Flags, size: int) -> Verdict:
+        """`evidence` is for the one kernel that was selected, on a grid of `size`."""
+        flat, failed, varies, fringed = flags
         score, no_blur = self.score(evidence)[:, 0], self._no_blur(scene, evidence)
         bare, sharp = flat | self.structure.lacking(scene), (no_blur > 0) & self.keep_sharp
         # Fringes prove a blur, and how the kernels differ is not in doubt.
@@ -92,16 +100,17 @@ class Judge:
         if self.blending and self.keep_sharp:
             strength = self.blending.strength(confidence)
         strength = strength.masked_fill(flat | ((bare | sharp) & self.keep_sharp), 0)
+        too_long = torch.zeros_like(sharp)
+        if self.cepstrum:
+            too_long = self.cepstrum(scene, evidence, size) & ~sharp
         # One kernel is more likely wrong than right for a blur that varies or is too long.
         confidence = (confidence * EVEN_ODDS).where(varies | too_long, confidence)
         applies = {
             Status.LOW_STRUCTURE: bare,
             Status.VARYING: varies,
-            Status.SHARP: sharp & ~too_long,
+            Status.SHARP: sharp,
             Status.NON_FINITE: failed,
             Status.KERNEL_TRUNCATED: (evidence.rim[:, 0] > limit) | too_long,
             Status.UNCERTAIN: confidence < (EVEN_ODDS if self.blending else 0),
-            Status.OK: torch.ones_like(bare),
         }
-        first = torch.stack([applies[status] for status in ORDER]).int().argmax(0)
-        return Verdict(first, confidence, strength)
+        return Verdict.first_of(applies, confidence, strength)

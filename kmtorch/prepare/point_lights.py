@@ -27,11 +27,8 @@ class PointLights:
         thin, light = self._found(grey, min(size, LONGEST))
         return ops.window_maximum(thin.sign(), 2 * self.thickness + 1) * ops.total(light) > 0
 
-    def typical(self, grey: Tensor, size: int, copies: int = 1) -> Tensor:
-        """The one that is most like the others, as a kernel (B, size, size).
-
-        It is zero unless it is seen about so many times.
-        """
+    def typical(self, grey: Tensor, size: int) -> Tensor:
+        """The one that is most like the others, as a kernel (B, size, size); or zero."""
         thin, light = self._found(grey, size)
         light, places = light.flatten(1).topk(min(COMPARED, light[0].numel()))
         padded = functional.pad(thin[:, 0], [size // 2] * 4)
@@ -43,16 +40,7 @@ class PointLights:
         real = light > 0
         alike = (likeness(patches[:, None], patches[:, :, None]) * real[:, None]).sum(2) * real
         count, best = alike.max(1)
-        return patches[each, best] * (count > copies - 0.5)[:, None, None]
-
-    def longer_than(self, grey: Tensor, size: int) -> Tensor:
-        """(B,): the typical figure is one trail, which fits a grid of twice `size` but not of `size`."""
-        figure = self.typical(grey, 2 * size + 1, copies=2)  # a single one may be a neon tube
-        trail = figure * (figure == figure.amax((1, 2), keepdim=True))
-        for _ in range(size):  # without the lights nearby, which are not joined to it
-            trail = figure * ops.window_maximum(trail, 5).sign()
-        held = (ops.window_mean(trail, size) * size**2).amax((1, 2))
-        return held < self.isolation * trail.sum((1, 2))
+        return patches[each, best] * (count > 0)[:, None, None]
 
     def _found(self, grey: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """The top-hat transform where it is bright, and each figure's light at its middle."""

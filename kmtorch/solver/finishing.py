@@ -13,7 +13,6 @@ from kmtorch.judge.verdict import Flags, Verdict
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, with_impulses
 from kmtorch.kernels.model import Kernel
-from kmtorch.prepare.point_lights import LONGEST
 from kmtorch.prepare.preparation import Prepared
 from kmtorch.prepare.scene import Scene
 from kmtorch.restore.problem import Blur
@@ -78,17 +77,8 @@ def judged(
         mean = kernel.mean(2, keepdim=True)
         spread = ops.total((kernel - mean).square()) / ops.total(mean.square())
         fringed = spread.flatten(1).amax(1) > ALIKE**2
-    flags = Flags(flat, solution.failed, varies, fringed, _too_long(solution, method))
-    return method.judge(solution.scene, solution.evidence, flags)
-
-
-def _too_long(solution: Solution, method: Method) -> Tensor:
-    """(B,): the night scenes whose lights have left longer trails than the kernel's grid holds."""
-    scene, size, lights = solution.scene, solution.kernel.shape[-1], method.prepare.point_lights
-    night = scene.night.flatten()
-    if not (method.search and lights) or scene.lit is None or size > LONGEST or not night.any():
-        return torch.zeros_like(night)
-    return night & lights.longer_than(scene.lit, size)
+    flags = Flags(flat, solution.failed, varies, fringed)
+    return method.judge(solution.scene, solution.evidence, flags, kernel.shape[-1])
 
 
 def finish(

@@ -11,6 +11,7 @@ from kmtorch.estimate.support import Support
 from kmtorch.estimate.whitening import Whitening
 from kmtorch.evidence.model import EvidenceModel
 from kmtorch.evidence.spectrum import SpectrumModel
+from kmtorch.judge.cepstrum import Cepstrum
 from kmtorch.judge.enlargement import Enlargement
 from kmtorch.judge.verdict import Blending, Judge
 from kmtorch.kernels import cleanup
@@ -102,7 +103,7 @@ MIXTURE = Method(
     star_fields=StarFields(),
     search=Search(),
     varying=Variation(),
-    judge=Judge(blending=Blending(), enlargement=Enlargement()),
+    judge=Judge(blending=Blending(), enlargement=Enlargement(), cepstrum=Cepstrum()),
     restore=Restoration(weight=MeasuredWeight(), fringes=Fringes()),
     linear="auto",
 )

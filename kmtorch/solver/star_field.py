@@ -10,7 +10,7 @@ from kmtorch.estimate.coarse_to_fine import Estimate
 from kmtorch.estimate.iteration import Step, Watch
 from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.judge.status import Status
-from kmtorch.judge.verdict import EVEN_ODDS, ORDER, Verdict
+from kmtorch.judge.verdict import EVEN_ODDS, Verdict
 from kmtorch.kernels import components
 from kmtorch.kernels.field import Field, centres
 from kmtorch.kernels.full import Full
@@ -81,19 +81,16 @@ def _verdict(stars: Stars, stack: Stack, kernel: Kernel, stacker: Stacker, keep:
     count, core = stars.weights.sum(), ops.centred_on(kernel.pixels, (5, 5))
     error = (stars.misfit + stacker.scatter) / count.sqrt()
     confidence = 1 / (1 + (error / (2 * stacker.scatter)).square())
-    flags = {
-        Status.LOW_STRUCTURE: (ops.total(stack.light) <= 0).any(),
-        Status.SHARP: keep and (core[:, 2, 2] / core.sum((1, 2))).min() > SHARP_PEAK,
-        Status.KERNEL_TRUNCATED: 2 * sources.side_for(stack.light) > 3 * kernel.size,
-        Status.UNCERTAIN: confidence < EVEN_ODDS,
+    empty = (ops.total(stack.light) <= 0).any()
+    sharp = ((core[:, 2, 2] / core.sum((1, 2))).min() > SHARP_PEAK) & keep
+    too_wide = 2 * sources.side_for(stack.light) > 3 * kernel.size
+    applies = {
+        Status.LOW_STRUCTURE: empty[None],
+        Status.SHARP: sharp[None],
+        Status.KERNEL_TRUNCATED: empty.new_full((1,), too_wide),
+        Status.UNCERTAIN: confidence[None] < EVEN_ODDS,
     }
-    status = next((status for status, flag in flags.items() if flag), Status.OK)
-    unchanged = status in (Status.LOW_STRUCTURE, Status.SHARP)
-    return Verdict(
-        torch.full_like(count[None], ORDER.index(status)).long(),
-        confidence[None],
-        confidence.new_full((1,), not unchanged),
-    )
+    return Verdict.first_of(applies, confidence[None], (~(empty | sharp))[None].to(confidence))
 
 
 def _field(stars: Stars, fitted: Tensor, stacker: Stacker, shape: ops.Shape) -> Field:
