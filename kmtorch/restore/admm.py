@@ -86,11 +86,10 @@ class ADMM(LastPass):
     glare: Glare | None = Glare()
     shadows: Shadows | None = Shadows()
     mismatch: Mismatch | None = Mismatch()
-    edge_weight: Weight = 12.0
+    edge_weight: Weight = 3.6
     denoiser_sigma: Positive = 0.032
-    late_edge_share: Positive = 0.3  # of the edges' weight, once the denoiser has joined
     data_rho: Positive = 0.4
-    edge_rho: Positive = 70.0
+    edge_rho: Positive = 21.0
     image_rho: Positive = 150.0
 
     def __call__(self, problem: Deconvolution) -> Tensor:
@@ -113,7 +112,7 @@ class ADMM(LastPass):
         edge_rho = unit * self.edge_rho / self.data_rho
         image_rho = unit * self.image_rho / self.data_rho
 
-        def advance(step: int, edge_rho: Tensor, state: _State) -> _State:
+        def advance(step: int, state: _State) -> _State:
             predicted = fourier.inverse(blur.forward_spectrum(state.spectrum), shape)
             predicted = self._relaxed(predicted, state.data)
             fit = _Split(predicted, data_step(predicted))
@@ -137,9 +136,7 @@ class ADMM(LastPass):
         state, total = _State(spectrum, fourier.inverse(spectrum, shape)), frames.new_zeros(())
         averaged = max(1, (self.steps - early) // 2)  # the denoiser sees other blocks in each
         for step in range(self.steps):
-            if step == early:
-                edge_rho = edge_rho * self.late_edge_share
-            state = ops.recomputed(advance, step, edge_rho, state)
+            state = ops.recomputed(advance, step, state)
             if step >= self.steps - averaged:
                 assert state.pixels is not None
                 target, removed = state.pixels
@@ -194,6 +191,8 @@ class ADMM(LastPass):
         return colour.add_(shaved(grey, grey_slopes))
 
 
-TV = partial(ADMM, edges=TotalVariation(), denoiser=None, mismatch=None, image_rho=30)
+# Without the denoiser, the edges' prior does all the work.
+_EDGES_ONLY = partial(ADMM, denoiser=None, mismatch=None, edge_weight=12, edge_rho=70, image_rho=30)
+TV = partial(_EDGES_ONLY, edges=TotalVariation())
 TV_L1 = partial(TV, data=Absolutes())
-HYPER_LAPLACIAN = partial(ADMM, edges=HyperLaplacian(), denoiser=None, mismatch=None, image_rho=30)
+HYPER_LAPLACIAN = partial(_EDGES_ONLY, edges=HyperLaplacian())

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from kmtorch import ops
@@ -19,39 +20,28 @@ class Weights(NamedTuple):
 
 
 def _compactness(kernel: Tensor) -> Tensor:
+    kernel = kernel.mean(2) if kernel.ndim == 5 else kernel  # the channels share one weight
     return ops.total(kernel.square()).mean(1, keepdim=True)
 
 
-@dataclass(frozen=True)
 class RegularisationWeight(ABC):
-    """The model's error has the variance least² + kernel²·‖K‖²."""
-
-    least: Positive = 0.0015  # of the range; no camera's blur is modelled better
-    kernel: Weight = 0.075  # a sharp kernel's errors reach high frequencies
-
+    @abstractmethod
     def __call__(self, stats: Statistics, kernel: Tensor, floor: Tensor, own: Tensor) -> Weights:
         """`kernel` is (B, T, h, w), `floor` as in `Evidence`, and `own` the grey scene's noise."""
-        kernel = kernel.mean(2) if kernel.ndim == 5 else kernel  # the channels share one weight
-        error = self.least**2 + self.kernel**2 * _compactness(kernel)
-        relative = self._relative(stats, kernel, error, floor[..., None, None], own)
-        return Weights(error[..., None], USUAL_VARIANCE * relative)
-
-    @abstractmethod
-    def _relative(
-        self, stats: Statistics, kernel: Tensor, error: Tensor, floor: Tensor, own: Tensor
-    ) -> Tensor: ...
 
 
 @dataclass(frozen=True)
 class NoiseWeight(RegularisationWeight):
-    """The prior's weight is (σ² + the model's error)^power."""
+    """The prior's weight is (σ² + the model's error)^power, and that error is least² + kernel²·‖K‖²."""
 
+    least: Positive = 0.0015  # of the range; no camera's blur is modelled better
+    kernel: Weight = 0.075  # a sharp kernel's errors reach high frequencies
     power: Weight = 0.85
 
-    def _relative(
-        self, stats: Statistics, kernel: Tensor, error: Tensor, floor: Tensor, own: Tensor
-    ) -> Tensor:
-        return ((stats.variance[:, 0] + error) / (USUAL_VARIANCE * kernel.shape[1])) ** self.power
+    def __call__(self, stats: Statistics, kernel: Tensor, floor: Tensor, own: Tensor) -> Weights:
+        error = self.least**2 + self.kernel**2 * _compactness(kernel)
+        relative = (stats.variance[:, 0] + error) / (USUAL_VARIANCE * kernel.shape[1])
+        return Weights(error[..., None], USUAL_VARIANCE * relative**self.power)
 
 
 @dataclass(frozen=True)
@@ -62,16 +52,16 @@ class MeasuredWeight(RegularisationWeight):
     right, and rises where the image has power at the kernel's zeros, which is what would ring.
     """
 
-    gain: Positive = 2.4
+    least: Positive = 0.004  # of the range: the model's error, which adds to σ and to √N
+    gain: Positive = 1.8
     noise_power: Weight = 0.38
     floor_power: Weight = 0.35
     width_power: Weight = 0.27
     # Rounds N's logarithm. N has no gradient, so for a true one it must not follow a small change.
     grain: Weight | None = None
 
-    def _relative(
-        self, stats: Statistics, kernel: Tensor, error: Tensor, floor: Tensor, own: Tensor
-    ) -> Tensor:
+    def __call__(self, stats: Statistics, kernel: Tensor, floor: Tensor, own: Tensor) -> Weights:
+        floor = floor[..., None, None]
         noise, own = stats.variance[:, 0], own.detach().clamp_min(1e-9).log()
         if self.grain:
             floor, own = ((x / self.grain).round() * self.grain for x in (floor, own))
@@ -79,4 +69,5 @@ class MeasuredWeight(RegularisationWeight):
         floor = floor.exp().nan_to_num(0, 0) + (noise - own.exp()).clamp_min(0)
         noise, floor = ((variance + self.least**2) / USUAL_VARIANCE for variance in (noise, floor))
         weight = self.gain * noise**self.noise_power * floor**self.floor_power / kernel.shape[1]
-        return weight * (_compactness(kernel) / USUAL_COMPACTNESS) ** self.width_power
+        weight = weight * (_compactness(kernel) / USUAL_COMPACTNESS) ** self.width_power
+        return Weights(torch.full_like(stats.variance, self.least**2), USUAL_VARIANCE * weight)

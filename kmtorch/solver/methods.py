@@ -155,7 +155,9 @@ KNOWN = replace(
     MIXTURE,
     prepare=Preparation(region=Region(exponent=1)),
     restore=Restoration(
-        weight=MeasuredWeight(gain=1.65, noise_power=0.6, floor_power=0.17, width_power=0.3),
+        weight=MeasuredWeight(
+            least=0.0015, gain=1.65, noise_power=0.6, floor_power=0.17, width_power=0.3
+        ),
         fringes=Fringes(),
     ),
 )
