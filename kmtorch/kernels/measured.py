@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels.given import on_grid
+from kmtorch.ops.resizing import lanczos
 
 BACKGROUND = 0.05  # of the light: a smaller share in the pedestal and its noise does no harm
 NOISE_CUT = 3  # standard deviations
@@ -96,8 +97,7 @@ def rescaled(kernel: Tensor, down: float, across: float) -> Tensor:
         if ratio <= 1:  # each new pixel collects the light that falls on it
             weights = ((1 + ratio) / 2 - (new - old * ratio).abs()).clamp(0, ratio)
         else:
-            gap = new / ratio - old
-            weights = gap.sinc() * (gap / 3).sinc() * (gap.abs() < 3)
+            weights = lanczos(new / ratio - old)
         kernel = (weights.to(kernel) @ kernel).mT
     return kernel * (sums / kernel.sum((-2, -1), keepdim=True))
 

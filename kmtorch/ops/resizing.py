@@ -11,6 +11,8 @@ from torch.nn import functional
 from kmtorch.ops.padding import Shape
 from kmtorch.ops.precision import matmul
 
+LOBES = 3
+
 
 def _weights(old: int, new: int, mode: str, like: Tensor) -> Tensor:
     """(old, new)."""
@@ -21,6 +23,11 @@ def _weights(old: int, new: int, mode: str, like: Tensor) -> Tensor:
         outer = -0.5 * (gap - 1) * (2 - gap).clamp_min(0).square()
         weights = (weights * (1 + gap - 1.5 * gap * gap)).where(gap < 1, outer)
     return weights / weights.sum(0)
+
+
+def lanczos(gaps: Tensor) -> Tensor:
+    """Lanczos's weights for samples at these distances."""
+    return gaps.sinc() * (gaps / LOBES).sinc() * (gaps.abs() < LOBES)
 
 
 def resize(images: Tensor, shape: Shape, mode: str = "bicubic") -> Tensor:

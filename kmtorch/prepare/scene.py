@@ -120,10 +120,10 @@ class Region:
             values = values.mean(2, keepdim=True) if merge else values
             own = statistics(values, None if measure else variance.sqrt())
             changed = torch.full_like(stats.flat, merge)
-            for mask in (covered, decoded):
-                changed = (
-                    changed if mask is None else changed | mask.flatten(1).any(1).view_as(changed)
-                )
+            if covered is not None:
+                changed = changed | covered.flatten(1).any(1).view_as(changed)
+            if decoded is not None:
+                changed = changed | decoded
             values = ((values - own.offset) / own.scale).where(changed, values)
             variance = own.variance.where(changed, variance)
             pairs = zip(own.spectrum, spectrum, strict=True)

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.ops import fourier
+from kmtorch.ops.resizing import LOBES, lanczos
 from kmtorch.stars.background import NORMAL_MAD
 
-LOBES = 3  # of the Lanczos window by which stamps are centred
 THINNEST = 0.004  # the product of a peak's two neighbours over its square, at a FWHM of 1 px
 SPIKE = 5  # noise deviations
 
@@ -52,7 +52,7 @@ def stamps(images: Tensor, places: Tensor, size: int) -> Tensor:
     wide = windows(images, places, size + 2 * LOBES)
     source = torch.arange(size + 2 * LOBES, device=images.device)
     gaps = source[LOBES:-LOBES, None] - source + (places - places.round())[..., None, None]
-    taps = gaps.sinc() * (gaps / LOBES).sinc() * (gaps.abs() < LOBES)
+    taps = lanczos(gaps)
     down, across = (taps / taps.sum(-1, keepdim=True)).unbind(1)
     missing = ops.matmul(ops.matmul(down.abs(), wide.isnan().to(wide.dtype)), across.abs().mT)
     centred = ops.matmul(ops.matmul(down, wide.nan_to_num(0)), across.mT)
