@@ -1,6 +1,8 @@
 """Swapping parts, and setting their constants."""
 
+import ast
 import json
+import random
 import warnings
 from dataclasses import dataclass
 
@@ -9,6 +11,7 @@ import torch
 
 import kmtorch
 from experiments.heuristics import SWITCHES
+from experiments.literals import Tosses
 from experiments.textbook import textbook
 from kmtorch import IgnoredSettingWarning, constants, parts, registry, simulate
 from kmtorch.priors.sparse import Sparse
@@ -324,3 +327,12 @@ def test_noise_is_taken_per_image_and_from_a_result():
     assert min(gain(together[row], swapped[row], sharp) for row in range(2)) > 1
     with pytest.raises(ValueError, match="2 for one per image; got 3"):
         kmtorch.deblur(batch, noise=[0.1] * 3)
+
+
+def test_the_audit_changes_only_the_real_numbers_that_have_no_dotted_name():
+    tosses, found = Tosses(random.Random(0)), {}
+    source = "listed: float = 0.3\nhidden, count, half, guard = 0.3, 7, 0.5, 1e-9"
+    exec(compile(tosses.visit(ast.parse(source)), "", "exec"), found)
+    assert [found[name] for name in ("listed", "count", "half", "guard")] == [0.3, 7, 0.5, 1e-9]
+    assert found["hidden"] == pytest.approx(0.3 * 1.25 ** tosses.signs[":2 0.3"])
+    assert found["hidden"] != 0.3
