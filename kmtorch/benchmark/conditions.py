@@ -3,6 +3,7 @@
 import math
 import random
 from dataclasses import replace
+from string import ascii_letters
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,12 +133,18 @@ def _for_stars(instrument: Instrument) -> Instrument:
 
 
 def _at_night(image: Tensor, srgb: bool, pick: random.Random) -> Tensor:
-    """Dim, with lamps that are far brighter than white."""
+    """Dim, with lamps that are far brighter than white. Half have a lit sign too."""
     light = (arrays.srgb_to_linear(image) if srgb else image) * pick.uniform(0.1, 0.35)
     side = image.shape[-1]
     for _ in range(pick.randint(2, 3 + side // 16)):
         y, x, width = pick.randrange(side), pick.randrange(side), pick.choice((1, 1, 2, 4))
         light[:, y : y + width, x : x + width] = _log_uniform(8, 80, pick) / width
+    if pick.random() < 0.5:
+        sign, letters = Image.new("L", (side, side)), "".join(pick.choices(ascii_letters, k=6))
+        place = pick.randrange(side // 2), pick.randrange(3 * side // 4)
+        font = ImageFont.load_default(side * pick.uniform(0.1, 0.2))
+        ImageDraw.Draw(sign).text(place, letters, 255, font)
+        light = light + torch.from_numpy(np.array(sign)) / 255 * _log_uniform(1.5, 15, pick)
     return arrays.linear_to_srgb(light) if srgb else light
 
 

@@ -15,7 +15,7 @@ from kmtorch.cells import write_rows
 from kmtorch.study.identity import digest
 from kmtorch.study.sets import COLUMNS, Scoring
 
-VERSION = 2  # of the drawing. Raise it with any change to the cases, so that runs are not mixed
+VERSION = 3  # of the drawing. Raise it with any change to the cases, so that runs are not mixed
 # A large blur may shift the image further, and needs kernel_size="auto".
 SCORING = {"usual": Scoring(border=8, shift=6), "large": Scoring(border=40, shift=35)}
 
