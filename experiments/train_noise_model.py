@@ -147,7 +147,10 @@ def case(stock: list[Tensor], pick: random.Random) -> Tensor:
         zoom * (reach + 0.5),
     )
     return torch.cat(
-        [noise_model.features(planes[None], read, photon)[0], torch.stack(truth).log()]
+        [
+            noise_model.features(planes[None], planes[None].isnan(), read, photon)[0],
+            torch.stack(truth).log(),
+        ]
     )
 
 

@@ -13,7 +13,8 @@ from kmtorch.judge.enlargement import Enlargement
 from kmtorch.prepare import bandpass
 from kmtorch.prepare.noise_model import NoiseModel
 from kmtorch.prepare.statistics import StatisticsEstimator
-from tests.helpers import gain, gains, observed, photograph
+from kmtorch.solver.methods import MIXTURE
+from tests.helpers import gain, gains, observed, photograph, rand
 
 NAMES = "camera", "coffee", "astronaut", "rocket", "gravel"
 SHAKE, DISC = simulate.shake_kernels(1, 9, seed=1)[0], simulate.defocus_kernels(1, 3)[0]
@@ -34,7 +35,9 @@ def test_the_bands_of_white_noise_hold_its_variance():
     noise = 0.1 * torch.randn(1, 1, 400, 400, generator=torch.Generator().manual_seed(0))
     noise[..., :90, :] = torch.nan
     one = torch.ones(1, 1, 1)
-    found = bandpass.band_energies(noise, 0.01 * one, 0 * one).view(bandpass.SCALES, 3, -1)
+    found = bandpass.band_energies(noise, noise.isnan(), 0.01 * one, 0 * one).view(
+        bandpass.SCALES, 3, -1
+    )
     assert (found[:, 0] + found[:, 2]).abs().max() < 0.1  # the logarithm of the plain mean
 
 
@@ -42,6 +45,25 @@ def test_the_bands_of_white_noise_hold_its_variance():
 def test_white_noise_keeps_its_level(deviation):
     found = [measured(observed(name, DISC, noise=deviation)[0])[0] for name in NAMES]
     np.testing.assert_allclose(found, deviation, rtol=0.2)
+
+
+def test_hot_pixels_do_not_pass_for_a_sharp_scene():
+    """Unmended, they leave a sixth of the blur's radius. Those that touch each other are missed."""
+    images = torch.stack([0.5 * observed(name, DISC)[0] for name in NAMES])[:, None]
+    spiked = images.masked_fill(rand(*images.shape) < 0.002, 1)
+    plain, found = (
+        MIXTURE.prepare.observe(x, None, 31, False).observation.stats for x in (images, spiked)
+    )
+    assert not found.night.any()
+    assert (found.spectrum.radius / plain.spectrum.radius).median() > 0.5
+
+
+def test_filled_pixels_do_not_count_as_free_of_noise():
+    images = torch.stack([observed(name, DISC, noise=0.01)[0] for name in NAMES])[:, None]
+    filled = (torch.arange(256) < 150).expand_as(images)
+    smooth = kmtorch.ops.gaussian(images, 3.0).where(filled, images)
+    stats = StatisticsEstimator()(smooth, filled=filled)
+    assert float((stats.variance.sqrt() * stats.scale).median()) == pytest.approx(0.01, rel=0.2)
 
 
 @pytest.mark.parametrize("zoom", [1.5, 2.5])

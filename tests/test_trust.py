@@ -108,6 +108,24 @@ def test_a_plain_image_has_no_overlays(name):
         assert found is None or (image is sharp and found.float().mean() < 0.1)
 
 
+def test_a_lit_sign_does_not_hide_the_blur_of_a_night():
+    sign = 8 * lettering("HOTEL", (50, 30), 56)
+    names = "camera", "astronaut", "coffee", "chelsea"
+    scenes = [0.05 + 0.25 * photograph(n, 256, 20, 100).mean(0, True) + sign for n in names]
+    seen = simulate.add_noise(kmtorch.blur(torch.stack(scenes), KERNEL), read_noise=0.001)
+    found = kmtorch.deblur(seen.clamp(0, 1), **QUICK).kernel
+    assert np.median([float(kmtorch.metrics.kernel_similarity(k, KERNEL)) for k in found]) > 0.75
+
+
+def test_cells_with_a_clipped_nucleus_are_not_masked_as_lamps():
+    cells = torch.stack([simulate.cells(256, seed) for seed in range(6)])
+    cells = (cells / cells.flatten(1).quantile(0.999, 1).view(-1, 1, 1, 1)).clamp_max(1)
+    seen = simulate.add_noise(cells, photons=None, read_noise=0.004).clamp(0, 1)
+    roi = METHODS["mixture"].prepare.observe(seen[:, None], None, 31, False).roi
+    assert roi.night.sum() >= 4
+    assert roi.known.mean() > 0.9
+
+
 @pytest.mark.parametrize("quality", [12, 30, 60])
 def test_blocks_do_not_pass_for_a_sharp_scene(quality):
     blurred, sharp = observed("camera", KERNEL)

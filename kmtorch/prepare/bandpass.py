@@ -50,12 +50,12 @@ def _cells(values: Tensor) -> Tensor:
     return ops.block_mean(values, min(CELL, *values.shape[-2:])).flatten(2).movedim(0, -1)
 
 
-def band_energies(planes: Tensor, read: Tensor, photon: Tensor) -> Tensor:
-    """From planes (B, n, H, W) with NaN in their gaps, to logarithms (B, `COUNT`).
+def band_energies(planes: Tensor, gaps: Tensor, read: Tensor, photon: Tensor) -> Tensor:
+    """From planes (B, n, H, W), of which the `gaps` do not count, to logarithms (B, `COUNT`).
 
     The unit is the variance read + photon × intensity, whose terms are (B, 1, 1).
     """
-    gaps, filters, found = planes.isfinite().logical_not().to(planes.dtype), _filters(planes), []
+    gaps, filters, found = gaps.to(planes.dtype), _filters(planes), []
     planes = planes.nan_to_num(0, 0, 0)
     for scale in range(SCALES):
         if scale:

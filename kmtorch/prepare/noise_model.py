@@ -36,10 +36,10 @@ class Spectrum(NamedTuple):
         return Spectrum(excess, (bandwidth / zoom).clamp_max(1), radius * zoom)
 
 
-def features(images: Tensor, read: Tensor, photon: Tensor) -> Tensor:
+def features(images: Tensor, gaps: Tensor, read: Tensor, photon: Tensor) -> Tensor:
     """The network's input (B, n), for images (B, C, h, w) from 0 to 1 and their white noise (B,)."""
     read, photon = read[:, None, None] + 1e-11, photon[:, None, None]
-    bands = bandpass.band_energies(images, read, photon)
+    bands = bandpass.band_energies(images, gaps, read, photon)
     whole = (read + photon / 2).flatten()
     area = torch.full_like(whole, images.shape[1] * images.shape[2] * images.shape[3])
     others = whole.log10() / 2, read.flatten() / whole, area.clamp_max(2**17).log10()
@@ -71,16 +71,18 @@ class NoiseModel:
     coloured: bool = True  # False takes the noise to be white
 
     def __call__(
-        self, frames: Tensor, low: Tensor, scale: Tensor
+        self, frames: Tensor, low: Tensor, scale: Tensor, filled: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Spectrum]:
         """The read and photon terms of `(frames - low) / scale`. Everything is (B, 1, 1, 1, 1)."""
-        read, photon = white_noise(frames, low, scale, self.least_blocks)
+        seen = frames if filled is None else frames.masked_fill(filled, torch.nan)
+        read, photon = white_noise(seen, low, scale, self.least_blocks)
         one = torch.ones_like(read)
         if min(frames.shape[-2:]) < bandpass.LEAST_SIDE or not self.coloured:
             return read, photon, Spectrum(one, one, one * min(frames.shape[-2:]) / 8)
         planes = ((bandpass.tiles(frames[:, 0]) - low[:, 0, ..., None]) / scale).flatten(1, 2)
+        gaps = bandpass.tiles(seen[:, 0]).flatten(1, 2).isfinite().logical_not()
         layers = [_layer(number, frames) for number in range(len(_stored()))]
-        logs = network(features(planes, read.flatten(), photon.flatten()), layers)
+        logs = network(features(planes, gaps, read.flatten(), photon.flatten()), layers)
         excess, *others = logs.T.reshape(-1, *one.shape)
         # A correction within the network's own error is dropped, so white noise keeps its level.
         excess = excess * -(-excess.square()).expm1()

@@ -100,7 +100,7 @@ class Lettering:
     """Small areas that are sharp to the pixel in every direction, where the rest is far from it."""
 
     contrast: Weight = 1.8  # times the bend that nine tenths of the image stay under
-    steepness: Weight = 0.5  # the bend over the local range; a lens and a sensor leave less
+    steepness: Weight = 0.45  # the bend over a faint local range; a lens and a sensor leave less
     least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
     scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
 
@@ -119,7 +119,10 @@ class Lettering:
         high, low = (
             ops.window_maximum(_cell_maximum(v.nan_to_num(0, 0, 0)), 3) for v in (grey, -grey)
         )
-        sharp = ((least > limit) & (least > self.steepness * (high + low))).to(grey.dtype)
+        # Clipping steepens a light's edges, so the bound doubles towards the highest contrast.
+        span = high + low
+        share = span / (span.amax((2, 3), keepdim=True) + 1e-30)
+        sharp = ((least > limit) & (least > self.steepness * span * (1 + share))).to(grey.dtype)
         crowd = functional.avg_pool2d(sharp, (5, 11), 1, (2, 5), divisor_override=1)
         area = sharp * ops.window_maximum((crowd > 2 * self.least_cells).to(grey.dtype), 11)
         # A caption's box, or a letter's straight stem, is sharp in one direction only.

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.arrays import linear_to_srgb
 from kmtorch.prepare.culling import Culling
 from kmtorch.prepare.highlights import Highlights
 from kmtorch.prepare.observation import Observation
 from kmtorch.prepare.overlays import Bars, Lettering, Overlay
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.register import registered
-from kmtorch.prepare.repair import HotPixels, mended, scaled
+from kmtorch.prepare.repair import HotPixels, mended, scaled, without_hot
 from kmtorch.prepare.scene import Region, RegionOfInterest, Scene
 from kmtorch.prepare.stacking import Stacking
-from kmtorch.prepare.statistics import StatisticsEstimator
+from kmtorch.prepare.statistics import Statistics, StatisticsEstimator
 from kmtorch.prepare.warp import Unwarping
 
 TILE, MARGIN = 1024, 96  # px: large images are searched in tiles, to bound memory
@@ -59,7 +60,7 @@ class Preparation:
         `noise` (B,) is a known standard deviation, in the frames' units. `decoded` (B,) marks those
         that were turned from display values into light.
         """
-        overlay = self._overlay(frames, size)
+        overlay = self._overlay(frames, size, decoded)
         frames = frames.masked_fill(overlay.mask[:, None], torch.nan) if overlay else frames
         frames, shifts = registered(frames, self.statistics, self.hot_pixels, self.culling.coarse)
         observation = self._measured(frames, noise, decoded)
@@ -82,12 +83,14 @@ class Preparation:
             self.region.roi(observation, size, *parts, colour=True, measure=False), size
         )
 
-    def _overlay(self, frames: Tensor, size: int) -> Overlay | None:
+    def _overlay(self, frames: Tensor, size: int, decoded: Tensor | None) -> Overlay | None:
         if not (self.bars or self.lettering):
             return None
         # A burst's is its first frame's. What only that frame lacks is no bar.
         first = reduce(lambda seen, frame: seen.where(seen.isfinite(), frame), frames.unbind(1))
         grey = ops.channel_mean(first.detach())
+        if decoded is not None:  # an overlay was drawn on the display values
+            grey = linear_to_srgb(grey).where(decoded, grey)
         mask = self.bars(grey) if self.bars else torch.zeros_like(grey, dtype=torch.bool)
         if (
             self.lettering
@@ -105,10 +108,22 @@ class Preparation:
     def _measured(
         self, frames: Tensor, noise: Tensor | None, decoded: Tensor | None
     ) -> Observation:
-        stats = self.statistics(
-            frames, None if noise is None else noise.view(-1, 1, 1, 1, 1), decoded
-        )
-        stats = stats._replace(complete=self._complete)
+        def statistics(frames: Tensor) -> Statistics:
+            given = None if noise is None else noise.view(-1, 1, 1, 1, 1)
+            return self.statistics(frames, given, decoded)._replace(complete=self._complete)
+
+        found = self._masked(frames, statistics(frames))
+        if found.hot is None:
+            return found
+        # Hot pixels pass for fine detail of a sharp scene, and for the clipped lights of a night.
+        clean = torch.empty_like(frames)
+        for read, keep, to in ops.spans(frames.shape[-2], TILE, 1):
+            band = without_hot(frames[..., read, :], found.hot[..., read, :])
+            clean[..., to, :] = band[..., keep, :]
+        return self._masked(frames, statistics(clean))
+
+    def _masked(self, frames: Tensor, stats: Statistics) -> Observation:
+        """With its hot pixels and its highlights marked."""
         hot = torch.zeros_like(frames, dtype=torch.bool) if self.hot_pixels else None
         covered = torch.zeros_like(frames, dtype=torch.bool) if self.highlights else None
         if hot is None and covered is None:
@@ -123,8 +138,10 @@ class Preparation:
             if self.highlights and covered is not None:
                 found = self.highlights(values, stats.ceiling)
                 covered[..., to_y, to_x] = found[..., keep_y, keep_x]
-        masks = hot, covered
         nothing = frames.new_zeros((), dtype=torch.bool)
-        wanted = torch.stack([nothing if mask is None else mask.any() for mask in masks]).tolist()
-        hot, covered = (mask if on else None for mask, on in zip(masks, wanted, strict=True))
-        return Observation(frames, stats, hot, covered)
+        seen = (nothing if mask is None else mask.any() for mask in (hot, covered, stats.night))
+        spikes, lamps, night = torch.stack(list(seen)).tolist()
+        # A night keeps its mask even if that is empty, since the region adds larger lights to it.
+        return Observation(
+            frames, stats, hot if spikes else None, covered if lamps or night else None
+        )

@@ -70,4 +70,9 @@ def mended(values: Tensor, known: Tensor, hot: Tensor | None) -> tuple[Tensor, T
     """With the `hot` pixels unobserved, and predicted from their neighbours."""
     if hot is None:
         return values, known
-    return _neighbour_mean(values).where(hot, values), known.masked_fill(hot, 0)
+    return without_hot(values, hot), known.masked_fill(hot, 0)
+
+
+def without_hot(frames: Tensor, hot: Tensor) -> Tensor:
+    """With the `hot` pixels predicted from their neighbours."""
+    return _neighbour_mean(frames).where(hot, frames)

@@ -14,7 +14,7 @@ from kmtorch.prepare.noise_model import Spectrum
 from kmtorch.prepare.observation import Observation
 from kmtorch.prepare.point_lights import PointLights
 from kmtorch.prepare.repair import fill
-from kmtorch.prepare.statistics import StatisticsEstimator
+from kmtorch.prepare.statistics import Statistics, StatisticsEstimator
 
 CELL = 4  # px; structure and trust are judged on blocks of this side
 
@@ -71,6 +71,7 @@ class Region:
     side: Count = 640  # px; more data costs time, and the blur itself varies across a large image
     kernels: Count = 8  # but at least this many kernel sizes
     least_edges_left: Share = 0.7  # of the edge energy, for clipped areas to be masked
+    least_clipped: Share = 0.05  # of the area of the trails on a dark sky, if these are lamps
     # Light that was decoded from display values is fitted on at this power. At 1 the highlights
     # decide alone, and there a camera's tone curve departs most from sRGB's.
     exponent: Positive = 0.75
@@ -102,11 +103,12 @@ class Region:
         lit = lit * (
             (ops.average(lit) < statistics.darkness) & ((stats.sky == 0) | stats.night)[:, 0]
         )
+        filled = ~frames.isfinite()
         if covered is not None:
-            if lights:  # where some trails are clipped, the others would pass for sharp lines
-                trails = lights.trails(lit, size)[:, None]
-                covered = covered | (trails & covered.flatten(1).any(1)[:, None, None, None, None])
+            trails = lights.trails(lit, size)[:, None] if lights else torch.zeros_like(covered)
+            covered = covered | self._other_lights(values, stats, covered, trails)
             values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
+            filled = filled | covered
         clipped = (values > stats.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
 
         # The channels' mean, a power, or the scene without its highlights has a range of its own.
@@ -118,7 +120,8 @@ class Region:
             values = (light**self.exponent).where(decoded, values)
         if merge or covered is not None or decoded is not None:
             values = values.mean(2, keepdim=True) if merge else values
-            own = statistics(values, None if measure else variance.sqrt())
+            filled = filled.any(2, keepdim=True) if merge else filled
+            own = statistics(values, None if measure else variance.sqrt(), filled=filled)
             changed = torch.full_like(stats.flat, merge)
             if covered is not None:
                 changed = changed | covered.flatten(1).any(1).view_as(changed)
@@ -143,6 +146,19 @@ class Region:
             frames, known, clipped, lit = (_cut(part, windows) for part in roi[:4])
         trust = self._trust(frames, known, clipped, size)
         return Scene(frames, trust, variance, sky, night, spectrum, lit)
+
+    def _other_lights(
+        self, values: Tensor, stats: Statistics, highlights: Tensor, trails: Tensor
+    ) -> Tensor:
+        """Unclipped trails pass for a sharp scene, and so do the rims of a night's clipped signs.
+
+        On a dark sky they may be the subject itself, such as cells. Then few of them are clipped.
+        """
+        burnt, thin = (ops.total(mask.any((1, 2), keepdim=True)) for mask in (highlights, trails))
+        scenery = (stats.sky == 0) | ((thin > 0) & (burnt > self.least_clipped * thin))
+        clipped = (values > stats.ceiling).any(2, keepdim=True).to(values.dtype)
+        signs = ops.window_maximum(clipped, 3 * CELL + 1) > 0
+        return scenery & ((trails & (burnt > 0)) | ((trails | signs) & stats.night))
 
     def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
         side = max(self.side, self.kernels * size)

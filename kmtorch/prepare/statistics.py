@@ -53,11 +53,16 @@ class StatisticsEstimator:
     plateau_depth: Weight = 0.02  # of the range: compression scatters clipped values about this far
 
     def __call__(
-        self, frames: Tensor, noise: float | Tensor | None = None, decoded: Tensor | None = None
+        self,
+        frames: Tensor,
+        noise: float | Tensor | None = None,
+        decoded: Tensor | None = None,
+        filled: Tensor | None = None,
     ) -> Statistics:
         """`noise` is a known standard deviation in the frames' units.
 
         Images that were `decoded` (B,) from display values are dark only if they looked so before.
+        Pixels that were `filled` in have no noise, so it is measured on the others.
         """
         levels = in_bands(frames, 3, _trimmed_means)
         known = levels.isfinite()
@@ -75,7 +80,7 @@ class StatisticsEstimator:
         scale = spread.where(~flat, 1)
         levels, known = pooled(levels / scale), pooled(known)
 
-        read, photon, spectrum = self.noise(frames, low, scale)
+        read, photon, spectrum = self.noise(frames, low, scale, filled)
         if noise is not None:
             read, photon = (noise / scale).square(), torch.zeros_like(scale)
         brightness = levels.square().sum(-1, keepdim=True) / (levels.sum(-1, keepdim=True) + 1e-12)
@@ -91,7 +96,8 @@ class StatisticsEstimator:
         dark = ((shown < self.sky_level + noisy) & known).sum(-1, keepdim=True)
         sky = (dark > self.sky_share * known.sum(-1, keepdim=True)).to(frames.dtype)
         ceiling, clipped = self._ceiling(frames, peak, low, scale)
-        night = (clipped > self.night_share) & (middle < self.darkness)
+        unlit = (middle - clipped) / (1 - clipped)  # the mean without the lights
+        night = (clipped > self.night_share) & (unlit < self.darkness)
         # Blur lifts a photograph's darkest values by an unknown amount, so only the dark is a floor.
         floor = sky.maximum(night.to(sky.dtype)) - 1
         variance = read + photon * brightness

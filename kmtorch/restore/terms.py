@@ -83,12 +83,11 @@ class Shadows:
 
 @dataclass(frozen=True)
 class Glare:
-    """The variance of a night scene's model error: (lit·|∇B|·B²)², both taken nearby.
+    """The variance of a night scene's model error: (|∇B|·B²)², both taken nearby.
 
     A camera bends its tone curve towards white, so the blur of a light is no convolution.
     """
 
-    lit: Weight = 2.5
     reach: Weight = 0.3  # kernel sizes
 
     def floor(self, frames: Tensor, size: int) -> Tensor:
@@ -108,6 +107,4 @@ class Glare:
             side,
         )
         light = ops.window_maximum(planes.amax(1, keepdim=True).clamp(0, 1), side)
-        return (steep.clamp_min(0) * (self.lit * light.square()).square()).unflatten(
-            0, frames.shape[:2]
-        )
+        return (steep.clamp_min(0) * light.square().square()).unflatten(0, frames.shape[:2])
