@@ -90,7 +90,7 @@ class Preparation:
         first = reduce(lambda seen, frame: seen.where(seen.isfinite(), frame), frames.unbind(1))
         grey = ops.channel_mean(first.detach())
         if decoded is not None:  # an overlay was drawn on the display values
-            grey = linear_to_srgb(grey).where(decoded, grey)
+            grey = linear_to_srgb(grey).where(decoded.view(-1, 1, 1, 1), grey)
         mask = self.bars(grey) if self.bars else torch.zeros_like(grey, dtype=torch.bool)
         if (
             self.lettering
