@@ -49,8 +49,8 @@ def plans(
 def plan_for(method: Method, sides: Sequence[int], size: int, blind: bool = True) -> Plan:
     """A halo is wider than the grid, so an image without room for the one has none for the other."""
     grid = method.support.within(sides, size) if blind else size
-    if grid < size and constants.has(method, "kernel.halo"):
-        method = constants.replaced(method, "kernel.halo", None)
+    if grid < size and constants.has(method, "kernel.halo.doubt"):
+        method = constants.replaced(method, "kernel.halo.doubt", 1e6)  # so the same graph serves
     return Plan(method, grid, size)
 
 
