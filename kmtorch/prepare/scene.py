@@ -103,12 +103,10 @@ class Region:
         lit = lit * (
             (ops.average(lit) < statistics.darkness) & ((stats.sky == 0) | stats.night)[:, 0]
         )
-        filled = ~frames.isfinite()
         if covered is not None:
             trails = lights.trails(lit, size)[:, None] if lights else torch.zeros_like(covered)
             covered = covered | self._other_lights(values, stats, covered, trails)
             values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
-            filled = filled | covered
         clipped = (values > stats.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
 
         # The channels' mean, a power, or the scene without its highlights has a range of its own.
@@ -120,6 +118,7 @@ class Region:
             values = (light**self.exponent).where(decoded, values)
         if merge or covered is not None or decoded is not None:
             values = values.mean(2, keepdim=True) if merge else values
+            filled = ~frames.isfinite() if covered is None else ~frames.isfinite() | covered
             filled = filled.any(2, keepdim=True) if merge else filled
             own = statistics(values, None if measure else variance.sqrt(), filled=filled)
             changed = torch.full_like(stats.flat, merge)
@@ -154,11 +153,14 @@ class Region:
 
         On a dark sky they may be the subject itself, such as cells. Then few of them are clipped.
         """
-        burnt, thin = (ops.total(mask.any((1, 2), keepdim=True)) for mask in (highlights, trails))
-        scenery = (stats.sky == 0) | ((thin > 0) & (burnt > self.least_clipped * thin))
+        highlight_area, trail_area = (
+            ops.total(mask.any((1, 2), keepdim=True)) for mask in (highlights, trails)
+        )
+        are_lamps = (trail_area > 0) & (highlight_area > self.least_clipped * trail_area)
         clipped = (values > stats.ceiling).any(2, keepdim=True).to(values.dtype)
         signs = ops.window_maximum(clipped, 3 * CELL + 1) > 0
-        return scenery & ((trails & (burnt > 0)) | ((trails | signs) & stats.night))
+        lights = (trails & (highlight_area > 0)) | ((trails | signs) & stats.night)
+        return lights & ((stats.sky == 0) | are_lamps)
 
     def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
         side = max(self.side, self.kernels * size)
