@@ -23,7 +23,7 @@ class Scene(NamedTuple):
     """What the kernel is estimated on, on the 0-1 scale."""
 
     frames: Tensor  # (B, T, C, H, W)
-    trust: Tensor  # (B, 1, H, W): 0 where data is missing or clipped
+    trust: Tensor  # (B, 1, H, W): 0 where data is missing, or lights were masked
     variance: Tensor  # (B, 1, 1, 1)
     sky: Tensor  # (B, 1, 1, 1)
     night: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
@@ -66,11 +66,17 @@ def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
     )
 
 
+def _trust(known: Tensor, size: int) -> Tensor:
+    """0 on large gaps, and around them for a cell and a quarter of the kernel's side."""
+    gaps = (ops.block_mean(known, min(CELL, *known.shape[-2:])) < 0.5).to(known.dtype)
+    gaps = ops.window_maximum(gaps, 2 * (size // (4 * CELL)) + 3)
+    return functional.interpolate(1 - gaps, known.shape[-2:])
+
+
 @dataclass(frozen=True)
 class Region:
     side: Count = 640  # px; more data costs time, and the blur itself varies across a large image
     kernels: Count = 8  # but at least this many kernel sizes
-    least_edges_left: Share = 0.7  # of the edge energy, for clipped areas to be masked
     least_clipped: Share = 0.05  # of the area of the trails on a dark sky, if these are lamps
     # Light that was decoded from display values is fitted on at this power. At 1 the highlights
     # decide alone, and there a camera's tone curve departs most from sRGB's.
@@ -105,7 +111,7 @@ class Region:
         )
         if covered is not None:
             trails = lights.trails(lit, size)[:, None] if lights else torch.zeros_like(covered)
-            covered = covered | self._other_lights(values, stats, covered, trails)
+            covered = covered | self._night_lights(values, stats, covered, trails)
             values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
         clipped = (values > stats.ceiling).flatten(1, 2).any(1, keepdim=True).to(values.dtype)
 
@@ -142,14 +148,13 @@ class Region:
             usable = frames[:, 0].detach().where(clipped == 0, torch.nan).mean(1)
             coarse = ops.block_mean(usable, self._coarse_cell(shape))
             windows = list(self._windows(coarse, shape, frames))
-            frames, known, clipped, lit = (_cut(part, windows) for part in roi[:4])
-        trust = self._trust(frames, known, clipped, size)
-        return Scene(frames, trust, variance, sky, night, spectrum, lit)
+            frames, known, lit = (_cut(part, windows) for part in (frames, known, lit))
+        return Scene(frames, _trust(known, size), variance, sky, night, spectrum, lit)
 
-    def _other_lights(
+    def _night_lights(
         self, values: Tensor, stats: Statistics, highlights: Tensor, trails: Tensor
     ) -> Tensor:
-        """Unclipped trails pass for a sharp scene, and so do the rims of a night's clipped signs.
+        """Thin trails pass for a sharp scene, and so do the rims of all that is clipped.
 
         On a dark sky they may be the subject itself, such as cells. Then few of them are clipped.
         """
@@ -158,9 +163,8 @@ class Region:
         )
         are_lamps = (trail_area > 0) & (highlight_area > self.least_clipped * trail_area)
         clipped = (values > stats.ceiling).any(2, keepdim=True).to(values.dtype)
-        signs = ops.window_maximum(clipped, 3 * CELL + 1) > 0
-        lights = (trails & (highlight_area > 0)) | ((trails | signs) & stats.night)
-        return lights & ((stats.sky == 0) | are_lamps)
+        lights = trails | (ops.window_maximum(clipped, 3 * CELL + 1) > 0)
+        return lights & stats.night & ((stats.sky == 0) | are_lamps)
 
     def _smaller(self, frames: Tensor, size: int) -> ops.Shape | None:
         side = max(self.side, self.kernels * size)
@@ -185,19 +189,3 @@ class Region:
             top = min(best // score.shape[2] * cell, frames.shape[-2] - rows)
             left = min(best % score.shape[2] * cell, frames.shape[-1] - columns)
             yield slice(top, top + rows), slice(left, left + columns)
-
-    def _trust(self, frames: Tensor, known: Tensor, clipped: Tensor, size: int) -> Tensor:
-        """0 around clipped areas and large gaps, where the data does not follow the model."""
-        cell = min(CELL, *frames.shape[-2:])
-
-        def spread(cells: Tensor) -> Tensor:
-            """By a quarter of the kernel's side, and a cell."""
-            return ops.window_maximum(cells.to(frames.dtype), 2 * (size // (4 * CELL)) + 3)
-
-        gaps = spread(ops.block_mean(known, cell) < 0.5)
-        clipped = spread(ops.block_mean(clipped, cell) > 0)
-        cells = ops.block_mean(frames.detach().flatten(1, 2), cell).mean(1, keepdim=True)
-        edges = ops.energy(ops.gradient(cells))
-        # On white paper every edge touches a clipped pixel, and they are all that there is.
-        enough = ops.total(edges * (1 - clipped)) > self.least_edges_left * ops.total(edges)
-        return functional.interpolate((1 - gaps) * (1 - clipped * enough), frames.shape[-2:])
