@@ -155,9 +155,7 @@ KNOWN = replace(
     MIXTURE,
     prepare=Preparation(region=Region(exponent=1)),
     restore=Restoration(
-        weight=MeasuredWeight(
-            least=0.0015, gain=1.65, noise_power=0.6, floor_power=0.17, width_power=0.3
-        ),
+        weight=MeasuredWeight(gain=1.4, noise_power=0.6, floor_power=0.17, width_power=0.3),
         fringes=Fringes(),
     ),
 )
