@@ -1,12 +1,10 @@
 """The simulator's chain, each link against a law or another library; and its scenes."""
 
-import io
-
+import imagecodecs
 import numpy as np
 import pytest
 import scipy.ndimage
 import torch
-from PIL import Image
 
 import kmtorch
 from kmtorch import metrics, simulate
@@ -71,15 +69,14 @@ def test_sharpening_is_an_unsharp_mask():
     np.testing.assert_allclose(seen[0], 1.7 * scene[0].numpy() - 0.7 * soft, atol=1e-9)
 
 
-def test_jpeg_is_pillows():
-    scene, file = photograph("astronaut"), io.BytesIO()
-    Image.fromarray((scene * 255).round().byte().movedim(0, -1).numpy()).save(
-        file, "JPEG", quality=40
-    )
-    expected = torch.tensor(np.array(Image.open(file))).movedim(-1, 0) / 255
-    assert (
-        agreement(Instrument(jpeg=40, **QUIET)(scene), expected) > 45 > agreement(scene, expected)
-    )
+@pytest.mark.parametrize("channels", [1, 3])
+def test_jpeg_agrees_with_another_codec(channels):
+    scenes = torch.stack([photograph(name)[:channels, :90] for name in ("astronaut", "coffee")])
+    for scene, seen in zip(scenes, Instrument(jpeg=40, **QUIET)(scenes), strict=True):
+        stored = (scene * 255).round().byte().movedim(0, -1).squeeze(-1).contiguous().numpy()
+        decoded = imagecodecs.jpeg8_decode(imagecodecs.jpeg8_encode(stored, level=40))
+        expected = torch.from_numpy(np.atleast_3d(decoded)).movedim(-1, 0) / 255
+        assert agreement(seen, expected) > 45 > agreement(scene, expected)
 
 
 def test_the_psf_turns_and_grows_with_the_picture():

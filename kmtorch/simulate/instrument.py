@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from io import BytesIO
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
@@ -148,7 +150,8 @@ class Instrument:
 
 
 def _compressed(images: Tensor, quality: int) -> Tensor:
-    from torchvision.transforms.v2.functional import jpeg  # slow to import
-
-    stored = (images.clamp(0, 1) * 255).round().byte().cpu()
-    return jpeg(stored, quality).to(images) / 255
+    stored = (images.clamp(0, 1) * 255).round().byte().cpu().movedim(1, -1).contiguous()
+    for pixels in stored.squeeze(-1).numpy():
+        Image.fromarray(pixels).save(file := BytesIO(), "JPEG", quality=quality)
+        pixels[:] = Image.open(file)
+    return stored.movedim(-1, 1).contiguous().to(images) / 255
