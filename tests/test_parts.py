@@ -270,7 +270,7 @@ OTHER_VALUES = {
 
 @pytest.mark.parametrize("method", ["mixture", "paper", "pan2016"])
 def test_a_setting_either_acts_or_is_named_in_a_warning(method):
-    # Under a round blur the disc may win, which starts from no seed. Under a shake it does not.
+    # The seed shows only where the disc, which has none, loses. It does under this long shake.
     (hazy, sharp), shake = turbulent(side=96), simulate.shake_kernels(1, 9)[0]
     blurred = torch.stack([hazy[0], simulate.add_noise(kmtorch.blur(sharp, shake))])
     base, own = {"kernel_size": 13, "rounds": 2}, flat_settings(method, {})
