@@ -1,11 +1,15 @@
 """Options for every test folder."""
 
 import os
+from importlib.util import find_spec
 
 import pytest
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+OPTIONAL = "astropy", "av", "deepinv", "distributed", "imagecodecs", "sep", "shtab", "torchvision"
+collect_ignore = [] if find_spec("torchvision") else ["kmtorch/transforms.py"]
 
 
 def pytest_addoption(parser):
@@ -14,9 +18,13 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.option.nbmake = True  # where that plugin is installed, the notebooks are tests
+    if (seed := config.getoption("--jitter")) is not None:
+        _jitter(seed)
+
+
+def _jitter(seed):
     """Shows whether a test hangs on rounding, which differs between CPUs."""
-    if (seed := config.getoption("--jitter")) is None:
-        return
     import torch
 
     from kmtorch import simulate
@@ -28,6 +36,21 @@ def pytest_configure(config):
         return add_noise(images, **options) * (1 + 3e-7 * noise.to(images.device))
 
     simulate.add_noise = jittered
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skips a test that needs a library which is not installed."""
+    try:
+        return (yield)
+    except Exception as raised:
+        error = raised
+        while error is not None:
+            absent = isinstance(error, ModuleNotFoundError) and error.name.partition(".")[0]
+            if absent in OPTIONAL and not find_spec(absent):
+                pytest.skip(f"{absent} is not installed")
+            error = error.__cause__
+        raise
 
 
 @pytest.fixture

@@ -15,9 +15,11 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def main() -> None:
-    command(["demo", "-o", str(DOCS / "images")])
     text, names = (DOCS / "gallery.md").read_text(encoding="utf-8"), {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        command(["demo", "-o", "demo"])
+        for picture in Path("demo").glob("*.png"):
+            shutil.copy(picture, DOCS / "images")
         for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
             exec(block, names)
         for picture in Path().glob("*.jpg"):

@@ -20,7 +20,7 @@ from torch import Tensor
 
 import kmtorch
 from kmtorch import io, metrics
-from kmtorch.cells import write_rows
+from kmtorch.cells import as_csv
 
 Case = tuple[str, Tensor, Tensor, Tensor | None]  # name, blurred, sharp and kernel
 
@@ -83,8 +83,7 @@ def convert(name: str, download: Path, output: Path) -> None:
             (output / "kernels").mkdir(exist_ok=True)
             np.save(output / rows[-1][3], kernel.numpy())
     (output / "scoring.json").write_text(json.dumps(scoring))
-    with (output / "pairs.csv").open("w", newline="") as file:
-        write_rows(file, rows)
+    (output / "pairs.csv").write_bytes(as_csv(rows))
 
 
 def main() -> None:

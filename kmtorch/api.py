@@ -76,7 +76,7 @@ def run_blind(
         if initial is not None:
             initial = first_guess(initial, count * length, method.support.largest, like)
         given = pipeline.Given(chosen.deviations(count, like), initial, watch)
-        return join(runtime.halving(work, 0, count))
+        return join(runtime.in_chunks(work, frames, device))
 
 
 def with_tones(chosen: Configured, encoded: bool | None) -> Configured:
@@ -309,5 +309,5 @@ def deconvolve(
         return shown(image).to(batch.device)
 
     with runtime.solving(target):
-        parts = runtime.halving(work, 0, len(batch))
+        parts = runtime.in_chunks(work, batch, target)
         return back(parts[0] if len(parts) == 1 else torch.cat(parts))

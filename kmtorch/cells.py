@@ -3,7 +3,8 @@
 import csv
 import re
 from collections.abc import Iterable
-from typing import IO, Any
+from io import StringIO
+from typing import Any
 
 # A spreadsheet runs such text as a formula. Quotes before it are guarded too, so none is lost.
 _RISKY = re.compile(r"'*\s*[=+\-@]")
@@ -17,5 +18,6 @@ def unguarded(text: str) -> str:
     return text.removeprefix("'") if _RISKY.match(text) else text
 
 
-def write_rows(file: IO[str], rows: Iterable[Iterable[Any]]) -> None:
-    csv.writer(file).writerows(map(guarded, row) for row in rows)
+def as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
+    csv.writer(text := StringIO()).writerows(map(guarded, row) for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")

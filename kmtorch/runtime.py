@@ -1,6 +1,8 @@
 """Devices, memory and autograd modes: the conditions that a solve runs under."""
 
 import ctypes
+import itertools
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -21,8 +23,21 @@ NO_MEMORY = (
     *("out of memory", "allocate memory", "not enough memory", "bad allocation", "bad_alloc"),
     *("alloc_failed", "cufft_internal_error", "cusolver_status_internal_error"),
 )
+# After one of these, every later CUDA call of the process fails too.
+STICKY = (
+    *("illegal memory access", "illegal instruction", "misaligned address", "device-side assert"),
+    *("launch failure", "launch timed out", "ecc error"),
+)
+# A solve's peak is about 215 bytes for each value of a float32 image, and that of a small image
+# is set by its kernels.
+PEAK_PER_BYTE, LEAST_VALUES = 64, 128**2
+CPU_BATCH_BYTES = 2**29  # larger batches only fall out of the cache
 DASK_TRIM = "MALLOC_TRIM_THRESHOLD_", "65536"
 KEPT_BYTES, LARGEST_REUSED = 256 * 2**20, 32 * 2**20
+
+
+class DeviceLost(OSError):
+    """The device no longer works in this process, so no failure on it is an image's fault."""
 
 
 def pick_device(device: str | torch.device) -> torch.device:
@@ -103,8 +118,39 @@ def out_of_memory(error: BaseException) -> bool:
     )
 
 
-def halving(work: Callable[[slice], T], start: int, stop: int) -> list[T]:
-    """`work` on rows start..stop, in halves for as long as memory runs out."""
+def check_alive(device: torch.device, error: BaseException) -> None:
+    """Raise `DeviceLost` if `error` has left the device unusable."""
+    lost = isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in STICKY)
+    try:
+        wait(device)
+    except RuntimeError:
+        lost = True
+    if lost:
+        cause = str(error).strip().partition("\n")[0]
+        raise DeviceLost(
+            f"the device {device} has stopped working ({cause}); "
+            "what was finished is kept, so run it again in a new process"
+        ) from error
+
+
+def free_memory(device: torch.device) -> int:
+    """Return the bytes that one batch may take."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return CPU_BATCH_BYTES
+
+
+def in_chunks(work: Callable[[slice], T], images: Tensor, device: torch.device) -> list[T]:
+    """Run `work` on even runs of the rows of `images`, each of which fits the free memory."""
+    each = PEAK_PER_BYTE * max(images[0].numel(), LEAST_VALUES) * max(images.element_size(), 4)
+    count = math.ceil(len(images) / max(1, free_memory(device) // each))
+    bounds = (len(images) * number // count for number in range(count + 1))
+    return [part for span in itertools.pairwise(bounds) for part in _halving(work, *span)]
+
+
+def _halving(work: Callable[[slice], T], start: int, stop: int) -> list[T]:
+    """Run `work` on the rows from `start` to `stop`, in halves for as long as memory runs out."""
     try:
         return [work(slice(start, stop))]
     except (MemoryError, RuntimeError) as error:
@@ -113,4 +159,4 @@ def halving(work: Callable[[slice], T], start: int, stop: int) -> list[T]:
     # Past the handler, the traceback no longer holds the failed attempt's tensors.
     torch.cuda.empty_cache()
     middle = (start + stop) // 2
-    return halving(work, start, middle) + halving(work, middle, stop)
+    return _halving(work, start, middle) + _halving(work, middle, stop)

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from kmtorch import checks
-from kmtorch.atomic import replacing
+from kmtorch.atomic import Opener, writing
 
 T = TypeVar("T")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-def save(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(content) + "\n", encoding="utf-8")
+def save(
+    path: str | os.PathLike[str], content: Mapping[str, Any], opener: Opener = writing
+) -> None:
+    with opener(Path(path)) as file:
+        file.write(json.dumps(content).encode() + b"\n")
 
 
 def load(path: str | os.PathLike[str], what: str, build: Callable[[Any], T]) -> T:

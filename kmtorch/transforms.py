@@ -6,14 +6,16 @@ from typing import Any
 import torch
 from PIL import Image
 from torch import Tensor
-from torchvision import tv_tensors
-from torchvision.transforms import v2
 
-from kmtorch import checks, registry
-from kmtorch.api import blur, deblur
+from kmtorch import checks, registry, runtime
+from kmtorch.api import Device, blur, deblur
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
+from kmtorch.libraries import needed
 from kmtorch.ops import dot
 from kmtorch.solver.configure import configure
+
+tv_tensors = needed("torchvision.tv_tensors", "kmtorch.transforms")
+v2 = needed("torchvision.transforms.v2", "kmtorch.transforms")
 
 __all__ = ["Deblur", "RandomMixtureBlur"]
 _PER_CALL = ("initial", "callback", "progress")
@@ -37,7 +39,7 @@ def _apply(operation: Callable[[Any], Any], item: Any) -> Any:
     return tv_tensors.wrap(result, like=item) if typed else result
 
 
-class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
+class RandomMixtureBlur(v2.Transform):  # type: ignore[misc, name-defined]
     """A torchvision transform that blurs a sample by one random mixture.
 
     The mixture comes from torch's global generator. Its centroid is at the kernel's centre, so
@@ -97,11 +99,13 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc]
         return inpt if kernel is None else _apply(lambda images: blur(images, kernel), inpt)
 
 
-class Deblur(v2.Transform):  # type: ignore[misc]
+class Deblur(v2.Transform):  # type: ignore[misc, name-defined]
     """`kmtorch.deblur` as a torchvision transform. It leaves masks and boxes alone.
 
     Args:
         method: As in `kmtorch.deblur`.
+        device: Where to compute: by default a tensor's own device, and the CPU for a Pillow image.
+            The result returns to where the image was.
         **settings: As in `kmtorch.deblur`. They are checked at once.
 
     Raises:
@@ -113,12 +117,15 @@ class Deblur(v2.Transform):  # type: ignore[misc]
         torch.Size([1, 48, 48])
     """
 
-    def __init__(self, method: str = "mixture", **settings: Any) -> None:
+    device: Device = None
+
+    def __init__(self, method: str = "mixture", *, device: Device = None, **settings: Any) -> None:
         super().__init__()
+        self.device = None if device is None else runtime.pick_device(device)
         configure(method, {k: v for k, v in settings.items() if k not in _PER_CALL})
         self.method, self._settings = method, settings
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         # Never CUDA unasked: a DataLoader's forked workers cannot use it.
-        device = "cpu" if isinstance(inpt, Image.Image) else None
+        device = self.device or ("cpu" if isinstance(inpt, Image.Image) else None)
         return _apply(lambda x: deblur(x, self.method, device=device, **self._settings).image, inpt)

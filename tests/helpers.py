@@ -1,3 +1,8 @@
+import csv
+import struct
+import subprocess
+import sys
+import time
 from functools import cache
 from pathlib import Path
 
@@ -5,14 +10,35 @@ import numpy as np
 import pytest
 import skimage.data
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import kmtorch
-from kmtorch import io, metrics, simulate
+from kmtorch import io, manifest, metrics, simulate
+from kmtorch.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference sets are not present")
 QUICK = {"kernel_size": 15}
+FAST = ["--method", "fast", "--kernel-size", "15"]
+
+
+class _Optional:
+    """A module that is imported on first use. Without it, the test that uses it is skipped."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith(("_", "pytest")):  # asked of every global while tests are collected
+            raise AttributeError(attribute)
+        return getattr(pytest.importorskip(self._name), attribute)
+
+
+av, imagecodecs = _Optional("av"), _Optional("imagecodecs")
+fits, wcs = _Optional("astropy.io.fits"), _Optional("astropy.wcs")
+v2, tv_tensors = _Optional("torchvision.transforms.v2"), _Optional("torchvision.tv_tensors")
+distributed = _Optional("distributed")
 
 
 def rand(*shape, seed=0, dtype=torch.float64):
@@ -107,3 +133,76 @@ def fits_units(path):
         units.append((header, raw.astype(float) * header.get("BSCALE", 1) + header.get("BZERO", 0)))
         at += raw.nbytes + -raw.nbytes % 2880
     return units
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def put(path, seed=0, **options):
+    io.write(path, shaken(seed)[0], **options)
+    return path
+
+
+def names(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != manifest.NAME)
+    return sorted(path.relative_to(folder).as_posix() for path in files)
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def results(folder):
+    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def launch(*arguments, **options):
+    command = [sys.executable, "-m", *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
+    )
+
+
+def write_ser(path, frames, colour, bits, order="<", flag=0, count=None):
+    """`frames` are integers (T, H, W) or (T, H, W, 3)."""
+    fields = 0, colour, flag, frames.shape[2], frames.shape[1], bits
+    header = b"LUCAM-RECORDER" + struct.pack(
+        "<7i", *fields, len(frames) if count is None else count
+    )
+    pixels = frames.astype("u1" if bits <= 8 else f"{order}u2").tobytes()
+    path.write_bytes(header.ljust(178, b"\0") + pixels + bytes(8 * len(frames)))
+    return path
+
+
+def write_video(path, frames, codec, pixels, **options):
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, 25, options)
+        stream.height, stream.width, stream.pix_fmt = *frames.shape[-2:], pixels
+        for frame in (frames.clamp(0, 1).expand(-1, 3, -1, -1).movedim(1, -1) * 255).round().byte():
+            container.mux(
+                stream.encode(av.VideoFrame.from_ndarray(frame.contiguous().numpy(), "rgb24"))
+            )
+        container.mux(stream.encode())
+    return path
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.calls.append((str(function), getattr(args[0], "shape", None) if args else None))
+        return function(*args, **(kwargs or {}))
+
+    def named(self, *words):
+        return [
+            call
+            for call in self.calls
+            if any(word in call[0] and "index_put" not in call[0] for word in words)
+        ]

@@ -10,9 +10,7 @@ from kmtorch import io, metrics
 from kmtorch.benchmark import conditions, report
 from kmtorch.benchmark.conditions import draw
 from kmtorch.benchmark.scenes import DRAWN, photographs
-from tests.helpers import photograph
-from tests.test_cli import run
-from tests.test_study import results
+from tests.helpers import photograph, results, run
 
 
 @pytest.fixture

@@ -1,10 +1,8 @@
 """Local warps, the choice of frames, and recordings."""
 
-import struct
 import sys
 import weakref
 
-import av
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -19,8 +17,18 @@ from kmtorch.prepare.culling import Culling
 from kmtorch.prepare.flow import Flow, reduced
 from kmtorch.prepare.stacking import Stacking
 from kmtorch.prepare.statistics import StatisticsEstimator
-from tests.helpers import QUICK, agreement, gain, photograph, shaken, turbulent
-from tests.test_cli import FAST, run
+from tests.helpers import (
+    FAST,
+    QUICK,
+    agreement,
+    gain,
+    photograph,
+    run,
+    shaken,
+    turbulent,
+    write_ser,
+    write_video,
+)
 
 
 def warp(rms, side, seed):
@@ -146,17 +154,6 @@ def test_a_long_stream_is_stacked_without_being_held(monkeypatch):
     assert gain(stacks.nanmean(0), frames.mean(0), sharp) > 0.5
 
 
-def write_ser(path, frames, colour, bits, order="<", flag=0, count=None):
-    """`frames` are integers (T, H, W) or (T, H, W, 3)."""
-    fields = 0, colour, flag, frames.shape[2], frames.shape[1], bits
-    header = b"LUCAM-RECORDER" + struct.pack(
-        "<7i", *fields, len(frames) if count is None else count
-    )
-    pixels = frames.astype("u1" if bits <= 8 else f"{order}u2").tobytes()
-    path.write_bytes(header.ljust(178, b"\0") + pixels + bytes(8 * len(frames)))
-    return path
-
-
 def colour_frames():
     return torch.stack([shaken(seed, colour=True)[0][:, :96] for seed in range(3)]).clamp(0, 1)
 
@@ -200,18 +197,6 @@ def test_a_mosaic_gives_its_colours(code, pattern, tmp_path):
     inside = ..., slice(2, -2), slice(2, -2)
     found = demosaic(sampled(smooth[None])[0], pattern)
     assert (found - smooth)[inside].abs().max() < 3
-
-
-def write_video(path, frames, codec, pixels, **options):
-    with av.open(str(path), "w") as container:
-        stream = container.add_stream(codec, 25, options)
-        stream.height, stream.width, stream.pix_fmt = *frames.shape[-2:], pixels
-        for frame in (frames.clamp(0, 1).expand(-1, 3, -1, -1).movedim(1, -1) * 255).round().byte():
-            container.mux(
-                stream.encode(av.VideoFrame.from_ndarray(frame.contiguous().numpy(), "rgb24"))
-            )
-        container.mux(stream.encode())
-    return path
 
 
 @pytest.mark.parametrize(

@@ -7,15 +7,13 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from astropy.io import fits
 from scipy import ndimage
 
 import kmtorch
 from experiments.drawn_sky import Moffat, expose
 from experiments.per_channel import gain, lens
 from kmtorch import io, simulate
-from tests.helpers import QUICK, photograph, rand
-from tests.test_cli import run
+from tests.helpers import QUICK, fits, photograph, rand, run
 
 
 def fringed(seed):

@@ -5,41 +5,16 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 import tifffile
 import torch
-from astropy.io import fits
 from PIL import Image
 
 import kmtorch
 from kmtorch import io
-from kmtorch.cli import main
-from tests.helpers import agreement, gain, shaken
-
-FAST = ["--method", "fast", "--kernel-size", "15"]
-
-
-def run(*arguments):
-    return main([str(argument) for argument in arguments])
-
-
-def put(path, seed=0, **options):
-    io.write(path, shaken(seed)[0], **options)
-    return path
-
-
-def names(folder):
-    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
-
-
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+from tests.helpers import FAST, agreement, fits, gain, names, put, run, shaken, wait_for
 
 
 def test_the_demo_deblurs(tmp_path, capsys):

@@ -6,12 +6,13 @@ import time
 from contextlib import suppress
 
 import pytest
-from distributed import Client
 
 import kmtorch
 from kmtorch import runtime
 from kmtorch.study import cluster
-from tests.test_study import launch
+from tests.helpers import distributed, launch
+
+pytest.importorskip("distributed")
 
 LOCAL = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 SPEC = {
@@ -35,7 +36,9 @@ def dask(tmp_path, monkeypatch):
 
     try:
         start("scheduler", "--port", 0)
-        with Client(scheduler_file=str(contact[1]), timeout=60, set_as_default=False) as client:
+        with distributed.Client(
+            scheduler_file=str(contact[1]), timeout=60, set_as_default=False
+        ) as client:
             yield client, lambda *options: start("worker", "--nthreads", 1, *options)
     finally:
         for process in processes:

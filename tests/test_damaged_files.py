@@ -6,22 +6,30 @@ import struct
 import warnings
 import zlib
 
-import av
-import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 import torch
-from astropy.io import fits
 from hypothesis import given, strategies
 from PIL import Image, ImageCms
 
 import kmtorch
 from kmtorch import cells, io
 from kmtorch.study.sets import read_pairs
-from tests.helpers import content, noise, rand, rewritten
-from tests.test_bursts import write_ser, write_video
-from tests.test_cli import FAST, put, run
+from tests.helpers import (
+    FAST,
+    av,
+    content,
+    fits,
+    imagecodecs,
+    noise,
+    put,
+    rand,
+    rewritten,
+    run,
+    write_ser,
+    write_video,
+)
 
 
 def raw_tiff(path, body, tags, order=">"):

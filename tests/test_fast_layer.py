@@ -11,8 +11,7 @@ import kmtorch
 from experiments.counting import count, saved_bytes
 from kmtorch import metrics, ops
 from kmtorch.nn import BlindDeblur, Deconvolve, MixtureBlur
-from tests.helpers import gain, rand, shaken
-from tests.test_gpu import Watch
+from tests.helpers import Watch, gain, rand, shaken
 
 
 def fast(size=9, **options):

@@ -6,13 +6,11 @@ import math
 import numpy as np
 import pytest
 import torch
-from astropy.io import fits
 from scipy.optimize import brentq
 
 import kmtorch
 from experiments.drawn_sky import Moffat, expose
-from tests.helpers import rand
-from tests.test_cli import run
+from tests.helpers import fits, rand, run
 
 FWHM = 2 * math.sqrt(2 * math.log(2))
 

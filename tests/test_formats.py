@@ -2,17 +2,14 @@
 
 import sys
 
-import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 import torch
-from astropy.io import fits
-from astropy.wcs import WCS
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
 from kmtorch import io
-from tests.helpers import content, noise, rewritten
+from tests.helpers import content, fits, imagecodecs, noise, rewritten, wcs
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmtorch.io.FileWarning")
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -163,18 +160,18 @@ def test_fits_depths(tmp_path, name, dtype):
 @pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
 @pytest.mark.parametrize("depth", [None, "float32"])
 def test_fits_extensions_header_and_wcs(tmp_path, kind, depth):
-    wcs, stored = WCS(naxis=2), noise(9, 11, dtype="u2")
-    wcs.wcs.ctype, wcs.wcs.crval = ["RA---TAN", "DEC--TAN"], [10.7, 41.3]
+    sky, stored = wcs.WCS(naxis=2), noise(9, 11, dtype="u2")
+    sky.wcs.ctype, sky.wcs.crval = ["RA---TAN", "DEC--TAN"], [10.7, 41.3]
     table = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=[1.5])])
     primary = fits.PrimaryHDU(header=fits.Header({"OBJECT": "M31"}))
     others = [table, fits.ImageHDU(stored // 2, name="DQ")]
-    fits.HDUList([primary, kind(stored, wcs.to_header(), name="SCI"), *others]).writeto(
+    fits.HDUList([primary, kind(stored, sky.to_header(), name="SCI"), *others]).writeto(
         tmp_path / "a.fits"
     )
     with fits.open(rewritten(tmp_path / "a.fits", depth=depth)[1]) as units:
         np.testing.assert_allclose(units["SCI"].data, stored, atol=0.01)
         assert units[0].header["OBJECT"] == "M31"
-        assert WCS(units["SCI"].header).wcs.crval.tolist() == [10.7, 41.3]
+        assert wcs.WCS(units["SCI"].header).wcs.crval.tolist() == [10.7, 41.3]
         assert "kmtorch" in str(units["SCI"].header["HISTORY"])
         assert units[2].data["x"][0] == 1.5
         np.testing.assert_array_equal(units["DQ"].data, stored // 2)

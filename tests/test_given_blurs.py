@@ -6,12 +6,10 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from astropy.io import fits
 
 import kmtorch
 from kmtorch import io, metrics, simulate
-from tests.helpers import DATA, ROOT, gain, needs_data, noise, shaken
-from tests.test_cli import run
+from tests.helpers import DATA, ROOT, fits, gain, needs_data, noise, run, shaken
 
 FORMS = {
     "corner": lambda k: np.fft.ifftshift(np.pad(k, 4)),

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import weakref
 from contextlib import contextmanager
 from importlib.resources import files
 
@@ -13,14 +14,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import kmtorch
-from kmtorch import api, metrics, ops, runtime
-from kmtorch.cli import doctor
+from kmtorch import metrics, ops, runtime
+from kmtorch.doctor.checks import Checks
 from kmtorch.nn import BlindDeblur, Deconvolve, MixtureBlur
 from kmtorch.ops import compiling
 from kmtorch.priors import low_rank
 from kmtorch.settings import METHOD_NAMES
-from tests.helpers import QUICK, gain, rand, shaken
-from tests.test_cli import run
+from tests.helpers import QUICK, Watch, gain, rand, shaken
 
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv")
 # What torch.use_deterministic_algorithms refuses on CUDA, in some version that kmtorch supports.
@@ -31,23 +31,6 @@ UNDETERMINED += (
     "linear2d_backward",
     "cubic2d_backward",
 )
-
-
-class Watch(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.calls.append((str(function), getattr(args[0], "shape", None) if args else None))
-        return function(*args, **(kwargs or {}))
-
-    def named(self, *words):
-        return [
-            call
-            for call in self.calls
-            if any(word in call[0] and "index_put" not in call[0] for word in words)
-        ]
 
 
 class TensorFloat(TorchDispatchMode):
@@ -148,7 +131,7 @@ def test_nothing_is_dispatched_that_cuda_refuses():
         for name in ("MixtureBlur", "Deconvolve", "BlindDeblur", "fast layer"):
             CALLS[name]()
     assert watch.named("aten.mm")
-    assert watch.named(*UNDETERMINED, "_aa") == []
+    assert watch.named(*UNDETERMINED, "_aa", "cholesky_solve") == []
 
 
 @pytest.mark.parametrize("mode", ["bicubic", "bilinear"])
@@ -157,6 +140,29 @@ def test_resizing_is_torchs_antialiased_one(mode, shape):
     images = rand(2, 3, 41, 33).requires_grad_()
     wanted = functional.interpolate(images, shape, mode=mode, antialias=True)
     torch.testing.assert_close(ops.resize(images, shape, mode), wanted)
+
+
+def test_the_cholesky_solve_is_torchs():
+    square, right = rand(3, 5, 5), rand(3, 5, 2, seed=1)
+    factor = torch.linalg.cholesky(square @ square.mT + torch.eye(5))
+    torch.testing.assert_close(ops.cholesky_solve(right, factor), right.cholesky_solve(factor))
+
+
+def test_a_table_is_never_freed_since_a_graph_may_hold_its_address():
+    ramp, like = ops.table(lambda length, like: like.new_ones(length)), torch.zeros(())
+    first = weakref.ref(ramp(1, like))
+    assert sum(len(ramp(length, like)) for length in range(1000)) == 499500
+    assert first() is ramp(1, like)
+
+
+@pytest.mark.parametrize("kind", [list, torch.stack])
+def test_many_images_are_solved_in_chunks_that_fit(monkeypatch, kind):
+    each = runtime.PEAK_PER_BYTE * 4 * 128**2
+    monkeypatch.setattr(runtime, "free_memory", lambda device: 3 * each)
+    images, steps = [shaken(seed)[0] for seed in (0, 1, 2, 3, 0)], []
+    results = kmtorch.deblur(kind(images), "fast", callback=steps.append, **QUICK)
+    assert {step.images for step in steps} == {(0, 1), (2, 3, 4)}
+    assert metrics.psnr(results[0].image, results[4].image) > 40
 
 
 def test_the_median_is_torchs():
@@ -253,19 +259,6 @@ def test_a_sweep_scores_where_it_restores(mps, tmp_path):
     assert (row["moved"], row["device"]) == (1, "mps")
 
 
-def test_the_doctor_runs_everything_and_names_what_fails(capsys, monkeypatch):
-    calls = iter(range(2))
-    monkeypatch.setattr(
-        doctor, "deconvolve", lambda x, k: api.deconvolve(x, k) if next(calls) else x
-    )
-    assert run("doctor", "--device", "cpu") == 1
-    lines = capsys.readouterr().out.splitlines()
-    assert [line.split()[0] for line in lines if "FAILED" in line] == ["deconvolve"]
-    passed = {line.split()[0] for line in lines if line.endswith(" ok")}
-    assert passed > {*METHOD_NAMES, "MixtureBlur", "Deconvolve", "BlindDeblur"}
-    assert not torch.are_deterministic_algorithms_enabled()
-
-
 @pytest.mark.skipif(not compiling.AVAILABLE, reason="this torch cannot keep the sizes symbolic")
 def test_compile_traces_once_for_all_images_and_restores_as_well(monkeypatch):
     """The graphs run as traced; `experiments/speed.py` and the layers' test use the compiler."""
@@ -324,13 +317,12 @@ def test_the_doctors_checks_dispatch_only_what_mps_has():
             assert not (re.search("linalg|cholesky", name) and args[0].is_complex()), name
             return function(*args, **(kwargs or {}))
 
-    sharp = kmtorch.simulate.spacecraft(doctor.SIDE).mean(0).expand(2, 1, -1, -1)
-    kernels = kmtorch.simulate.shake_kernels(2, 5, size=doctor.KERNEL)
+    checks = Checks()
     wanted = "mixture", "deblur_frames", "per_channel", "stars", "BlindDeblur, fast"
     with Names():
-        for check in doctor._checks(sharp, kernels):
+        for check in checks.plain():
             if check.name in wanted:
-                check.run(kmtorch.blur(sharp, kernels))
-    assert {"grid_sampler_2d", "linalg_solve_triangular", "cholesky_solve"} <= names
+                check.run(checks.blurred)
+    assert {"grid_sampler_2d", "linalg_solve_triangular"} <= names
     assert not [name for name in names if "adaptive" in name or not _has_mps_kernel(name, table)]
     assert not _has_mps_kernel("mkldnn_linear", table)

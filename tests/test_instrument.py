@@ -1,6 +1,5 @@
 """The simulator's chain, each link against a law or another library; and its scenes."""
 
-import imagecodecs
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -9,7 +8,7 @@ import torch
 import kmtorch
 from kmtorch import metrics, simulate
 from kmtorch.simulate import Instrument
-from tests.helpers import agreement, photograph, rand
+from tests.helpers import agreement, imagecodecs, photograph, rand
 
 QUIET = {"photons": None, "read_noise": 0}
 SCENES = simulate.dead_leaves, simulate.text_page, simulate.star_field, simulate.cells

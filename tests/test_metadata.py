@@ -7,11 +7,10 @@ import warnings
 import numpy as np
 import pytest
 import tifffile
-from astropy.io import fits
 from PIL import Image, IptcImagePlugin, PngImagePlugin
 
 from kmtorch import io
-from tests.helpers import noise, rewritten
+from tests.helpers import fits, noise, rewritten
 
 IPTC = b"\x1c\x02\x50\x00\x05Ansel\x1c\x02\x78\x00\x05Moons"
 XMP = b"""<x:xmpmeta><rdf:Description xmp:Rating="4" tiff:Orientation="6" hdrgm:Version="1.0"

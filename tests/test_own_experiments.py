@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from torchvision.transforms import v2
 
 import kmtorch
 from experiments import public_sets
 from kmtorch import io
 from kmtorch.data import Pairs
 from kmtorch.study.sets import read_pairs, read_scoring
-from tests.helpers import photograph, rand, shaken
-from tests.test_cli import run
+from tests.helpers import photograph, rand, run, shaken, v2
 
 SIMULATED = {"shake": {"kind": "shake", "strengths": [5], "frames": 2, "size": 64, "grey": True}}
 

@@ -3,7 +3,6 @@
 import math
 from fractions import Fraction
 
-import av
 import numpy as np
 import pytest
 import torch
@@ -15,9 +14,17 @@ from kmtorch import io, metrics
 from kmtorch.formats import PATTERNS
 from kmtorch.io.bayer import sampled
 from kmtorch.prepare.culling import Culling, in_batches
-from tests.helpers import QUICK, agreement, photograph, shaken
-from tests.test_bursts import write_ser, write_video
-from tests.test_cli import FAST, run
+from tests.helpers import (
+    FAST,
+    QUICK,
+    agreement,
+    av,
+    photograph,
+    run,
+    shaken,
+    write_ser,
+    write_video,
+)
 
 
 def planet(row=48.0, column=80.0, angle=0.0):

@@ -9,9 +9,7 @@ import torch
 
 import kmtorch
 from kmtorch.study.sets import read_pairs
-from tests.helpers import DATA, needs_data
-from tests.test_cli import run
-from tests.test_study import results
+from tests.helpers import DATA, needs_data, results, run
 
 pytestmark = needs_data
 

@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from astropy.io import fits
 from PIL import Image, ImageSequence
 
 from kmtorch import io
 from kmtorch.io import tiff_writing
-from tests.helpers import fits_units, noise, rewritten, shaken
-from tests.test_cli import FAST, run
+from tests.helpers import FAST, fits, fits_units, noise, rewritten, run, shaken
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmtorch.io.FileWarning")
 

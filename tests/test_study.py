@@ -1,16 +1,12 @@
-import csv
 import json
 import shutil
-import subprocess
-import sys
 
 import pytest
 
 from kmtorch import io, simulate
-from kmtorch.study import statistics, sweep, tables
+from kmtorch.study import statistics, tables
 from kmtorch.study.sets import read_pairs
-from tests.helpers import ROOT, shaken
-from tests.test_cli import run, wait_for
+from tests.helpers import ROOT, launch, results, run, shaken, wait_for
 
 SPEC = 'sets = ["set"]\nmethods = ["paper", "fast"]\n[settings]\nkernel_size = 9\n[grid]\nrounds = {}\n'
 
@@ -22,32 +18,8 @@ def spec(tmp_path):
     return tmp_path / "spec.toml"
 
 
-@pytest.fixture
-def computed(monkeypatch):
-    names, original = [], sweep.run_cases
-
-    def watched(pairs, *rest):
-        names.extend(pair.name for pair in pairs)
-        return original(pairs, *rest)
-
-    monkeypatch.setattr(sweep, "run_cases", watched)
-    return names
-
-
-def results(folder):
-    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
-
-
 def finished(folder):
     return list(folder.glob("cases/[0-9a-f]*.json"))
-
-
-def launch(*arguments, **options):
-    command = [sys.executable, "-m", *map(str, arguments)]
-    return subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options
-    )
 
 
 @pytest.mark.parametrize(

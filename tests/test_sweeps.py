@@ -13,9 +13,7 @@ import kmtorch
 from kmtorch import io, metrics
 from kmtorch.study import identity, plan, statistics
 from kmtorch.study.sets import read_pairs
-from tests.helpers import ROOT, shaken
-from tests.test_cli import FAST, run
-from tests.test_study import computed, results  # noqa: F401
+from tests.helpers import FAST, ROOT, results, run, shaken
 
 SHAKE = {"kind": "shake", "strengths": 5, "frames": 2, "size": 64, "grey": True}
 BASE = {"methods": ["fast"], "simulate": {"a": SHAKE}, "settings": {"kernel_size": 9}}
@@ -29,7 +27,7 @@ def smoother(share):
     return lambda x: x.lerp(torch.nn.functional.avg_pool2d(x, 3, 1, 1), share)
 
 
-def test_own_parts_and_metrics_give_a_table_and_files(tmp_path, computed):  # noqa: F811
+def test_own_parts_and_metrics_give_a_table_and_files(tmp_path, computed):
     def spec(share):
         return BASE | {"grid": {"last_pass": ["tv", smoother(share)]}, "save_images": True}
 
@@ -134,7 +132,7 @@ def test_times_keep_their_device_and_version(tmp_path):
     ]
 
 
-def test_a_retuned_default_does_not_mislabel_the_first_releases_cases(tmp_path, computed):  # noqa: F811
+def test_a_retuned_default_does_not_mislabel_the_first_releases_cases(tmp_path, computed):
     spec = BASE | {"methods": ["mixture"], "limit": 1}
     with warnings.catch_warnings(action="ignore"):
         (default,) = kmtorch.sweep(spec, tmp_path)

@@ -1,10 +1,8 @@
 import pytest
 import torch
-from torchvision import tv_tensors
-from torchvision.transforms import v2
 
 from kmtorch.transforms import Deblur, RandomMixtureBlur
-from tests.helpers import QUICK, gain, shaken
+from tests.helpers import QUICK, gain, shaken, tv_tensors, v2
 
 
 def test_masks_boxes_and_labels_are_left_alone():

@@ -3,20 +3,28 @@
 import struct
 import warnings
 
-import imagecodecs
 import numpy as np
 import pytest
 import skimage.color
 import tifffile
 import torch
-from astropy.io import fits
 from PIL import Image
 
 import kmtorch
 from kmtorch import io
 from kmtorch.io import tiff_writing
-from tests.helpers import agreement, content, fits_units, noise, rewritten, shaken
-from tests.test_cli import FAST, run
+from tests.helpers import (
+    FAST,
+    agreement,
+    content,
+    fits,
+    fits_units,
+    imagecodecs,
+    noise,
+    rewritten,
+    run,
+    shaken,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::kmtorch.io.FileWarning")
 RAMP = np.linspace(0, 1, 99).reshape(9, 11)

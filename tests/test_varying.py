@@ -15,9 +15,18 @@ from kmtorch.kernels.gaussians import to_kernel
 from kmtorch.priors.sparse import Sparse
 from kmtorch.varying import poses
 from kmtorch.varying.patches import PatchGrid
-from tests.helpers import QUICK, ROOT, agreement, gain, observed, photograph, rand, shaken
-from tests.test_cli import run
-from tests.test_study import results
+from tests.helpers import (
+    QUICK,
+    ROOT,
+    agreement,
+    gain,
+    observed,
+    photograph,
+    rand,
+    results,
+    run,
+    shaken,
+)
 
 SHAPE = 320, 384
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kmtorch import io
-from kmtorch.atomic import replacing
+from kmtorch.atomic import writing
 from kmtorch.benchmark.conditions import CONDITIONS, draw
 from kmtorch.benchmark.scenes import Photograph
-from kmtorch.cells import write_rows
+from kmtorch.cells import as_csv
 from kmtorch.study.identity import digest
 from kmtorch.study.sets import COLUMNS, Scoring
 
@@ -45,10 +45,10 @@ def _case(source: Draw, index: int, folder: Path) -> dict[str, Any]:
         case = draw(source.part, source.seed, index, source.photographs)
         for role, image in (("blurred", case.blurred), ("sharp", case.sharp)):
             io.write(folder / role / f"{name}.png", image, depth="uint16", overwrite=True)
-        with replacing(folder / "kernels" / f"{name}.npy") as temporary:
-            np.save(temporary, case.kernel.numpy())
-        with replacing(record) as temporary:  # last, as the sign that all is there
-            temporary.write_text(json.dumps(case.conditions | {"channels": len(case.sharp)}))
+        with writing(folder / "kernels" / f"{name}.npy") as file:
+            np.save(file, case.kernel.numpy())
+        with writing(record) as file:  # last, as the sign that all is there
+            file.write(json.dumps(case.conditions | {"channels": len(case.sharp)}).encode())
     return row | json.loads(record.read_bytes())
 
 
@@ -63,13 +63,10 @@ def write_sets(
         advance(1)
     for name, rows in sets.items():
         rows.sort(key=lambda row: (row["size"], row["channels"]))  # neighbours share a batch
-        with replacing(folder / name / "scoring.json") as temporary:
-            temporary.write_text(json.dumps(SCORING[name]._asdict()))
-        with (
-            replacing(folder / name / "pairs.csv") as temporary,
-            temporary.open("w", encoding="utf-8", newline="") as file,
-        ):
+        with writing(folder / name / "scoring.json") as file:
+            file.write(json.dumps(SCORING[name]._asdict()).encode())
+        with writing(folder / name / "pairs.csv") as file:
             # A scene's label may be a user's folder name, so it stays out of this table.
             names = [*COLUMNS, *CONDITIONS[1:]]
-            write_rows(file, [names, *([row.get(name) for name in names] for row in rows)])
+            file.write(as_csv([names, *([row.get(name) for name in names] for row in rows)]))
     return dict(sorted(sets.items(), reverse=True))

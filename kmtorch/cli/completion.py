@@ -3,12 +3,16 @@
 from argparse import Namespace
 from pathlib import Path
 
-import shtab
-
+from kmtorch import checks
 from kmtorch.cli import flags
+from kmtorch.cli.arguments import usage
+from kmtorch.libraries import needed
 
 
 def run(arguments: Namespace) -> int:
+    shtab = needed("shtab", "completion")
+    with usage():
+        checks.choice("the shell", arguments.shell, shtab.SUPPORTED_SHELLS)
     parser, commands = flags.build(full=True)
     for action in (action for command in commands.values() for action in command._actions):
         action.choices = getattr(action, "offered", None) or action.choices

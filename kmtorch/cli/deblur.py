@@ -17,14 +17,15 @@ from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
 from kmtorch.cli.arguments import as_flags, usage
 from kmtorch.cli.inputs import Inputs, Item
-from kmtorch.cli.jobs import Found, find_jobs, identity, names_one_file
+from kmtorch.cli.jobs import EARLIER_RESULT, Found, find_jobs, identity, names_one_file
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
+from kmtorch.cli.places import Places
 from kmtorch.formats import format_of
 from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.runtime import pick_device
+from kmtorch.runtime import check_alive, pick_device
 from kmtorch.solver.methods import KNOWN, METHODS
 from kmtorch.solver.result import Result
 
@@ -58,10 +59,19 @@ class Command:
         mask = arguments.mask and identity(arguments.mask)
         jobs = [job for job in found.jobs if not mask or identity(job.source) != mask]
         if names_one_file(arguments.output, len(jobs), arguments.frames, arguments.format):
-            jobs = [job._replace(target=arguments.output, named=True) for job in jobs]
+            jobs = [
+                job._replace(target=arguments.output, natural=arguments.output, named=True)
+                for job in jobs
+            ]
         self.ledger = Ledger(None, arguments.quiet)
         budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
-        self.inputs = Inputs(jobs, arguments, self.ledger, budget)
+        self.given = {identity(path) for path in (arguments.kernel, arguments.mask) if path}
+        protected = (self.given | {identity(job.source) for job in jobs}) - {None}
+        protected |= {identity(path) for path, why in found.unread if why != EARLIER_RESULT} - {
+            None
+        }
+        self.places = Places(jobs, protected, self.ledger, arguments.overwrite)
+        self.inputs = Inputs(jobs, arguments, self.places, budget)
         self.ledger.log = Log(arguments.log, arguments.overwrite) if arguments.log else None
         for remark in self.kernel.remarks if self.kernel else ():
             self.ledger.remark(f"{arguments.kernel}: {remark}")
@@ -70,7 +80,7 @@ class Command:
     def report(self, found: Found) -> None:
         for path, cause in found.faults:
             self.ledger.fail(path, cause)
-        given = self.inputs.protected | {self.arguments.log and identity(self.arguments.log)}
+        given = self.given | {self.arguments.log and identity(self.arguments.log)}
         for path, why in found.unread:
             if identity(path) not in given:
                 self.ledger.skip(path, why)
@@ -140,6 +150,7 @@ class Command:
         try:
             start, restored = time.perf_counter(), self.restore(items)
         except (ValueError, RuntimeError, MemoryError) as error:
+            check_alive(self.device, error)
             if len(items) == 1:
                 self.ledger.fail(items[0].job.source, error)
                 return []
@@ -175,15 +186,13 @@ class Command:
             torch.set_num_threads(self.threads)
 
     def write(self, item: Item, restored: Restored) -> None:
-        source, target, _ = item.job
+        source, target, *_ = item.job
         known = self.kernel and self.kernel.blur
         blurs = (result.mixture if result else known for result in restored.results)
         wanted = self.ledger.log or format_of(target) == "FITS"
         psfs = [blur._typical() if wanted and isinstance(blur, Mixture) else None for blur in blurs]
         try:
-            written = save(
-                item.job, item.picture, restored, self.arguments, self.inputs.protected, psfs
-            )
+            written = save(item.job, item.picture, restored, self.arguments, self.places, psfs)
         except io.FileError as error:
             self.ledger.fail(source, error)
         else:

@@ -9,11 +9,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from kmtorch import io, metrics, ops, simulate
+from kmtorch import metrics, ops, simulate
 from kmtorch.api import blur, deblur
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli.arguments import usage
+from kmtorch.io.files import store
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.manifest import Manifest, numbered
 from kmtorch.runtime import pick_device
 from kmtorch.simulate.landscapes import craters, street
 
@@ -56,6 +58,7 @@ def _picture(title: str, images: dict[str, Tensor], true: Tensor, found: Mixture
 def run(arguments: Namespace) -> int:
     with usage():
         device = pick_device(arguments.device)
+    manifest = Manifest(arguments.output)
     for name, title, sharp, kernels in _examples():
         frames = simulate.add_noise(blur(sharp.expand(len(kernels), -1, -1, -1), kernels))
         if burst := len(frames) > 1:
@@ -71,10 +74,10 @@ def run(arguments: Namespace) -> int:
             label = "the first frame" if burst and not images else label
             images[f"{label}, {psnr:.1f} dB"] = image
         assert result.mixture is not None
-        path, found = (
-            arguments.output / f"{name}.png",
-            result.mixture[0] if burst else result.mixture,
+        picture = _picture(
+            title, images, kernels[0], result.mixture[0] if burst else result.mixture
         )
-        io.write(path, _picture(title, images, kernels[0], found), overwrite=True)
+        path = next(filter(manifest.is_free, numbered(arguments.output / f"{name}.png")))
+        store(path, picture, None, None, True, "", opener=manifest.writing)
         print(f"Before, after and kernels: {path}")
     return 0

@@ -5,8 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import shtab
-
 from kmtorch import __version__, checks, limits
 from kmtorch.formats import DEPTHS, PATTERNS, SUFFIXES
 from kmtorch.settings import METHOD_NAMES, SETTINGS
@@ -202,10 +200,12 @@ def _demo(parser: Parser, full: bool) -> None:
 
 def _doctor(parser: Parser, full: bool) -> None:
     _add_device(parser)
+    parts, text = ("checks", "speed", "compiled"), "run only these parts of the report"
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help=text)
 
 
 def _completion(parser: Parser, full: bool) -> None:
-    parser.add_argument("shell", choices=shtab.SUPPORTED_SHELLS)
+    parser.add_argument("shell", help="such as bash, zsh or tcsh")
     parser.epilog = 'for bash, add to ~/.bashrc:\n  eval "$(kmtorch completion bash)"'
 
 
@@ -217,7 +217,7 @@ COMMANDS = {
     "sweep": ("run a grid of experiments and write a report", _sweep),
     "benchmark": ("score a method on a wide range of drawn cases", _benchmark),
     "constants": ("list a method's parts and constants by their dotted names", _constants),
-    "doctor": ("check every method and layer on a device against the CPU", _doctor),
+    "doctor": ("check a device against the CPU, and measure its speed", _doctor),
     "completion": ("print a script that completes commands in a shell", _completion),
 }
 CONFIGURABLE = ("deblur", "evaluate", "benchmark", "constants")

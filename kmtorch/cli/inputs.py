@@ -1,6 +1,5 @@
 """From jobs to what the solver takes: batches of like images, or bursts."""
 
-import os
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -11,8 +10,8 @@ from torch import Tensor
 
 from kmtorch import io
 from kmtorch.cli.arguments import usage
-from kmtorch.cli.jobs import Job, identity
-from kmtorch.cli.ledger import Ledger
+from kmtorch.cli.jobs import Job
+from kmtorch.cli.places import Places
 from kmtorch.formats import recording_format
 from kmtorch.io import axes, fits
 from kmtorch.io.kernel_files import mask_for
@@ -39,29 +38,15 @@ def _are_frames(picture: io.Picture) -> bool:
 
 
 class Inputs:
-    def __init__(self, jobs: list[Job], arguments: Namespace, ledger: Ledger, budget: int) -> None:
+    def __init__(self, jobs: list[Job], arguments: Namespace, places: Places, budget: int) -> None:
         """`budget` is a batch's pixels × channels."""
-        self.jobs, self.arguments, self.ledger, self.budget = jobs, arguments, ledger, budget
-        given = [job.source for job in jobs] + [arguments.kernel, arguments.mask]
-        self.protected = {identity(path) for path in given if path} - {None}
+        self.jobs, self.arguments, self.places, self.budget = jobs, arguments, places, budget
+        self.ledger = places.ledger
         self.mask = (
             io.read(arguments.mask, max_pixels=arguments.max_pixels) if arguments.mask else None
         )
         with usage():
             self.axes = arguments.axes and axes.checked(arguments.axes)
-
-    def wanted(self, job: Job) -> bool:
-        if identity(job.target) in self.protected:
-            fault = "it is an input, which is never overwritten"
-        elif self.arguments.overwrite or not os.path.lexists(job.target):
-            return True
-        elif job.named:
-            fault = "it exists; use --overwrite to replace it"
-        else:
-            self.ledger.keep(job.source, job.target)
-            return False
-        self.ledger.fail(job.source, io.FileError(f"{job.target}: {fault}"))
-        return False
 
     def _item(self, job: Job) -> Item:
         options, recording = (
@@ -112,7 +97,7 @@ class Inputs:
             pages = sum(len(item.picture.pixels) for item in items)
             return pages / self.capacity(items[0].picture.pixels)
 
-        for item in self._read(filter(self.wanted, self.jobs)):
+        for item in self._read(filter(None, map(self.places.settle, self.jobs))):
             pixels, size = (
                 item.picture.pixels,
                 self.arguments.kernel and item.picture._metadata.pixel_size,
@@ -136,11 +121,12 @@ class Inputs:
                     singles.append(item)
             elif item.job.target == self.arguments.output and len(self.jobs) > 1:
                 self.ledger.fail(source, "its pages are a burst of their own; give -o a folder")
-            elif self.wanted(item.job):
+            elif job := self.places.settle(item.job):
                 counted = item.picture._counted()
                 own = [counted] if len(groups) == 1 else [counted[group] for group in groups]
-                yield [item._replace(bursts=item.bursts or own)]
-        if singles and self.wanted(singles[0].job):
+                yield [item._replace(job=job, bursts=item.bursts or own)]
+        names = [item.job.source for item in singles]
+        if singles and (job := self.places.settle(singles[0].job, names)):
             self.ledger.advance(len(singles) - 1)
             frames = torch.stack([item.picture._counted() for item in singles], 1)
-            yield [singles[0]._replace(bursts=list(frames), names=[i.job.source for i in singles])]
+            yield [singles[0]._replace(job=job, bursts=list(frames), names=names)]

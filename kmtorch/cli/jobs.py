@@ -4,19 +4,25 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch.cli.arguments import UsageError
 from kmtorch.formats import foreign_format, format_of, recording_format, split_name
+from kmtorch.manifest import Manifest, Sources, digest, numbered
 
 SIDE_FILE = re.compile(r"(.*?)(\.\d+)?\.(kernel|field|compare)\.(png|npy|json)")
+EARLIER_RESULT = "it is a result of an earlier run"
 
 
 class Job(NamedTuple):
     source: Path
     target: Path
     named: bool  # given by its own name, and not found in a folder
+    natural: Path  # the target before any number was added to it
+    sources: Sources = ()  # known once its place is settled
 
 
 def identity(path: Path) -> tuple[int, int] | None:
@@ -87,17 +93,44 @@ def _sources(files: list[Path], frames: bool, found: Found) -> list[Path]:
     return sources
 
 
+def _earlier_results(files: dict[Path, bool], output: Path) -> set[Path]:
+    """Return the files that kmtorch made from others among them, or that a search met in `output`.
+
+    `files` tells for each whether it was found in a folder. Any other result is meant as an input.
+    """
+    manifest, results, digests = cache(Manifest), {}, set()
+    for path in files:
+        if sources := manifest(path.parent).sources(path):
+            results[path] = sources
+    for path in files.keys() - results.keys() if results else ():
+        with suppress(OSError):
+            digests.add(digest(path))
+    return {
+        path
+        for path, sources in results.items()
+        if digests.intersection(sources)
+        or (files[path] and path.resolve().is_relative_to(output.resolve()))
+    }
+
+
 def find_jobs(
     inputs: Sequence[Path], output: Path, suffix: str | None, frames: bool = False
 ) -> Found:
     """A result takes its input's name; where two would clash, the later gets _2, _3, …"""
     jobs: dict[Path, Job] = {}
     found = Found([], [], [], [])
-    for given in _expanded(inputs, found.faults):
-        sources = [given]
+    listed = [
+        (given, list(_walk(given, output, found.faults)) if given.is_dir() else [given])
+        for given in _expanded(inputs, found.faults)
+    ]
+    every = {path: path != given for given, files in listed for path in files}
+    results = _earlier_results(every, output)
+    found.unread.extend((path, EARLIER_RESULT) for path in sorted(results))
+    for given, files in listed:
+        sources = [path for path in files if path not in results]
         if inside := given.is_dir():
-            sources = _sources(list(_walk(given, output, found.faults)), frames, found)
-        if not sources:
+            sources = _sources(sources, frames, found)
+        if not sources and results.isdisjoint(files):
             found.faults.append((given, "it holds no image files"))
         for source in sources:
             target = output / (source.relative_to(given) if inside else source.name)
@@ -107,15 +140,15 @@ def find_jobs(
                 target = target.with_suffix(".pgm")
             if suffix:
                 target = target.with_name(f"{split_name(target)[0]}.{suffix}")
-            jobs.setdefault(source.absolute(), Job(source, target, not inside))
+            jobs.setdefault(source.absolute(), Job(source, target, not inside, target))
 
     # Case is ignored, as some file systems do.
     natural, taken = {str(job.target).casefold() for job in jobs.values()}, set()
     for job in jobs.values():
-        (stem, ending), target, number = split_name(job.target), job.target, 1
-        while (key := str(target).casefold()) in taken or (number > 1 and key in natural):
-            number += 1
-            target = job.target.with_name(f"{stem}_{number}{ending}")
+        for target in numbered(job.target):
+            key = str(target).casefold()
+            if key not in taken and (target == job.target or key not in natural):
+                break
         taken.add(key)
         found.jobs.append(job._replace(target=target))
     return found

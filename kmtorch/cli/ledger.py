@@ -6,9 +6,10 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from kmtorch.cells import write_rows
+from kmtorch import atomic
+from kmtorch.cells import as_csv
 from kmtorch.cli import console
 from kmtorch.cli.arguments import UsageError, as_flags
 from kmtorch.io.picture import FileError, cause
@@ -45,22 +46,17 @@ class Log:
         header = tuple(head.decode(errors="replace").strip().split(","))
         older = [n for n, columns in COLUMNS.items() if columns == header and not overwrite]
         self.version = older[0] if older else VERSION
-        path.parent.mkdir(parents=True, exist_ok=True)
-        self.file: IO[str] = path.open(
-            "w" if overwrite else "a", encoding="utf-8", errors="backslashreplace", newline=""
-        )
-        if not self.as_json and (overwrite or not head):
-            write_rows(self.file, [COLUMNS[VERSION]])
+        self.path = path
+        if overwrite and path.is_file():
+            path.write_bytes(b"")
+        is_new = overwrite or not head
+        atomic.append(path, as_csv([COLUMNS[VERSION]]) if is_new and not self.as_json else b"")
 
     def add(self, entries: dict[str, Any]) -> None:
-        row = {name: entries.get(name) for name in COLUMNS[self.version]} | {
-            "version": self.version
-        }
-        if self.as_json:
-            self.file.write(json.dumps(row) + "\n")
-        else:
-            write_rows(self.file, [row.values()])
-        self.file.flush()
+        row = {name: entries.get(name) for name in COLUMNS[self.version]}
+        row["version"] = self.version
+        line = json.dumps(row).encode() + b"\n" if self.as_json else as_csv([row.values()])
+        atomic.append(self.path, line)
 
 
 class Ledger:
@@ -143,8 +139,6 @@ class Ledger:
         self.advance(1)
 
     def close(self) -> None:
-        if self.log:
-            self.log.file.close()
         if self.kept:
             self.remark(f"kept {self.kept} existing results; --overwrite replaces them")
         if not self.quiet:

@@ -2,7 +2,8 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import io
-from kmtorch.atomic import replacing
-from kmtorch.cli.jobs import Job, identity
+from kmtorch import io, stored
+from kmtorch.cli.jobs import Job
+from kmtorch.cli.places import Places
 from kmtorch.io.files import store
 from kmtorch.io.picture import blaming
 from kmtorch.io.previews import comparison, kernel_picture
@@ -42,33 +43,29 @@ def left_out(source: Path, names: Sequence[object], causes: Mapping[int, str]) -
 
 
 def _side_files(
-    job: Job,
-    picture: io.Picture,
-    restored: Restored,
-    arguments: Namespace,
-    inputs: Collection[object],
+    job: Job, picture: io.Picture, restored: Restored, arguments: Namespace, places: Places
 ) -> None:
+    opener = places.manifest(job.target.parent).writing
+
     def beside(ending: str) -> Path:
-        path = job.target.with_name(f"{job.target.name}.{ending}")
-        if identity(path) in inputs:
-            raise io.FileError(f"{path}: it is an input, which is never overwritten")
+        places.check_side_file(path := job.target.with_name(f"{job.target.name}.{ending}"))
         return path
+
+    def draw(ending: str, pixels: Tensor) -> None:
+        store(beside(ending), pixels, None, None, True, "", opener=opener)
 
     for page, result in enumerate(filter(None, restored.results) if arguments.save_kernel else []):
         prefix = f"{page}." if len(restored.results) > 1 else ""
-        path = beside(f"{prefix}kernel.npy")
-        with blaming(path, "write it"), replacing(path) as temporary:
-            np.save(temporary, result.kernel.numpy())
+        with blaming(path := beside(f"{prefix}kernel.npy"), "write it"), opener(path) as file:
+            np.save(file, result.kernel.numpy())
         each = result.kernel.reshape(-1, *result.kernel.shape[-2:])[:SHOWN_KERNELS]
-        shown = torch.cat([kernel_picture(kernel) for kernel in each], -1)
-        io.write(beside(f"{prefix}kernel.png"), shown, overwrite=True)
-        if result.mixture:
-            with blaming(path := beside(f"{prefix}kernel.json"), "write it"):
-                result.mixture.save(path)
+        draw(f"{prefix}kernel.png", torch.cat([kernel_picture(kernel) for kernel in each], -1))
+        for name, blur in (("kernel", result.mixture), ("field", result.field)):
+            if blur:
+                with blaming(path := beside(f"{prefix}{name}.json"), "write it"):
+                    stored.save(path, blur._content(), opener)
         if result.field:
-            with blaming(path := beside(f"{prefix}field.json"), "write it"):
-                result.field.save(path)
-            io.write(beside(f"{prefix}field.png"), result.field.picture().sqrt(), overwrite=True)
+            draw(f"{prefix}field.png", result.field.picture().sqrt())
     if arguments.compare:
         first, images = (
             restored.results[0],
@@ -77,8 +74,7 @@ def _side_files(
         kernels = {"kernel": first.kernel[(0,) * (first.kernel.ndim - 2)]} if first else {}
         if picture._metadata.bottom_up:
             images, kernels = ({k: v.flip(-2) for k, v in d.items()} for d in (images, kernels))
-        shown = comparison(images, kernels)
-        io.write(beside("compare.png"), shown, overwrite=True)
+        draw("compare.png", comparison(images, kernels))
 
 
 def save(
@@ -86,12 +82,13 @@ def save(
     picture: io.Picture,
     restored: Restored,
     arguments: Namespace,
-    inputs: Collection[object],
+    places: Places,
     psfs: Sequence[Figures | None],
 ) -> list[str]:
     """Returns the writer's remarks."""
     # The result comes last: a continued run takes it as the sign that all is done.
-    _side_files(job, picture, restored, arguments, inputs)
+    _side_files(job, picture, restored, arguments, places)
     how = "a known kernel" if arguments.kernel else f"method {arguments.method}"
     options = arguments.depth, arguments.overwrite, f"deblurred with {how}"
-    return store(job.target, restored.pixels, picture, *options, psfs)
+    opener = partial(places.manifest(job.target.parent).writing, sources=job.sources)
+    return store(job.target, restored.pixels, picture, *options, psfs, opener)

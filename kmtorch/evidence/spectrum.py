@@ -107,7 +107,7 @@ class SpectrumModel:
             fisher = _fisher(of_scene, of_noise, products, len(basis.scene))
             fisher = fisher + torch.diag_embed(prior + 1 / SPACING)
             factor = torch.linalg.cholesky_ex(fisher).L
-            theta = theta + torch.cholesky_solve(slope[..., None], factor)[..., 0].clamp(-1, 1)
+            theta = theta + ops.cholesky_solve(slope[..., None], factor)[..., 0].clamp(-1, 1)
 
         cost = ratio - 1
         if self.tail:

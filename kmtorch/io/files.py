@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from kmtorch import arrays, checks, formats, limits
-from kmtorch.atomic import replacing
+from kmtorch.atomic import Opener, writing
 from kmtorch.io import axes as names
 from kmtorch.io import fits, npy, pnm, raster, tiff, tiff_writing, values
 from kmtorch.io.bayer import demosaic_pages
@@ -210,6 +210,7 @@ def store(
     overwrite: bool,
     history: str,
     psfs: Sequence[Figures | None] = (),
+    opener: Opener = writing,
 ) -> list[str]:
     """`write`, which returns its remarks. `psfs` are those of the pages, for a FITS header."""
     arrays.check_tensor(pixels, "pixels")
@@ -243,19 +244,19 @@ def store(
         if path.suffix.lower() in (".pgm", ".pbm") and pixels.shape[1] == 3:
             remarks.append("it is in colour, so its content is PPM; name it .ppm")
         lost += tiff_writing.losses(metadata, axes, dtype) if kind == "TIFF" else []
-        with replacing(path) as temporary:
+        suffix = path.suffix.lower()
+        with opener(path) as file:
             if kind == "TIFF":
-                tiff_writing.write(temporary, pixels, dtype, metadata, axes)
+                tiff_writing.write(file, pixels, dtype, metadata, axes)
             elif kind == "FITS":
-                fits.write(
-                    temporary, pixels, dtype, metadata, axes, packed=packed, note=history, psfs=psfs
-                )
+                header: dict[str, Any] = {"packed": packed, "note": history, "psfs": psfs}
+                file.write(fits.encode(suffix, pixels, dtype, metadata, axes, **header))
             elif kind == "NPY":
-                npy.write(temporary, pixels, dtype, metadata, axes)
+                npy.write(file, pixels, dtype, metadata, axes)
             elif kind == "PNM":
-                pnm.write(temporary, pixels, dtype, metadata)
+                file.write(pnm.encode(pixels, dtype, metadata))
             else:
-                raster.write(temporary, kind, pixels, dtype, metadata)
+                file.write(raster.encode(suffix, kind, pixels, dtype, metadata))
     return [
         *filter(None, remarks),
         *([f"not kept from the input: {', '.join(lost)}"] if lost else []),

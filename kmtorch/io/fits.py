@@ -17,6 +17,7 @@ from kmtorch.io import axes as names
 from kmtorch.io import bayer, fits_values, pixel_sizes
 from kmtorch.io.picture import Array, Metadata, Picture, check_size, page_axes, to_pixels
 from kmtorch.kernels.figures import Figures, typical
+from kmtorch.libraries import needed
 
 BLOCK = 2880
 # The first of each is what is written. The others are the standard's names.
@@ -58,11 +59,7 @@ class _Source(NamedTuple):
 
 
 def _astropy() -> Any:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise ValueError('FITS needs astropy: pip install "kmtorch[fits]", or astropy') from None
-    return fits
+    return needed("astropy.io.fits", "FITS")
 
 
 def _label(units: Any, index: int) -> str:
@@ -219,8 +216,8 @@ def _new_cards(letters: str, axes: dict[str, int], bottom_up: bool | None) -> fi
     return cards
 
 
-def write(
-    path: Path,
+def encode(
+    suffix: str,
     pixels: Tensor,
     dtype: np.dtype[Any],
     metadata: Metadata,
@@ -229,7 +226,7 @@ def write(
     packed: bool,
     note: str,
     psfs: Sequence[Figures | None] = (),
-) -> None:
+) -> bytes:
     """With `packed`, the pixels are in their own units, and `dtype` holds them under a scale.
 
     `psfs` has an entry for each page, with y up from the first row as in a `Mixture`.
@@ -265,10 +262,10 @@ def write(
             raw, cards = fits_values.encode(own, dtype, old.get("BLANK") if same else None)
         unit = _unit(names.joined(raw, letters, axes), cards | new, old, position, note)
         _describe_psf(unit.header, typical(psfs[number * pages : (number + 1) * pages]))
-        units[position] = _compressed(unit) if path.suffix.lower() == ".fz" else unit
+        units[position] = _compressed(unit) if suffix == ".fz" else unit
     if not isinstance(units[0], fits.PrimaryHDU):
         units = fits.HDUList([fits.PrimaryHDU(), *units])
     buffer = BytesIO()
     units.writeto(buffer, output_verify="ignore", checksum=checksum)
     content = buffer.getvalue()
-    path.write_bytes(gzip.compress(content, 4) if path.suffix.lower() == ".gz" else content)
+    return gzip.compress(content, 4) if suffix == ".gz" else content

@@ -2,10 +2,10 @@
 
 import struct
 
-import imagecodecs
 import numpy as np
 
 from kmtorch.io.picture import Array
+from kmtorch.libraries import needed
 
 
 def _with_opacity(data: bytes, channels: int) -> bytes:
@@ -30,6 +30,7 @@ def encode(stored: Array, bits: int | None, *, alpha: bool, boxed: bool) -> byte
     """`stored` is (H, W) or (H, W, C). Without `boxed` it becomes a bare code stream."""
     if alpha and not boxed:
         raise ValueError("a bare JPEG 2000 code stream cannot hold alpha; write a .jp2")
+    imagecodecs = needed("imagecodecs", "JPEG 2000")
     channels = stored.shape[2] if stored.ndim == 3 else 1
     if stored.dtype.itemsize > 2 and not bits:  # the codec has fewer bits than the type
         peak = max(int(stored.max()), -int(stored.min()))

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from torch import Tensor
@@ -49,10 +49,9 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
 
 
 def write(
-    path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
+    file: BinaryIO, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
 ) -> None:
     stored = to_stored(pixels, dtype, metadata.alpha)
     letters = metadata.native and names.fitted(metadata.native, axes)
     letters = letters or "".join(page_axes(axes)) + "YX" + "S" * (stored.shape[-1] > 1)
-    with path.open("wb") as file:
-        np.save(file, names.joined(stored, letters, axes | {"S": stored.shape[-1]}))
+    np.save(file, names.joined(stored, letters, axes | {"S": stored.shape[-1]}))

@@ -59,7 +59,7 @@ def read(path: Path, max_pixels: int) -> Picture:
     return Picture(to_pixels(pages, white=white), "PNM", pages.dtype, metadata)
 
 
-def write(path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> None:
+def encode(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> bytes:
     check_holds("PNM", pixels, metadata)
     stored = to_stored(pixels, dtype, white=metadata.white)[0]
     height, width, bands = stored.shape
@@ -70,4 +70,4 @@ def write(path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) 
         body = stored.astype(dtype.newbyteorder(">"))
     comments = b"" if dtype.kind == "f" else metadata.native or b""
     header = b"P%c\n%b%d %d\n%d\n" % (form[bands > 1], comments, width, height, last)
-    path.write_bytes(header + body.tobytes())
+    return header + body.tobytes()

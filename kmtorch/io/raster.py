@@ -2,10 +2,10 @@
 
 import struct
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 from torch import Tensor
@@ -22,11 +22,13 @@ from kmtorch.io.picture import (
     upright,
     widened_levels,
 )
+from kmtorch.libraries import needed
 
 # Opened directly, since `Image.open` applies a process-wide pixel limit of its own.
 _PLUGINS = {"PNG": "Png", "JPEG": "Jpeg", "WEBP": "WebP", "BMP": "Bmp", "AVIF": "Avif"}
 JPEG_QUALITY = 97
 AVIF_BITS = 12  # the most that it has
+_DEEP_AVIF = "AVIF of over 8 bits"
 _JPEG_SEGMENTS = (
     b"JFIF",
     b"JFXX",
@@ -111,12 +113,12 @@ def read(path: Path, kind: str, max_pixels: int) -> Picture:
         entries |= {"native": chunks, "own": ("its text",) * texts}
         if len(points := dict(chunks).get(b"cICP", b"")) > 1:
             entries["cicp"] = cicp.unusual(*points[:2])
-        stored, lost = imagecodecs.png_decode(data) if data[24] == 16 else stored, lost + more
+        stored, lost = png.decode_deep(data) if data[24] == 16 else stored, lost + more
     elif kind == "AVIF":
         entries["cicp"] = cicp.of_avif(data)
         lost += ("its gain map",) * (b"tmap" in data[:64])
         if (bits := _avif_bits(data)) > 8:
-            stored, white = imagecodecs.avif_decode(data), 2**bits - 1
+            stored, white = needed("imagecodecs", _DEEP_AVIF).avif_decode(data), 2**bits - 1
     pages, cmyk = (
         upright(stored.reshape(1, *stored.shape[:2], -1), orientation),
         plain.mode == "CMYK",
@@ -135,7 +137,7 @@ def _read_jpeg2000(path: Path, max_pixels: int) -> Picture:
     if data.rfind(b"\xff\xd9") < start:
         raise ValueError("the file is truncated")
     boxes, depth = data[:start], data[start + 42]
-    stored = imagecodecs.jpeg2k_decode(data, planar=False)
+    stored = needed("imagecodecs", "JPEG 2000").jpeg2k_decode(data, planar=False)
     pages, bits = stored.reshape(1, *stored.shape[:2], -1), depth % 128 + 1
     packed = depth < 128 and bits < 8 * stored.dtype.itemsize and b"pclr" not in boxes
     white, icc, colour = 2**bits - 1 if packed else None, None, boxes.find(b"colr")
@@ -162,25 +164,26 @@ def check_holds(kind: str, pixels: Tensor, metadata: Metadata) -> None:
             raise ValueError(f"{kind} cannot hold {what}; write a TIFF")
 
 
-def write(path: Path, kind: str, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> None:
+def encode(
+    suffix: str, kind: str, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata
+) -> bytes:
     check_holds(kind, pixels, metadata)
     pages = to_stored(pixels, dtype, metadata.alpha, white=metadata.white)
     channels, bits = pages.shape[-1], metadata.white and metadata.white.bit_length()
     stored = np.ascontiguousarray(pages[0, ..., 0] if channels == 1 else pages[0])
     if kind == "PNG":
-        path.write_bytes(png.encode(stored, metadata))
-    elif kind == "JPEG2000":
-        boxed = path.suffix.lower() not in (".j2k", ".j2c")
-        path.write_bytes(
-            jpeg2000.encode(stored, bits, alpha=metadata.alpha is not None, boxed=boxed)
-        )
-    elif kind == "AVIF" and bits:
-        path.write_bytes(imagecodecs.avif_encode(stored, 100, speed=8, bitspersample=bits))
+        return png.encode(pages[0], metadata)
+    if kind == "JPEG2000":
+        boxed = suffix not in (".j2k", ".j2c")
+        return jpeg2000.encode(stored, bits, alpha=metadata.alpha is not None, boxed=boxed)
+    if kind == "AVIF" and bits:
+        codecs = needed("imagecodecs", _DEEP_AVIF)
+        data = bytes(codecs.avif_encode(stored, 100, speed=8, bitspersample=bits))
     else:
         mode = "CMYK" if metadata.cmyk else ("L", "LA", "RGB", "RGBA")[channels - 1]
-        _save(Image.frombytes(mode, stored.shape[1::-1], stored.tobytes()), path, kind, metadata)
-    if kind == "AVIF" and metadata.cicp:
-        path.write_bytes(cicp.into_avif(path.read_bytes(), metadata.cicp))
+        image = Image.frombytes(mode, stored.shape[1::-1], stored.tobytes())
+        data = _by_pillow(image, kind, metadata)
+    return cicp.into_avif(data, metadata.cicp) if kind == "AVIF" and metadata.cicp else data
 
 
 def _bmp_with_alpha(image: Image.Image) -> bytes:
@@ -192,10 +195,9 @@ def _bmp_with_alpha(image: Image.Image) -> bytes:
     return start + layout + masks + pixels
 
 
-def _save(image: Image.Image, path: Path, kind: str, metadata: Metadata) -> None:
+def _by_pillow(image: Image.Image, kind: str, metadata: Metadata) -> bytes:
     if kind == "BMP" and metadata.alpha is not None:
-        path.write_bytes(_bmp_with_alpha(image))
-        return
+        return _bmp_with_alpha(image)
     options: dict[str, Any] = {"icc_profile": metadata.icc, "exif": metadata.exif}
     options |= {"xmp": metadata.xmp, "dpi": metadata.dpi}
     if kind == "JPEG":
@@ -207,4 +209,6 @@ def _save(image: Image.Image, path: Path, kind: str, metadata: Metadata) -> None
         "WEBP": {"lossless": True, "exact": True},
         "AVIF": {"quality": 100, "subsampling": "4:4:4", "speed": 8},
     }
-    image.save(path, kind, **{k: v for k, v in options.items() if v}, **quality.get(kind, {}))
+    options = {name: value for name, value in options.items() if value} | quality.get(kind, {})
+    image.save(encoded := BytesIO(), kind, **options)
+    return encoded.getvalue()

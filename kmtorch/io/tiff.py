@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 import tifffile
 import torch
@@ -24,6 +23,7 @@ from kmtorch.io.picture import (
     upright,
     widened_levels,
 )
+from kmtorch.libraries import needed
 
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, LZMA, zstd
 DEFLATE, ASSOCIATED = 8, 1
@@ -73,9 +73,8 @@ def _planes(file: Any, pages: list[Any], max_pixels: int) -> Array:
         raise ValueError("its pages differ in size or depth; save them as separate files")
     if _is_subsampled(first):  # only libtiff reads that, into RGBA
         data = Path(file.filehandle.path).read_bytes()
-        return np.stack(
-            [imagecodecs.tiff_decode(data, p.index, asrgb=True)[..., :3] for p in pages]
-        )
+        decode = needed("imagecodecs", "a TIFF with subsampled colour").tiff_decode
+        return np.stack([decode(data, p.index, asrgb=True)[..., :3] for p in pages])
     stored = series.asarray() if count > len(pages) else np.stack([p.asarray() for p in pages])
     stored = np.moveaxis(stored.reshape(count, *first.shaped), 1, -1)
     return stored.reshape(-1, *first.shaped[2:4], first.samplesperpixel)

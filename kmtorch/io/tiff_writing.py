@@ -1,10 +1,8 @@
 """Writing TIFF, laid out like its source."""
 
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
 import tifffile
 from torch import Tensor
@@ -13,6 +11,7 @@ from kmtorch.io import annotations, tiff_stacks, tiff_tags
 from kmtorch.io import tiff_colours as colours
 from kmtorch.io.picture import Array, Metadata, page_axes, to_stored, upright
 from kmtorch.io.tiff import DEFLATE, Layout, is_lab, opacity
+from kmtorch.libraries import needed
 
 CLASSIC_BYTES = 2**31  # a larger file gets 64-bit offsets, or for ImageJ a single directory
 _NO_TAGS = tiff_tags.Tags([], b"", b"", [])
@@ -107,14 +106,14 @@ def losses(metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]) -> li
 def can_pack() -> bool:
     """Older imagecodecs read samples of 10 to 14 bits, but cannot write them."""
     try:
-        imagecodecs.packints_encode(np.zeros(4, np.uint16), 12)
-    except NotImplementedError:
+        needed("imagecodecs", "packing").packints_encode(np.zeros(4, np.uint16), 12)
+    except (NotImplementedError, ImportError):
         return False
     return True
 
 
 def write(
-    path: Path, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
+    file: BinaryIO, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
 ) -> None:
     layout: Layout = metadata.native or _plain_layout(pixels, dtype, metadata)
     layout = layout if dtype == layout.dtype else _at_another_depth(layout, pixels.shape[1])
@@ -135,7 +134,7 @@ def write(
     # Packed bits have no byte order, but tifffile would swap the samples before it packs them.
     form: dict[str, Any] = {"byteorder": "<" if bits else layout.byteorder, "ome": False}
     if imagej and large:
-        with tifffile.TiffWriter(path, imagej=True, **form) as out:
+        with tifffile.TiffWriter(file, imagej=True, **form) as out:
             single: dict[str, Any] = options | {
                 "metadata": {},
                 "truncate": True,
@@ -144,7 +143,7 @@ def write(
             out.write(stored, **single)
             out.overwrite_description(tags[0].description.decode("latin-1"))
         return
-    with tifffile.TiffWriter(path, bigtiff=large, **form) as out:
+    with tifffile.TiffWriter(file, bigtiff=large, **form) as out:
         if imagej:
             out.write(stored, **options, **own(tags[0]))
             return

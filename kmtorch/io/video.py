@@ -10,6 +10,7 @@ from torch import Tensor
 from kmtorch import arrays
 from kmtorch.io import cicp
 from kmtorch.io.picture import Array, cause, check_size
+from kmtorch.libraries import needed
 
 # Named outright, since FFmpeg would follow a playlist in a file of any name.
 DEMUXERS = {"AVI": "avi", "MP4": "mov", "MOV": "mov"}
@@ -59,13 +60,12 @@ class Video:
         self.interlaced = bool(first.interlaced_frame)
 
     def _decoded(self, max_pixels: int) -> Iterator[Any]:
-        try:
-            import av
-        except ImportError:
-            raise ValueError('video needs PyAV: pip install "kmtorch[video]"') from None
+        av = needed("av", "video")
+        # Before version 19, a title that is not UTF-8 would stop the reading.
+        lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
         with self.path.open("rb") as file:
             try:
-                container = av.open(file, "r", DEMUXERS[self.kind], metadata_errors="replace")
+                container = av.open(file, "r", DEMUXERS[self.kind], **lenient)
             except (av.FFmpegError, OSError):
                 raise ValueError(f"it is damaged, or no {self.kind} video") from None
             with container:

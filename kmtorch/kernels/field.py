@@ -153,12 +153,15 @@ class Field:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the field as JSON, which every later release can read."""
+        stored.save(path, self._content())
+
+    def _content(self) -> dict[str, Any]:
         content = {"format": FORMAT, "version": VERSION, "shape": self.shape, "span": self.span}
         if isinstance(self.nodes, Mixture):
             content["mixtures"] = self.nodes._content()
         else:
             content |= {"dtype": stored.dtype_name(self.nodes), "kernels": self.nodes.tolist()}
-        stored.save(path, content)
+        return content
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Field:

@@ -74,7 +74,7 @@ def spot(kernels: Tensor, count: int) -> Gaussians:
     gram = ops.matmul(basis, basis.mT)[:, None] * (chosen[:, None] * chosen[..., None])
     right = (basis * flat[:, None]).sum(2)[:, None] * chosen
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(1.0001 - chosen)).L
-    weights = torch.cholesky_solve(right[..., None], factor)[..., 0]
+    weights = ops.cholesky_solve(right[..., None], factor)[..., 0]
     explained = (weights * right).sum(2).where((weights >= 0).all(2), -1)
     weights = weights.take_along_dim(explained.argmax(1)[:, None, None], 1)[:, 0] / norms
     log_mass = weights.clamp_min(1e-20).log().clamp_min(UNUSED)

@@ -1,6 +1,7 @@
 """Tensor helpers that know nothing of deblurring."""
 
 from kmtorch.ops.differences import energy, gradient, gradient_adjoint
+from kmtorch.ops.linalg import cholesky_solve
 from kmtorch.ops.padding import Shape, canvas, centred_on, extend, good_length, pad, spans
 from kmtorch.ops.precision import full_precision, matmul
 from kmtorch.ops.recomputing import recomputed, recomputing
@@ -26,6 +27,7 @@ __all__ = [
     "canvas",
     "centred_on",
     "channel_mean",
+    "cholesky_solve",
     "dot",
     "energy",
     "extend",

@@ -1,7 +1,7 @@
 """Tensors that depend only on sizes, kept between calls. On a GPU each would cost several launches."""
 
 from collections.abc import Callable
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
@@ -15,12 +15,12 @@ def _is_fake() -> bool:
 
 
 def table(make: Table) -> Table:
-    """For `make(*sizes, like)`, which takes only the device and dtype of `like`. Never write to one."""
+    """Cache `make(*sizes, like)`, which takes only the device and dtype of `like`.
 
-    @lru_cache(128)
-    def kept(sizes: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
-        with torch.inference_mode(False), torch.no_grad():
-            return make(*sizes, torch.zeros((), device=device, dtype=dtype))
+    Never write to a table, and keep it far smaller than an image. None is ever freed, because a
+    CUDA graph keeps its address and no reference to it.
+    """
+    kept: dict[tuple[Any, ...], Tensor] = {}
 
     @wraps(make)
     def lookup(*arguments: Any) -> Tensor:
@@ -29,6 +29,12 @@ def table(make: Table) -> Table:
             return make(*arguments)
         if _is_fake():
             return make(*arguments)
-        return kept(tuple(sizes), like.device, like.dtype)
+        if (key := (*sizes, like.device, like.dtype)) not in kept:
+            if like.is_cuda and torch.cuda.is_current_stream_capturing():
+                return make(*arguments)  # it has no values until the graph is replayed
+            with torch.inference_mode(False), torch.no_grad():
+                made = make(*sizes, torch.zeros((), device=like.device, dtype=like.dtype))
+            kept.setdefault(key, made)
+        return kept[key]
 
     return cast(Table, lookup)

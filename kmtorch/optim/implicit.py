@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.constants import Steps, Weight
-from kmtorch.ops import full_precision
+from kmtorch.ops import cholesky_solve, full_precision
 from kmtorch.optim.drivers import Problem, QuasiNewtonSteps
 from kmtorch.optim.short import Energy
 
@@ -39,7 +39,7 @@ def _inverse_hessian(energy: Energy, point: Tensor) -> Tensor:
     identity = torch.eye(point.shape[1], device=point.device, dtype=point.dtype)
     factor, failures = torch.linalg.cholesky_ex(torch.func.vmap(curvature, out_dims=1)(identity))
     convex = (failures == 0)[:, None, None]
-    return torch.cholesky_solve(identity * convex, factor.where(convex, identity))
+    return cholesky_solve(identity * convex, factor.where(convex, identity))
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -126,9 +126,7 @@ class Reference:
             seen = terms * covered
             normal, right = ops.matmul(seen, terms.mT), ops.matmul(seen, moved.mT)
             ridge = torch.diag_embed(1e-4 * normal.diagonal(dim1=1, dim2=2) + 1e-30)
-            weights = torch.cholesky_solve(right, torch.linalg.cholesky_ex(normal + ridge).L)[
-                ..., 0
-            ]
+            weights = ops.cholesky_solve(right, torch.linalg.cholesky_ex(normal + ridge).L)[..., 0]
             step = (-weights[:, 2:] / weights[:, :1]).nan_to_num(0, 0, 0)
             turn = step[:, 2].clamp(-0.1, 0.1) if free else 0
             pose = Pose(pose.angle + turn, pose.shift + pose.turned(step[:, :2].clamp(-2, 2)))

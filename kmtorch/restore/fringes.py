@@ -54,7 +54,7 @@ class Fringes:
         )
         factor = torch.linalg.cholesky_ex(normal + torch.diag_embed(ridge + 1e-3 * own + 1e-12)).L
         fitted = (
-            torch.cholesky_solve(sums(terms, colour), factor)
+            ops.cholesky_solve(sums(terms, colour), factor)
             .nan_to_num(0, 0, 0)
             .permute(3, 0, 4, 1, 2)
         )

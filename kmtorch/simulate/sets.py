@@ -1,5 +1,6 @@
 """Simulated observations, written as a set: a folder with `pairs.csv`."""
 
+import csv
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from kmtorch import checks, io
 from kmtorch.api import blur
-from kmtorch.atomic import replacing
-from kmtorch.cells import write_rows
+from kmtorch.cells import as_csv, unguarded
+from kmtorch.io.files import store
+from kmtorch.manifest import Manifest, refuse
 from kmtorch.simulate.atmosphere import turbulence_kernels
 from kmtorch.simulate.camera import add_noise, defocus_kernels, shake_kernels
 from kmtorch.simulate.fields import varying_field
@@ -36,6 +38,21 @@ def _uniform(recipe: Recipe, strength: float, image: Tensor, seed: int) -> Tenso
     return make(recipe.frames, strength, seed=seed)
 
 
+def _row(name: str, label: str, strength: float, index: int) -> list[str]:
+    stem = f"{name}_{label}{strength:g}_{index:03}"
+    return [stem, f"blurred/{stem}.png", f"sharp/{name}.png", f"kernels/{stem}.npy"]
+
+
+def _check_free(manifest: Manifest, rows: Iterable[list[str]]) -> None:
+    """Refuse to replace any file but those of the folder's set, or of an interrupted one."""
+    table, listed = manifest.folder / "pairs.csv", set()
+    if table.exists():
+        lines = table.read_text(encoding="utf-8", errors="replace").splitlines()
+        listed = {unguarded(cell) for row in csv.reader(lines) for cell in row}
+    names = dict.fromkeys(name for row in rows for name in row[1:] if name not in listed)
+    refuse(path for name in names if not manifest.is_free(path := manifest.folder / name))
+
+
 def write_set(
     folder: str | os.PathLike[str],
     images: Mapping[str, Tensor] | None = None,
@@ -57,7 +74,8 @@ def write_set(
         The folder.
 
     Raises:
-        ValueError: For a wrong option, or if the folder holds a set already.
+        ValueError: For a wrong option, if the folder holds a set already, or if a file that
+            belongs to no set would be replaced.
 
     Examples:
         >>> folder = kmtorch.simulate.write_set("set", kind="defocus", frames=1, size=64)
@@ -74,11 +92,19 @@ def write_set(
         raise io.FileError(f"{folder}: it holds a set already; overwrite it, or choose another")
 
     rows, label = [], KINDS[recipe.kind][0]
+    manifest, frames = Manifest(folder), range(recipe.frames)
+    _check_free(
+        manifest, (_row(n, label, s, i) for n in images for s in recipe.strengths for i in frames)
+    )
+
+    def write(name: str, pixels: Tensor) -> None:
+        store(folder / name, pixels, None, "uint16", True, "", opener=manifest.writing)
+
     rng = np.random.default_rng(checks.whole("seed", recipe.seed, 0))
     for name, image in images.items():
         image = image.mean(0, keepdim=True) if recipe.grey and image.ndim == 3 else image
-        image, sharp = image[(None,) * (3 - image.ndim)], f"sharp/{name}.png"
-        io.write(folder / sharp, image, depth="uint16", overwrite=True)
+        image = image[(None,) * (3 - image.ndim)]
+        write(f"sharp/{name}.png", image)
         for strength in recipe.strengths:
             kernels, index = _kernels(recipe, strength, image, int(rng.integers(2**62))), 0
             for batch in kernels:
@@ -90,17 +116,13 @@ def write_set(
                     seed=int(rng.integers(2**62)),
                 )
                 for frame, kernel in zip(blurred, each, strict=True):
-                    stem = f"{name}_{label}{strength:g}_{index:03}"
-                    row = [stem, f"blurred/{stem}.png", sharp, f"kernels/{stem}.npy"]
-                    io.write(folder / row[1], frame, depth="uint16", overwrite=True)
-                    with replacing(folder / row[3]) as temporary:
-                        np.save(temporary, kernel.numpy())
+                    row = _row(name, label, strength, index)
+                    write(row[1], frame)
+                    with manifest.writing(folder / row[3]) as file:
+                        np.save(file, kernel.numpy())
                     rows.append(row)
                     index += 1
     # Last, so that a set is never seen half written.
-    with (
-        replacing(folder / "pairs.csv") as path,
-        path.open("w", encoding="utf-8", newline="") as out,
-    ):
-        write_rows(out, [["name", "blurred", "sharp", "kernel"], *rows])
+    with manifest.writing(folder / "pairs.csv") as file:
+        file.write(as_csv([["name", "blurred", "sharp", "kernel"], *rows]))
     return folder

@@ -4,12 +4,13 @@ import base64
 import platform
 import time
 from collections.abc import Mapping, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from kmtorch import __version__, arrays, io, metrics, runtime
@@ -122,15 +123,27 @@ def _crops(images: list[Tensor], sharp: Tensor) -> list[str]:
 
 def _jpeg(image: Tensor) -> str:
     picture = image.expand(3, -1, -1).movedim(0, -1)
-    encoded = imagecodecs.jpeg8_encode(arrays.from_floats(picture, np.dtype("uint8")), level=88)
-    return base64.b64encode(encoded).decode()
+    pixels = Image.fromarray(arrays.from_floats(picture, np.dtype("uint8")))
+    pixels.save(encoded := BytesIO(), "JPEG", quality=88)
+    return base64.b64encode(encoded.getvalue()).decode()
+
+
+def _check_finite(case: _Loaded, result: Result) -> None:
+    if lost := int((case.frames.isfinite().all(0) & ~result.image.isfinite()).sum()):
+        raise ValueError(
+            f"{lost} of the result's {result.image.numel()} values are NaN or infinite"
+        )
+    if result.kernel is not None and not result.kernel.isfinite().all():
+        raise ValueError("the result's kernel holds NaN or infinite values")
 
 
 def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
+    _check_finite(case, result)
     blurred, sharp, rules = case.frames[0], case.sharp, wanted.scoring._asdict()
     top = float(sharp.nan_to_num().max())
     peak = top if case.stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
-    seen, saved = blurred.isfinite() & sharp.isfinite(), _as_saved(result.image, case.stored)
+    seen = blurred.isfinite() & sharp.isfinite() & result.image.isfinite()
+    saved = _as_saved(result.image, case.stored)
     restored, blurred, sharp = (t.where(seen, 0) / peak for t in (saved, blurred, sharp))
     moved = metrics.align(restored, sharp, **rules)
     kernels: Tensor | None = result.kernel  # a user's method may give none
@@ -203,7 +216,11 @@ def context(device: torch.device) -> Record:
 def run_cases(
     samples: Sequence[Sample], method: str, settings: Mapping[str, Any], device: str, wanted: Wanted
 ) -> list[Outcome]:
-    """One for each sample. A case that fails gets its cause, and does not stop the others."""
+    """Return each sample's outcome. One that fails gets its cause, and stops no other.
+
+    Raises:
+        runtime.DeviceLost: If the device has stopped working, which is no case's fault.
+    """
     target = runtime.pick_device(device)
     outcomes: dict[int, Outcome] = {}
     own = None if method in METHOD_NAMES else own_methods.restorer(settings, target)
@@ -225,6 +242,7 @@ def run_cases(
                 outcomes[index] = _score(case, result, wanted)
                 outcomes[index].record["seconds"] = seconds
         except Exception as error:
+            runtime.check_alive(target, error)
             for index, case in group.items():
                 if len(group) == 1:
                     outcomes[index] = failure(error)
@@ -235,6 +253,7 @@ def run_cases(
         try:
             case = _load(sample, target)
         except Exception as error:
+            runtime.check_alive(target, error)
             outcomes[index] = failure(error)
             continue
         key = case.frames.shape, case.frames.dtype

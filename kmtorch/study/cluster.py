@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from kmtorch.libraries import needed
+from kmtorch.runtime import DeviceLost
 from kmtorch.study.cases import Outcome, Sample, Wanted, failure, run_cases
 
 Task = tuple[list[Sample], str, dict[str, Any], str, Wanted]  # the arguments of `run_cases`
@@ -17,18 +19,13 @@ CONNECT_SECONDS = 15
 CHECK_SECONDS = 10  # without a result, before the workers are looked at
 SILENT_SECONDS = 600  # and before busy ones are remarked on
 OWN_DEVICE = "KMTORCH_WORKER_DEVICE"  # in the environment of a local cluster's worker
-NEEDS_DASK = (
-    'a scheduler or several devices need dask: pip install "kmtorch[cluster]", or distributed'
-)
+PURPOSE = "a scheduler, or a list of devices,"
 
 
 @contextmanager
 def local_cluster(devices: Sequence[str]) -> Iterator[str]:
     """The address of a scheduler that only this machine reaches, with a worker for each device."""
-    try:
-        from distributed import Nanny, Scheduler, SpecCluster
-    except ImportError:
-        raise ValueError(NEEDS_DASK) from None
+    dask = needed("distributed", PURPOSE)
     threads = str(max(1, torch.get_num_threads() // len(devices)))
     options = {
         "host": "127.0.0.1",
@@ -38,20 +35,25 @@ def local_cluster(devices: Sequence[str]) -> Iterator[str]:
     }
     workers = {
         number: {
-            "cls": Nanny,
+            "cls": dask.Nanny,
             "options": options | {"env": {OWN_DEVICE: device, "OMP_NUM_THREADS": threads}},
         }
         for number, device in enumerate(devices)
     }
     own = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    scheduler = {"cls": Scheduler, "options": own}
-    with SpecCluster(workers, scheduler, silence_logs=logging.ERROR) as cluster:
+    scheduler = {"cls": dask.Scheduler, "options": own}
+    with dask.SpecCluster(workers, scheduler, silence_logs=logging.ERROR) as cluster:
         yield cluster.scheduler_address
 
 
 def _on_worker(*task: Any) -> list[Outcome]:
     samples, method, settings, device, wanted = task
-    return run_cases(samples, method, settings, os.environ.get(OWN_DEVICE, device), wanted)
+    try:
+        return run_cases(samples, method, settings, os.environ.get(OWN_DEVICE, device), wanted)
+    except DeviceLost as error:
+        # Only a new process can use the device again. Its nanny starts one, and dask resends the task.
+        logging.getLogger(__name__).error("%s", error)
+        os._exit(1)
 
 
 def _stall(client: Any, seconds: float) -> str | None:
@@ -73,17 +75,14 @@ def _stall(client: Any, seconds: float) -> str | None:
 def on_cluster(
     address: str, tasks: Sequence[Task], say: Callable[[str], None]
 ) -> Iterator[tuple[int, list[Outcome]]]:
+    dask = needed("distributed", PURPOSE)
     try:
-        from distributed import Client, KilledWorker, as_completed
-    except ImportError:
-        raise ValueError(NEEDS_DASK) from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no dask scheduler answers at {address}: {error}") from error
     with client:
         futures = {client.submit(_on_worker, *task, pure=False): i for i, task in enumerate(tasks)}
-        finished = as_completed(list(futures), loop=client.loop)
+        finished = dask.as_completed(list(futures), loop=client.loop)
         while futures:
             start = checked = time.monotonic()
             said = None
@@ -96,7 +95,7 @@ def on_cluster(
             index = futures.pop(future := next(finished))
             try:
                 outcomes = future.result()
-            except KilledWorker as error:  # dask has already tried it on other workers
+            except dask.KilledWorker as error:  # dask has already tried it on other workers
                 outcomes = [failure(error)] * len(tasks[index][0])
             except Exception as error:  # the cluster's fault and not the case's, so not recorded
                 raise ValueError(f"the cluster at {address} failed: {error!r}") from error

@@ -9,9 +9,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from kmtorch.atomic import replacing
+from kmtorch.manifest import numbered
 from kmtorch.study import plots, statistics, tables
 from kmtorch.study.cases import FAILED, Record
+from kmtorch.study.folder import ReportFolder
 from kmtorch.study.spec import Spec
 from kmtorch.study.statistics import Table, grouped
 
@@ -150,12 +151,12 @@ def write_report(output: Path, spec: Spec, rows: Sequence[Record], columns: Sequ
     listed.append(failures(rows))
     listed = [table for table in listed if table.body]
 
-    images = []
+    images, folder = [], ReportFolder(output)
     for name, figure in _figures(scored, axes):
         for suffix in ("pdf", "png"):
-            path = output / "figures" / f"{name}.{suffix}"
-            with replacing(path) as temporary:
-                figure.savefig(temporary, dpi=110)
+            path = next(filter(folder.is_free, numbered(output / "figures" / f"{name}.{suffix}")))
+            with folder.writing(path) as file:
+                figure.savefig(file, format=suffix, dpi=110)
         data = base64.b64encode(path.read_bytes()).decode()
         images.append(f'<p><img alt="{name}" src="data:image/png;base64,{data}"></p>')
 
@@ -198,6 +199,7 @@ def write_pages(
         ],
         "tables.tex": map(tables.latex, listed),
     }
+    folder = ReportFolder(output)
     for name, parts in texts.items():
-        with replacing(output / name) as temporary:
-            temporary.write_text("\n".join(parts), encoding="utf-8")
+        with folder.writing(output / name) as file:
+            file.write("\n".join(parts).encode())

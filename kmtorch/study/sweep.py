@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kmtorch import checks, io, runtime
-from kmtorch.atomic import replacing
+from kmtorch.atomic import writing
 from kmtorch.formats import split_name
 from kmtorch.io.files import store
 from kmtorch.settings import METHOD_NAMES
@@ -22,12 +23,17 @@ from kmtorch.solver.progress import bar
 from kmtorch.study import tables
 from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
 from kmtorch.study.cluster import Task, local_cluster, on_cluster
-from kmtorch.study.identity import fingerprint
+from kmtorch.study.folder import ReportFolder
+from kmtorch.study.identity import fingerprint, is_certain
 from kmtorch.study.plan import VERSION, Case, plan, stored
 from kmtorch.study.report import write_report
 from kmtorch.study.spec import DATA, Metric, Run, Spec, parse, read_spec
 
 Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
+
+
+def _unshown(total: int) -> AbstractContextManager[Callable[[int], None]]:
+    return nullcontext(lambda count: None)
 
 
 def _defaults(run: Run) -> dict[str, Any]:
@@ -64,9 +70,13 @@ class Sweep:
             scheduler,
         )
         self.metrics = {name: fingerprint(metric) for name, metric in spec.metrics.items()}
+        self.folder = ReportFolder(self.output)
+        self.folder.claim()
         self.cases = plan(spec, output)
 
-    def _is_done(self, record: Record | None, retry: bool) -> bool:
+    def _is_done(self, case: Case, record: Record | None, retry: bool) -> bool:
+        if not all(map(is_certain, [*case.settings.values(), *self.metrics.values()])):
+            return False
         if record is None or record["status"] == FAILED:
             return record is not None and not retry
         image = record.get("image_file")
@@ -79,8 +89,8 @@ class Sweep:
         record |= outcome.record | {"metrics": self.metrics}
         if outcome.kernel is not None:
             record["kernel_file"] = name = f"kernels/{case.path.stem}.npy"
-            with replacing(self.output / name) as temporary:
-                np.save(temporary, outcome.kernel.numpy())
+            with writing(self.output / name) as file:
+                np.save(file, outcome.kernel.numpy())
             if outcome.blur:
                 outcome.blur.save((self.output / name).with_suffix(".json"))
         if outcome.image is not None:
@@ -96,8 +106,8 @@ class Sweep:
                 True,
                 f"deblurred with method {case.run.method}",
             )
-        with replacing(case.path) as temporary:  # last, as the sign that all is there
-            temporary.write_text(json.dumps(record), encoding="utf-8")
+        with writing(case.path) as file:  # last, as the sign that all is there
+            file.write(json.dumps(record).encode())
 
     def _task(self, chunk: list[Case]) -> Task:
         spec, first = self.spec, chunk[0]
@@ -158,11 +168,16 @@ class Sweep:
         own = dict.fromkeys(name for labels in self.spec.labels.values() for name in labels)
         return [*(name for name in DATA if name in present), *self.spec.swept, *own]
 
-    def run(self, retry: bool, say: Callable[[str], None], progress: Progress) -> list[Record]:
+    def run(
+        self,
+        retry: bool = False,
+        say: Callable[[str], None] = lambda text: None,
+        progress: Progress = _unshown,
+    ) -> list[Record]:
         waiting: dict[Path, Case] = {}
         foreign = set()
         for case in self.cases:
-            if not self._is_done(record := stored(case.path), retry):
+            if not self._is_done(case, record := stored(case.path), retry):
                 waiting.setdefault(case.path, case)
             elif record and self.here:
                 origin = [record.get(key) for key in ("kmtorch", "device")]
@@ -181,7 +196,8 @@ class Sweep:
         finally:
             rows = self.rows()
             scores = [*self.metrics, *["true_kernel_gain"] * self.spec.true_kernel]
-            tables.write_csv(self.output / "results.csv", rows, self.columns, scores)
+            path = self.output / "results.csv"
+            tables.write_csv(path, rows, self.columns, scores, self.folder.writing)
         return rows
 
 
@@ -245,7 +261,7 @@ def sweep(
     rows = job.run(
         retry_failed,
         lambda text: warnings.warn(text, stacklevel=4),
-        lambda total: bar("sweeping", total) if shown else nullcontext(lambda count: None),
+        partial(bar, "sweeping") if shown else _unshown,
     )
     write_report(job.output, job.spec, rows, job.columns)
     if failed := [row["error"] for row in rows if row["status"] == FAILED]:

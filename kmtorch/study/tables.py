@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from kmtorch.atomic import replacing
-from kmtorch.cells import write_rows
+from kmtorch.atomic import Opener, writing
+from kmtorch.cells import as_csv
 from kmtorch.study.cases import SCORES, Record
 from kmtorch.study.statistics import Table
 
@@ -38,11 +38,16 @@ def columns(axes: Sequence[str], metrics: Sequence[str]) -> list[str]:
 
 
 def write_csv(
-    path: Path, rows: Sequence[Record], axes: Sequence[str], metrics: Sequence[str]
+    path: Path,
+    rows: Sequence[Record],
+    axes: Sequence[str],
+    metrics: Sequence[str],
+    opener: Opener = writing,
 ) -> None:
     names = columns(axes, metrics)
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        write_rows(file, [names, *([_csv_cell(row.get(name)) for name in names] for row in rows)])
+    cells = ([_csv_cell(row.get(name)) for name in names] for row in rows)
+    with opener(path) as file:
+        file.write(as_csv([names, *cells]))
 
 
 def escaped(text: str) -> str:
