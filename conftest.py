@@ -55,7 +55,7 @@ def pytest_runtest_call():
 
 @pytest.fixture
 def device(request):
-    from kmtorch.runtime import pick_device
+    from kmtorch.ops.runtime import pick_device
 
     return pick_device(request.config.getoption("--device"))
 

@@ -19,18 +19,19 @@ from torch.nn import functional
 
 import kmtorch
 from experiments import fitting_part
-from kmtorch import ops, runtime
+from kmtorch import ops
 from kmtorch.api import working_copy
-from kmtorch.benchmark.conditions import Case
-from kmtorch.benchmark.scenes import photographs
+from kmtorch.config.configure import configure
 from kmtorch.estimate.coarse_to_fine import CoarseToFine, Estimate
-from kmtorch.evidence.model import Evidence
-from kmtorch.judge.score import LogOdds
-from kmtorch.prepare.observation import rows_of
-from kmtorch.solver.configure import configure
-from kmtorch.solver.finalists import finalists
-from kmtorch.solver.finishing import finish, uniform_solution
-from kmtorch.solver.plan import candidates, context, plan_for
+from kmtorch.estimate.plan import candidates, context, plan_for
+from kmtorch.observe.observation import rows_of
+from kmtorch.ops import runtime
+from kmtorch.select.evidence import Evidence
+from kmtorch.select.finalists import finalists
+from kmtorch.select.finishing import finish, uniform_solution
+from kmtorch.select.score import LogOdds
+from kmtorch.study.benchmark.conditions import Case
+from kmtorch.study.benchmark.scenes import photographs
 
 METHOD = configure("mixture", {"keep_sharp": False}).method
 TEMPERATURE = 0.5  # gains in dB, and scores, that are this close count as equally good

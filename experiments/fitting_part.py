@@ -10,10 +10,10 @@ from torch import Tensor
 
 import kmtorch
 from kmtorch import metrics
-from kmtorch.benchmark.conditions import OWN_SIZES, Case, draw
-from kmtorch.benchmark.scenes import photographs
-from kmtorch.benchmark.sets import SCORING
 from kmtorch.cli.arguments import constant
+from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
+from kmtorch.study.benchmark.scenes import photographs
+from kmtorch.study.benchmark.sets import SCORING
 
 BATCH_VALUES, BATCH = 400_000, 24
 

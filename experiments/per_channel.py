@@ -14,7 +14,7 @@ from torch import Tensor
 import kmtorch
 from experiments import fitting_part
 from kmtorch import simulate
-from kmtorch.benchmark.scenes import photographs, scene
+from kmtorch.study.benchmark.scenes import photographs, scene
 
 SIDE, RIM = 224, 16
 

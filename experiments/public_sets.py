@@ -20,7 +20,7 @@ from torch import Tensor
 
 import kmtorch
 from kmtorch import io, metrics
-from kmtorch.cells import as_csv
+from kmtorch.io.cells import as_csv
 
 Case = tuple[str, Tensor, Tensor, Tensor | None]  # name, blurred, sharp and kernel
 

@@ -24,8 +24,8 @@ from torch import Tensor
 
 import kmtorch
 from kmtorch import metrics, simulate
-from kmtorch.runtime import pick_device
-from kmtorch.solver.methods import METHODS
+from kmtorch.config.methods import METHODS
+from kmtorch.ops.runtime import pick_device
 from kmtorch.study.sets import read_pairs
 
 PARTS = ("methods", "compiled", "textbook", "growth", "hard", "counts", "memory", "threads")

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 import kmtorch
+from kmtorch.config.methods import PAPER
 from kmtorch.kernels.family import Start
-from kmtorch.solver.methods import PAPER
 
 SIZE, LAMBDA_1, LAMBDA_2, LAMBDA_3, DECAY = 31, 1e-4, 1e-2, 1e-2, 1.1  # as published
 ROUNDS, STEPS, SIGMA = 5, 2, 4.5  # left open; as in `method="paper"`

@@ -19,12 +19,12 @@ from torch import Tensor
 
 import kmtorch
 from kmtorch import ops, simulate
-from kmtorch.benchmark import conditions
-from kmtorch.benchmark.scenes import DRAWN
-from kmtorch.formats import PATTERNS
+from kmtorch.io.formats import PATTERNS
+from kmtorch.observe import noise_model
+from kmtorch.observe.statistics import StatisticsEstimator
 from kmtorch.ops import fourier
-from kmtorch.prepare import noise_model
-from kmtorch.prepare.statistics import StatisticsEstimator
+from kmtorch.study.benchmark import conditions
+from kmtorch.study.benchmark.scenes import DRAWN
 
 SCENES, SIDE, WINDOW = 400, 320, 32
 BLURS = {"none": 3, "mild": 2, "shake": 4, "defocus": 3, "turbulence": 2}

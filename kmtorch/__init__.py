@@ -7,18 +7,18 @@ if TYPE_CHECKING:
     from kmtorch import data, io, metrics, nn, optim, parts, simulate, transforms
     from kmtorch.api import blur, deblur, deconvolve
     from kmtorch.bursts import deblur_frames
+    from kmtorch.config.settings import IgnoredSettingWarning
     from kmtorch.estimate.iteration import Step
     from kmtorch.fitting import estimate_kernel, fit_mixture
-    from kmtorch.judge.status import Status
     from kmtorch.kernels.field import Field
     from kmtorch.kernels.mixture import Mixture
     from kmtorch.kernels.rendering import render
     from kmtorch.priors.problem import Latent, LatentProblem, Prior
-    from kmtorch.settings import IgnoredSettingWarning
-    from kmtorch.solver.result import Result
+    from kmtorch.result import Result
+    from kmtorch.select.status import Status
     from kmtorch.study.sweep import sweep
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "Field",
     "IgnoredSettingWarning",
@@ -53,13 +53,13 @@ _HOMES = {
     "bursts": ("deblur_frames",),
     "estimate.iteration": ("Step",),
     "fitting": ("estimate_kernel", "fit_mixture"),
-    "judge.status": ("Status",),
+    "select.status": ("Status",),
     "kernels.rendering": ("render",),
-    "settings": ("IgnoredSettingWarning",),
+    "config.settings": ("IgnoredSettingWarning",),
     "kernels.field": ("Field",),
     "kernels.mixture": ("Mixture",),
     "priors.problem": ("Latent", "LatentProblem", "Prior"),
-    "solver.result": ("Result",),
+    "result": ("Result",),
     "study.sweep": ("sweep",),
 }
 

@@ -8,24 +8,25 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, inputs, ops, runtime
+from kmtorch import ops, pipeline
+from kmtorch.config import checks
+from kmtorch.config.configure import Configured, configure, warn
+from kmtorch.config.methods import KNOWN, Method
+from kmtorch.config.options import KnownSettings, Settings, listing
+from kmtorch.config.settings import NON_BLIND, SETTINGS
 from kmtorch.estimate.iteration import Watch
+from kmtorch.estimate.plan import groups
+from kmtorch.estimate.progress import watching
+from kmtorch.io import arrays, inputs
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.operators import functional
+from kmtorch.observe.tones import was_jpeg
+from kmtorch.ops import functional, runtime
 from kmtorch.ops.compiling import compiling
-from kmtorch.options import KnownSettings, Settings, listing
-from kmtorch.prepare.tones import was_jpeg
-from kmtorch.settings import NON_BLIND, SETTINGS
-from kmtorch.solver import pipeline
-from kmtorch.solver.configure import Configured, configure, warn
-from kmtorch.solver.known import solve_known
-from kmtorch.solver.methods import KNOWN, Method
-from kmtorch.solver.plan import groups
-from kmtorch.solver.progress import watching
-from kmtorch.solver.result import Result, join
+from kmtorch.restore.known import solve_known
+from kmtorch.result import Result, join
 
 Device = str | torch.device | None
 

@@ -9,20 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import inputs, runtime
 from kmtorch.api import Device, device_for, run_blind, with_tones
+from kmtorch.burst.culling import Choice, in_batches
+from kmtorch.burst.stacking import in_pose
+from kmtorch.config.configure import Configured, configure
+from kmtorch.config.methods import for_burst
+from kmtorch.config.options import Settings, listing
+from kmtorch.config.settings import SETTINGS, best_count
 from kmtorch.estimate.iteration import Watch
+from kmtorch.estimate.progress import watching
+from kmtorch.io import inputs
 from kmtorch.kernels.given import first_guess
 from kmtorch.kernels.mixture import with_impulses
-from kmtorch.operators import functional
-from kmtorch.options import Settings, listing
-from kmtorch.prepare.culling import Choice, in_batches
-from kmtorch.prepare.stacking import in_pose
-from kmtorch.settings import SETTINGS, best_count
-from kmtorch.solver.configure import Configured, configure
-from kmtorch.solver.methods import for_burst
-from kmtorch.solver.progress import watching
-from kmtorch.solver.result import Result
+from kmtorch.ops import functional, runtime
+from kmtorch.result import Result
 
 Keep = Callable[[int], int]
 

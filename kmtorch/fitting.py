@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks, runtime
+from kmtorch.config import checks
+from kmtorch.config.configure import configure
 from kmtorch.estimate.pair import fit_pair
+from kmtorch.io import arrays
 from kmtorch.kernels.gaussians import monomials
 from kmtorch.kernels.given import unit_kernels
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Kernel
-from kmtorch.operators import functional
-from kmtorch.solver.configure import configure
+from kmtorch.ops import functional, runtime
 
 # A known blur has no scene that needles could imitate, and no error of estimation to merge within.
 _EXACTING = {"kernel.family.elongation": None, "kernel.family.merging": 0.02}

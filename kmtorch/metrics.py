@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import arrays, checks, ops
+from kmtorch import ops
 from kmtorch.api import deconvolve
+from kmtorch.config import checks
+from kmtorch.io import arrays
 from kmtorch.ops import fourier
 
 __all__ = ["align", "error_ratio", "kernel_similarity", "paper_psnr", "psnr", "rmse", "ssim"]

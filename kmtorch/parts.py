@@ -5,14 +5,14 @@ These names keep working in later releases. The built-in parts and their constan
 
 from typing import Any
 
-from kmtorch import constants as _constants
-from kmtorch import registry
+from kmtorch.config import constants as _constants
+from kmtorch.config import registry
+from kmtorch.config.configure import configure, warn
 from kmtorch.kernels.family import Family
 from kmtorch.kernels.gaussians import Gaussians
 from kmtorch.kernels.penalties import Penalty
 from kmtorch.priors.problem import Prior
 from kmtorch.restore.problem import Deconvolution, LastPass
-from kmtorch.solver.configure import configure, warn
 
 __all__ = ["Deconvolution", "Family", "Gaussians", "LastPass", "Penalty", "constants", "register"]
 

@@ -7,12 +7,12 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from kmtorch import checks, registry, runtime
 from kmtorch.api import Device, blur, deblur
+from kmtorch.config import checks, registry
+from kmtorch.config.configure import configure
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.libraries import needed
-from kmtorch.ops import dot
-from kmtorch.solver.configure import configure
+from kmtorch.ops import dot, runtime
 
 tv_tensors = needed("torchvision.tv_tensors", "kmtorch.transforms")
 v2 = needed("torchvision.transforms.v2", "kmtorch.transforms")

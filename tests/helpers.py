@@ -13,8 +13,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import kmtorch
-from kmtorch import io, manifest, metrics, simulate
+from kmtorch import io, metrics, simulate
 from kmtorch.cli import main
+from kmtorch.io import manifest
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"

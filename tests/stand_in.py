@@ -9,7 +9,7 @@ from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from kmtorch import runtime
+from kmtorch.ops import runtime
 
 DEVICE, HOST = torch.device("meta"), torch.device("cpu")
 INDEXING = "index", "index_put", "index_put_", "_index_put_impl_"

@@ -4,11 +4,10 @@ import torch
 from PIL import Image
 
 import kmtorch
-from kmtorch import metrics, simulate
-from kmtorch.prepare.statistics import StatisticsEstimator
-from kmtorch.registry import FAMILIES
-from kmtorch.solver import pipeline
-from kmtorch.solver.methods import METHODS
+from kmtorch import metrics, pipeline, simulate
+from kmtorch.config.methods import METHODS
+from kmtorch.config.registry import FAMILIES
+from kmtorch.observe.statistics import StatisticsEstimator
 from tests.helpers import QUICK, agreement, gain, gains, photograph, rand, shaken, turbulent
 
 

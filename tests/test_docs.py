@@ -13,7 +13,7 @@ import pytest
 
 from kmtorch.cli import main
 from kmtorch.cli.arguments import parse
-from kmtorch.settings import SETTINGS
+from kmtorch.config.settings import SETTINGS
 from kmtorch.study.spec import read_spec
 from tests.helpers import ROOT, gain
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from io import TextIOWrapper
 
 from kmtorch.cli.arguments import UsageError, parse
-from kmtorch.settings import IgnoredSettingWarning
+from kmtorch.config.settings import IgnoredSettingWarning
 
 INTERRUPTED = 130
 

@@ -9,10 +9,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from kmtorch import checks
 from kmtorch.cli import flags
-from kmtorch.formats import check_bayer
-from kmtorch.settings import METHOD_NAMES, SETTINGS, best_count, check_device, checked, is_non_blind
+from kmtorch.config import checks
+from kmtorch.config.settings import (
+    METHOD_NAMES,
+    SETTINGS,
+    best_count,
+    check_device,
+    checked,
+    is_non_blind,
+)
+from kmtorch.io.formats import check_bayer
 
 
 class UsageError(ValueError):

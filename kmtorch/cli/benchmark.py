@@ -2,15 +2,15 @@
 
 from argparse import Namespace
 
-from kmtorch import checks, limits
-from kmtorch.benchmark import report
-from kmtorch.benchmark.run import CASES, QUICK_CASES, benchmark_spec
-from kmtorch.benchmark.scenes import photographs
-from kmtorch.benchmark.sets import Draw
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.sweep import exit_status, run_sweep
-from kmtorch.runtime import pick_device
+from kmtorch.config import checks, limits
+from kmtorch.ops.runtime import pick_device
+from kmtorch.study.benchmark import report
+from kmtorch.study.benchmark.run import CASES, QUICK_CASES, benchmark_spec
+from kmtorch.study.benchmark.scenes import photographs
+from kmtorch.study.benchmark.sets import Draw
 from kmtorch.study.sweep import Sweep
 
 

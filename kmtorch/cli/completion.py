@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from kmtorch import checks
 from kmtorch.cli import flags
 from kmtorch.cli.arguments import usage
+from kmtorch.config import checks
 from kmtorch.libraries import needed
 
 

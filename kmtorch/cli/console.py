@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from kmtorch.cli.arguments import usage
-from kmtorch.solver.configure import configure
+from kmtorch.config.configure import configure
 from kmtorch.study.statistics import Table
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from kmtorch import parts
 from kmtorch.cli import console
-from kmtorch.constants import OFF
+from kmtorch.config.constants import OFF
 
 
 def _spelt(value: object) -> str:

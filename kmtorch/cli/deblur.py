@@ -21,13 +21,13 @@ from kmtorch.cli.jobs import EARLIER_RESULT, Found, find_jobs, identity, names_o
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.cli.places import Places
-from kmtorch.formats import format_of
+from kmtorch.config.methods import KNOWN, METHODS
+from kmtorch.io.formats import format_of
 from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.runtime import check_alive, pick_device
-from kmtorch.solver.methods import KNOWN, METHODS
-from kmtorch.solver.result import Result
+from kmtorch.ops.runtime import check_alive, pick_device
+from kmtorch.result import Result
 
 # Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
 BATCH_VALUES = {"cpu": 1_400_000, "gpu": 16_000_000}

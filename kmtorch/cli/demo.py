@@ -14,9 +14,9 @@ from kmtorch.api import blur, deblur
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli.arguments import usage
 from kmtorch.io.files import store
+from kmtorch.io.manifest import Manifest, numbered
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.manifest import Manifest, numbered
-from kmtorch.runtime import pick_device
+from kmtorch.ops.runtime import pick_device
 from kmtorch.simulate.landscapes import craters, street
 
 FRAMES = 8

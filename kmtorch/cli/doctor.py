@@ -11,11 +11,12 @@ from importlib import metadata
 
 import torch
 
-from kmtorch import __version__, runtime
+from kmtorch import __version__
 from kmtorch.cli.arguments import usage
 from kmtorch.doctor import speed
 from kmtorch.doctor.checks import Check, Checks
 from kmtorch.io.picture import cause
+from kmtorch.ops import runtime
 
 PACKAGES = ("torch", "torchvision", "numpy", "pillow", "tifffile", "imagecodecs", "astropy", "av")
 SECONDS = 480  # for the whole report

@@ -6,8 +6,8 @@ import numpy as np
 
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
-from kmtorch.runtime import pick_device
-from kmtorch.solver.configure import flat_settings
+from kmtorch.config.configure import flat_settings
+from kmtorch.ops.runtime import pick_device
 from kmtorch.study import cases, plan, statistics, tables
 from kmtorch.study.sets import by_strength, read_pairs, read_scoring
 

@@ -5,9 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from kmtorch import __version__, checks, limits
-from kmtorch.formats import DEPTHS, PATTERNS, SUFFIXES
-from kmtorch.settings import METHOD_NAMES, SETTINGS
+from kmtorch import __version__
+from kmtorch.config import checks, limits
+from kmtorch.config.settings import METHOD_NAMES, SETTINGS
+from kmtorch.io.formats import DEPTHS, PATTERNS, SUFFIXES
 
 Parser = argparse.ArgumentParser
 EXAMPLES = """\

@@ -12,8 +12,8 @@ from kmtorch import io
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import Job
 from kmtorch.cli.places import Places
-from kmtorch.formats import recording_format
 from kmtorch.io import axes, fits
+from kmtorch.io.formats import recording_format
 from kmtorch.io.kernel_files import mask_for
 from kmtorch.io.transfer import holds_display_values
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch.cli.arguments import UsageError
-from kmtorch.formats import foreign_format, format_of, recording_format, split_name
-from kmtorch.manifest import Manifest, Sources, digest, numbered
+from kmtorch.io.formats import foreign_format, format_of, recording_format, split_name
+from kmtorch.io.manifest import Manifest, Sources, digest, numbered
 
 SIDE_FILE = re.compile(r"(.*?)(\.\d+)?\.(kernel|field|compare)\.(png|npy|json)")
 EARLIER_RESULT = "it is a result of an earlier run"

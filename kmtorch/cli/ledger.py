@@ -8,15 +8,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from kmtorch import atomic
-from kmtorch.cells import as_csv
 from kmtorch.cli import console
 from kmtorch.cli.arguments import UsageError, as_flags
+from kmtorch.io import atomic
+from kmtorch.io.cells import as_csv
 from kmtorch.io.picture import FileError, cause
-from kmtorch.judge.status import Status
 from kmtorch.kernels import measured
 from kmtorch.kernels.figures import Figures
-from kmtorch.solver.result import Result
+from kmtorch.result import Result
+from kmtorch.select.status import Status
 
 VERSION = 2
 _FIRST = (

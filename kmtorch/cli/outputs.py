@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import io, stored
+from kmtorch import io
 from kmtorch.cli.jobs import Job
 from kmtorch.cli.places import Places
+from kmtorch.io import stored
 from kmtorch.io.files import store
 from kmtorch.io.picture import blaming
 from kmtorch.io.previews import comparison, kernel_picture
 from kmtorch.kernels.figures import Figures
-from kmtorch.solver.result import Result
+from kmtorch.result import Result
 
 SHOWN_KERNELS = 10
 

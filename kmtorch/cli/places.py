@@ -9,9 +9,9 @@ from pathlib import Path
 from kmtorch import io
 from kmtorch.cli.jobs import Job, identity
 from kmtorch.cli.ledger import Ledger
-from kmtorch.formats import split_name
+from kmtorch.io.formats import split_name
+from kmtorch.io.manifest import Manifest, digest, numbered
 from kmtorch.io.picture import blaming
-from kmtorch.manifest import Manifest, digest, numbered
 
 
 def _key(path: Path) -> str:

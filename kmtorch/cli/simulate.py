@@ -7,7 +7,7 @@ from kmtorch import io, simulate
 from kmtorch.cli import console
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import find_jobs, identity
-from kmtorch.formats import split_name
+from kmtorch.io.formats import split_name
 from kmtorch.simulate.recipe import Recipe
 
 

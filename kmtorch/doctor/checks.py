@@ -13,7 +13,7 @@ from torch import Tensor
 from kmtorch import metrics, nn, ops, simulate
 from kmtorch.api import blur, deblur, deconvolve
 from kmtorch.bursts import deblur_frames
-from kmtorch.settings import METHOD_NAMES
+from kmtorch.config.settings import METHOD_NAMES
 
 SIDE, KERNEL = 99, 11  # an odd side takes the paths for uneven factors
 # A blind result may take another candidate, so it is judged by its score. Both in dB.

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch import nn, runtime, simulate
+from kmtorch import nn, simulate
 from kmtorch.api import blur, deblur
+from kmtorch.ops import runtime
 from kmtorch.study.spec import parse
 from kmtorch.study.sweep import Sweep
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from kmtorch.estimate.defocus import DefocusFit
 from kmtorch.estimate.level import Scale
-from kmtorch.evidence.model import EvidenceModel
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.prepare.point_lights import PointLights
-from kmtorch.prepare.scene import Scene
+from kmtorch.observe.point_lights import PointLights
+from kmtorch.observe.scene import Scene
+from kmtorch.select.evidence import EvidenceModel
 
 
 class Candidate(NamedTuple):

@@ -12,8 +12,8 @@ from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.model import Energy, Kernel
+from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
-from kmtorch.prepare.scene import Scene
 
 FITS = 5
 RELATED = 0.3  # the least correlation of a channel's edges with the grey ones

@@ -13,8 +13,8 @@ from kmtorch.estimate.level import Level, Scale
 from kmtorch.estimate.loop import Loop, alternate
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.model import Kernel
-from kmtorch.prepare.observation import rows_of
-from kmtorch.prepare.scene import Scene
+from kmtorch.observe.observation import rows_of
+from kmtorch.observe.scene import Scene
 
 # From a scene and kernels (B, n, h, h) at its scale, to their scores (B, n).
 Scorer = Callable[[Scene, Tensor], Tensor]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Ratio, Share
-from kmtorch.evidence.model import EvidenceModel
+from kmtorch.config.constants import Ratio, Share
 from kmtorch.kernels.parametric import discs
-from kmtorch.prepare.scene import Scene
+from kmtorch.observe.scene import Scene
+from kmtorch.select.evidence import EvidenceModel
 
 RADII = 15, 5  # that are tried: over the whole span, and then around the best of those
 LEAST_RADIUS = 1.2  # px; a smaller disc has no zeros to be known by

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive
+from kmtorch.config.constants import Positive
 from kmtorch.estimate.level import Level, Round
 from kmtorch.estimate.whitening import Whitening
 from kmtorch.kernels.misfit import LiteralMisfit, Misfit

@@ -10,8 +10,8 @@ from kmtorch import ops
 from kmtorch.estimate.level import Level, Round
 from kmtorch.estimate.schedule import Schedule
 from kmtorch.kernels.model import Kernel
-from kmtorch.prepare.observation import rows_of
-from kmtorch.prepare.scene import Scene
+from kmtorch.observe.observation import rows_of
+from kmtorch.observe.scene import Scene
 from kmtorch.priors.problem import Latent, Prior
 
 CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance

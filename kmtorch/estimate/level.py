@@ -9,9 +9,9 @@ from torch.nn import functional
 from kmtorch import ops
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.model import Kernel, KernelModel
-from kmtorch.operators import Convolution
+from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
-from kmtorch.prepare.scene import Scene
+from kmtorch.ops.convolution import Convolution
 from kmtorch.priors.problem import LatentProblem
 
 

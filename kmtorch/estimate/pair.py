@@ -9,8 +9,8 @@ from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Energy, Kernel
+from kmtorch.observe.repair import fill
 from kmtorch.ops import fourier
-from kmtorch.prepare.repair import fill
 
 IMPUTATIONS, STEPS = 12, 20
 RIDGE = 1e-4  # only settles frequencies that the sharp image lacks

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch import checks, ops
-from kmtorch.constants import Count, Share, Steps
-from kmtorch.evidence.gradients import tapered_gradients
-from kmtorch.evidence.model import EvidenceModel
-from kmtorch.evidence.periodogram import Periodogram, periodogram
+from kmtorch import ops
+from kmtorch.config import checks
+from kmtorch.config.constants import Count, Share, Steps
 from kmtorch.kernels.shapes import centred
+from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
-from kmtorch.prepare.scene import Scene
+from kmtorch.select.evidence import EvidenceModel
+from kmtorch.select.gradients import tapered_gradients
+from kmtorch.select.periodogram import Periodogram, periodogram
 
 SETTLING = 8  # last steps of a sweep, which contract instead of exploring
 LEAST_WINDOW = 0.2  # bounds the undoing of the lag window

@@ -7,12 +7,12 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Positive, Ratio, Share, Steps, Weight, Whole
+from kmtorch.config.constants import Positive, Ratio, Share, Steps, Weight, Whole
+from kmtorch.config.settings import check_starts
 from kmtorch.estimate.candidate import Candidate
 from kmtorch.estimate.level import Scale
 from kmtorch.kernels.centring import Centring
 from kmtorch.kernels.model import Kernel
-from kmtorch.settings import check_starts
 
 
 @dataclass(frozen=True)

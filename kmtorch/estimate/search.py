@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Weight
+from kmtorch.config.constants import Weight
 from kmtorch.estimate.candidate import Candidate, Context
 from kmtorch.estimate.defocus import DefocusFit
 from kmtorch.estimate.retrieval import PhaseRetrieval

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Weight
+from kmtorch.config.constants import Weight
 from kmtorch.estimate.candidate import Context
 from kmtorch.kernels import imitation, parametric
 from kmtorch.kernels.components import pack

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Odd, Positive, Share, Steps
+from kmtorch.config.constants import Odd, Positive, Share, Steps
 from kmtorch.estimate.schedule import Pyramid
-from kmtorch.prepare.scene import Scene
+from kmtorch.observe.scene import Scene
 
 LEAST_GRID = 9
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Weight
+from kmtorch.config.constants import Positive, Weight
 from kmtorch.estimate.level import Level
 from kmtorch.ops import fourier
 from kmtorch.ops.proximal import Proximal

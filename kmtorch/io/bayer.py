@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.formats import PATTERNS
-from kmtorch.prepare.repair import fill
+from kmtorch.io.formats import PATTERNS
+from kmtorch.observe.repair import fill
 
 SITES = [(slice(place // 2, None, 2), slice(place % 2, None, 2)) for place in range(4)]
 

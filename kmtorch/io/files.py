@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kmtorch import arrays, checks, formats, limits
-from kmtorch.atomic import Opener, writing
+from kmtorch.config import checks, limits
+from kmtorch.io import arrays, fits, formats, npy, pnm, raster, tiff, tiff_writing, values
 from kmtorch.io import axes as names
-from kmtorch.io import fits, npy, pnm, raster, tiff, tiff_writing, values
+from kmtorch.io.atomic import Opener, writing
 from kmtorch.io.bayer import demosaic_pages
 from kmtorch.io.picture import FileWarning, Metadata, Picture, blaming
 from kmtorch.io.recording import Recording

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import checks, limits, ops, stored
-from kmtorch.io import fits, npy
+from kmtorch import ops
+from kmtorch.config import checks, limits
+from kmtorch.io import fits, npy, stored
 from kmtorch.io.files import PathLike, read, warn
 from kmtorch.io.picture import FileError, Picture, blaming
 from kmtorch.io.pixel_sizes import PixelSize

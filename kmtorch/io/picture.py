@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kmtorch import arrays
+from kmtorch.io import arrays
 from kmtorch.io.pixel_sizes import PixelSize
 
 Array = NDArray[Any]

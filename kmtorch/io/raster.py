@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from kmtorch.arrays import plain_mode
 from kmtorch.io import annotations, cicp, jpeg2000, png
+from kmtorch.io.arrays import plain_mode
 from kmtorch.io.picture import (
     Array,
     Metadata,

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from kmtorch import checks, limits
-from kmtorch.formats import RECORDINGS, check_bayer, recording_format
+from kmtorch.config import checks, limits
 from kmtorch.io import cicp, scan
 from kmtorch.io.bayer import check_grey, demosaic, guessed_patterns
+from kmtorch.io.formats import RECORDINGS, check_bayer, recording_format
 from kmtorch.io.picture import Metadata, Picture, blaming, check_size, upright
 from kmtorch.io.ser import Ser
 from kmtorch.io.video import Video

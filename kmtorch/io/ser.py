@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.formats import PATTERNS
+from kmtorch.io.formats import PATTERNS
 from kmtorch.io.picture import Array, check_size
 
 HEADER = 178

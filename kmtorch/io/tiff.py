@@ -11,8 +11,7 @@ import tifffile
 import torch
 from torch import Tensor
 
-from kmtorch import arrays
-from kmtorch.io import annotations, pixel_sizes, tiff_stacks, tiff_tags
+from kmtorch.io import annotations, arrays, pixel_sizes, tiff_stacks, tiff_tags
 from kmtorch.io import tiff_colours as colours
 from kmtorch.io.picture import (
     Array,

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays
-from kmtorch.formats import RAW
+from kmtorch.io import arrays
+from kmtorch.io.formats import RAW
 from kmtorch.io.picture import Array
 
 WHITE_IS_ZERO, GREY, RGB, PALETTE, MASK, CMYK, YCBCR, CIELAB, ICCLAB = 0, 1, 2, 3, 4, 5, 6, 8, 9

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks
-from kmtorch.formats import DEPTHS
+from kmtorch.config import checks
+from kmtorch.io import arrays
+from kmtorch.io.formats import DEPTHS
 from kmtorch.io.picture import Picture
 
 SCIENTIFIC = ("TIFF", "FITS", "NPY")  # hold any type

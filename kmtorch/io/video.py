@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kmtorch import arrays
-from kmtorch.io import cicp
+from kmtorch.io import arrays, cicp
 from kmtorch.io.picture import Array, cause, check_size
 from kmtorch.libraries import needed
 

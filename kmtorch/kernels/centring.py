@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Share
+from kmtorch.config.constants import Share
 from kmtorch.kernels.gaussians import monomials
 from kmtorch.kernels.model import Kernel
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.constants import Count, Share, Steps, Weight
+from kmtorch.config.constants import Count, Share, Steps, Weight
 from kmtorch.kernels.misfit import Misfit
 
 

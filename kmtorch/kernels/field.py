@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch import checks, ops, stored
+from kmtorch import ops
+from kmtorch.config import checks
+from kmtorch.io import stored
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.runtime import moved
+from kmtorch.ops.runtime import moved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Steps
+from kmtorch.config.constants import Steps
 from kmtorch.kernels.cleanup import Cleanup, Cut
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.gaussians import to_kernel

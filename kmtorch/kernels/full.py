@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Share
+from kmtorch.config.constants import Count, Share
 from kmtorch.kernels import components, merging
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.gaussians import Densities, Gaussians

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import checks, ops, stored
+from kmtorch import ops
+from kmtorch.config import checks
+from kmtorch.io import stored
 from kmtorch.kernels import figures
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.ops import fourier
-from kmtorch.runtime import moved
+from kmtorch.ops.runtime import moved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

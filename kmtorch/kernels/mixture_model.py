@@ -6,8 +6,9 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from kmtorch import checks, ops
-from kmtorch.constants import Weight
+from kmtorch import ops
+from kmtorch.config import checks
+from kmtorch.config.constants import Weight
 from kmtorch.kernels import imitation
 from kmtorch.kernels.family import Family, Start
 from kmtorch.kernels.full import Full

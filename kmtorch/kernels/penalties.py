@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from kmtorch.constants import Weight
+from kmtorch.config.constants import Weight
 from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.ops import dot

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from kmtorch import registry
-from kmtorch.checks import odd
+from kmtorch.config import registry
+from kmtorch.config.checks import odd
 from kmtorch.kernels.gaussians import to_kernel
 
 # Built once, since torch.compile cannot trace the registry's import.

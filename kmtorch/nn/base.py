@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import arrays, checks
+from kmtorch.config import checks
+from kmtorch.io import arrays
 
 
 class Layer(torch.nn.Module):

@@ -8,21 +8,22 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from kmtorch import checks, constants, ops, runtime
+from kmtorch import ops
+from kmtorch.config import checks, constants
+from kmtorch.config.configure import Configured, configure, warn
+from kmtorch.config.methods import DIFFERENTIABLE, FAST_LAYER, SMOOTH, Method
+from kmtorch.estimate.unrolled import recorded, solve_unrolled
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.nn.base import Layer, as_batch, per_image
 from kmtorch.nn.proposals import proposed
-from kmtorch.operators import functional
+from kmtorch.observe.repair import fill
+from kmtorch.ops import functional, runtime
 from kmtorch.ops.proximal import Proximal
 from kmtorch.optim.unrolled import Unrolled
-from kmtorch.prepare.repair import fill
+from kmtorch.pipeline import Given, solve
 from kmtorch.priors.sparse import Sparse
-from kmtorch.solver.configure import Configured, configure, warn
-from kmtorch.solver.finishing import restoration, restored
-from kmtorch.solver.methods import DIFFERENTIABLE, FAST_LAYER, SMOOTH, Method
-from kmtorch.solver.pipeline import Given, solve
-from kmtorch.solver.result import Result
-from kmtorch.solver.unrolled import recorded, solve_unrolled
+from kmtorch.result import Result
+from kmtorch.select.finishing import restoration, restored
 
 _SETTINGS = (
     *("family", "prior", "last_pass", "components", "starts", "search", "rounds", "inner_steps"),

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import checks, registry
+from kmtorch.config import checks, registry
 from kmtorch.kernels.rendering import render
 from kmtorch.nn.base import Layer, as_batch, per_image
-from kmtorch.operators import functional
-from kmtorch.runtime import widened
+from kmtorch.ops import functional
+from kmtorch.ops.runtime import widened
 
 
 class MixtureBlur(Layer):

@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.config.methods import Method
 from kmtorch.kernels.full import Full
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, from_gaussians
 from kmtorch.kernels.mixture_model import MixtureKernel
-from kmtorch.solver.methods import Method
 
 
 def proposed(initial: Any, method: Method, frames: Tensor) -> Tensor | Mixture:

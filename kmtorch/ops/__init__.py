@@ -1,4 +1,4 @@
-"""Tensor helpers that know nothing of deblurring."""
+"""Numerics: tensor helpers, the blur as a linear operator, and devices."""
 
 from kmtorch.ops.differences import energy, gradient, gradient_adjoint
 from kmtorch.ops.linalg import cholesky_solve

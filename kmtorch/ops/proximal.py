@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kmtorch.constants import Positive
+from kmtorch.config.constants import Positive
 from kmtorch.ops.differences import energy
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Steps
+from kmtorch.config.constants import Steps
 from kmtorch.optim import short
 from kmtorch.optim.batched import HISTORY, Outcome, minimise
 from kmtorch.optim.short import Energy, with_gradient

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Steps, Weight
+from kmtorch.config.constants import Steps, Weight
 from kmtorch.ops import cholesky_solve, full_precision
 from kmtorch.optim.drivers import Problem, QuasiNewtonSteps
 from kmtorch.optim.short import Energy

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Positive, Steps
+from kmtorch.config.constants import Positive, Steps
 from kmtorch.ops import dot
 from kmtorch.optim.batched import Outcome
 from kmtorch.optim.drivers import Optimizer

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Odd, Positive, Steps, Weight
+from kmtorch.config.constants import Odd, Positive, Steps, Weight
 from kmtorch.ops.proximal import exceeds
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges

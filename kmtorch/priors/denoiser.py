@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Positive, Weight
+from kmtorch.config.constants import Positive, Weight
 from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges

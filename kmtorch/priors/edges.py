@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Share, Weight
+from kmtorch.config.constants import Positive, Share, Weight
 from kmtorch.ops import fourier
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Weight
+from kmtorch.config.constants import Count, Positive, Weight
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 

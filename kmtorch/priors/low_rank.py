@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Weight
+from kmtorch.config.constants import Count, Positive, Weight
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 

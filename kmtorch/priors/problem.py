@@ -7,9 +7,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive
-from kmtorch.operators import Convolution
+from kmtorch.config.constants import Positive
 from kmtorch.ops import fourier
+from kmtorch.ops.convolution import Convolution
 
 
 class Latent(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kmtorch.constants import Positive
+from kmtorch.config.constants import Positive
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 

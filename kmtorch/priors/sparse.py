@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Share, Steps, Weight
+from kmtorch.config.constants import Positive, Share, Steps, Weight
 from kmtorch.ops.compiling import compilable
 from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.problem import Latent, LatentProblem, Prior

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Steps, Weight
+from kmtorch.config.constants import Positive, Steps, Weight
 from kmtorch.ops import fourier
 from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.denoiser import Denoise

@@ -10,9 +10,9 @@ from functools import partial
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Steps
-from kmtorch.operators import Convolution
+from kmtorch.config.constants import Positive, Steps
 from kmtorch.ops import fourier
+from kmtorch.ops.convolution import Convolution
 from kmtorch.optim.linear import conjugate_gradients
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive
+from kmtorch.config.constants import Positive
 from kmtorch.restore.problem import Deconvolution, LastPass, canvas
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count
+from kmtorch.config.constants import Count
 
 BLOCK = 8
 

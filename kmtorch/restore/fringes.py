@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count
+from kmtorch.config.constants import Count
 
 RIDGE = 0.02  # of each term's own energy, and of its mean over the image
 

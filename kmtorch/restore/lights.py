@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Steps
-from kmtorch.operators import Convolution
-from kmtorch.prepare.repair import fill
+from kmtorch.config.constants import Steps
+from kmtorch.observe.repair import fill
+from kmtorch.ops.convolution import Convolution
 
 
 class Layers(NamedTuple):

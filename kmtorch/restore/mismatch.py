@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive
-from kmtorch.operators import Convolution
+from kmtorch.config.constants import Positive
 from kmtorch.ops import fourier
+from kmtorch.ops.convolution import Convolution
 
 NOISE_MARGIN = 1.5  # noise variances of the residual say nothing
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import halo_otf
-from kmtorch.operators import Convolution
-from kmtorch.prepare.statistics import Statistics
+from kmtorch.observe.statistics import Statistics
+from kmtorch.ops.convolution import Convolution
 from kmtorch.restore.cosine import BLOCK
 from kmtorch.restore.weights import Weights
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Positive, Weight
-from kmtorch.operators.patchwise import Patchwise, Window
-from kmtorch.prepare.observation import Observation, rows_of
+from kmtorch.config.constants import Count, Positive, Weight
+from kmtorch.observe.observation import Observation, rows_of
+from kmtorch.ops.patchwise import Patchwise, Window
 from kmtorch.restore.cosine import BLOCK
 from kmtorch.restore.fringes import Fringes
 from kmtorch.restore.lights import Lights

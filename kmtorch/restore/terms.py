@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Share, Weight
+from kmtorch.config.constants import Positive, Share, Weight
+from kmtorch.observe.statistics import Statistics
 from kmtorch.ops.proximal import Proximal
-from kmtorch.prepare.statistics import Statistics
 
 
 @dataclass(frozen=True)

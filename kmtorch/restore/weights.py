@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Weight
-from kmtorch.prepare.statistics import Statistics
+from kmtorch.config.constants import Positive, Weight
+from kmtorch.observe.statistics import Statistics
 
 USUAL_VARIANCE, USUAL_COMPACTNESS = 1e-4, 0.03  # the units of the weights
 

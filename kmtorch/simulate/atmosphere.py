@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.checks import generator, number, odd, whole
-from kmtorch.limits import BLUR_STRENGTH, FRAMES
+from kmtorch.config.checks import generator, number, odd, whole
+from kmtorch.config.limits import BLUR_STRENGTH, FRAMES
 
 LAYERS = ((0.6, (3.0, 0.5)), (0.4, (-2.0, 6.0)))  # share of the turbulence; wind in diameters/s
 WAVES = 512  # per layer

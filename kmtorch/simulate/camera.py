@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.checks import generator, number, odd, whole
-from kmtorch.limits import BLUR_STRENGTH, FRAMES
+from kmtorch.config.checks import generator, number, odd, whole
+from kmtorch.config.limits import BLUR_STRENGTH, FRAMES
 from kmtorch.ops import full_precision
 
 PATH_POINTS = 256

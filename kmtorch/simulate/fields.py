@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from kmtorch.checks import choice, generator, number, whole
+from kmtorch.config.checks import choice, generator, number, whole
+from kmtorch.config.limits import BLUR_STRENGTH
 from kmtorch.kernels.field import Field, centres
-from kmtorch.limits import BLUR_STRENGTH
 from kmtorch.simulate.camera import splat, tremor
 
 CELLS = 16  # along the longer side

@@ -10,11 +10,13 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch import arrays, checks, ops, runtime
+from kmtorch import ops
 from kmtorch.api import blur
-from kmtorch.formats import PATTERNS
-from kmtorch.io import bayer
+from kmtorch.config import checks
+from kmtorch.io import arrays, bayer
+from kmtorch.io.formats import PATTERNS
 from kmtorch.kernels.given import on_grid
+from kmtorch.ops import runtime
 from kmtorch.simulate.camera import add_noise
 
 LARGEST_ZOOM = 16

@@ -8,7 +8,8 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from kmtorch import checks, ops
+from kmtorch import ops
+from kmtorch.config import checks
 from kmtorch.simulate.scenes import SUPERSAMPLING
 
 WALLS = (196, 120, 92), (226, 200, 150), (132, 160, 168), (214, 170, 160), (160, 170, 120)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from kmtorch import checks, limits
+from kmtorch.config import checks, limits
 
 # Each kind's label in file names, and its default strengths.
 KINDS = {

@@ -8,8 +8,8 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from kmtorch.checks import whole
-from kmtorch.limits import SCENE_SIZE
+from kmtorch.config.checks import whole
+from kmtorch.config.limits import SCENE_SIZE
 
 SUPERSAMPLING = 3
 Colour = tuple[float, float, float]

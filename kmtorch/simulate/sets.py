@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from kmtorch import checks, io
+from kmtorch import io
 from kmtorch.api import blur
-from kmtorch.cells import as_csv, unguarded
+from kmtorch.config import checks
+from kmtorch.io.cells import as_csv, unguarded
 from kmtorch.io.files import store
-from kmtorch.manifest import Manifest, refuse
+from kmtorch.io.manifest import Manifest, refuse
 from kmtorch.simulate.atmosphere import turbulence_kernels
 from kmtorch.simulate.camera import add_noise, defocus_kernels, shake_kernels
 from kmtorch.simulate.fields import varying_field

@@ -9,8 +9,9 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from kmtorch import checks, ops
-from kmtorch.limits import SCENE_SIZE
+from kmtorch import ops
+from kmtorch.config import checks
+from kmtorch.config.limits import SCENE_SIZE
 from kmtorch.ops import fourier
 
 FINE = 2  # shapes are drawn this many times larger, and then averaged

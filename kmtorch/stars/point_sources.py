@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Steps
-from kmtorch.operators import Convolution
+from kmtorch.config.constants import Positive, Steps
+from kmtorch.ops.convolution import Convolution
 from kmtorch.restore.problem import Deconvolution, LastPass, canvas
 from kmtorch.stars import background
 from kmtorch.stars.background import NORMAL_MAD

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Count, Weight
-from kmtorch.prepare.observation import Observation, rows_of
+from kmtorch.config.constants import Count, Weight
+from kmtorch.observe.observation import Observation, rows_of
 from kmtorch.restore.problem import LastPass
 from kmtorch.stars import sources
 from kmtorch.stars.background import background

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.constants import Positive, Share
+from kmtorch.config.constants import Positive, Share
 from kmtorch.stars import sources
 from kmtorch.stars.background import background, pixel_noise
 

@@ -13,17 +13,19 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from kmtorch import __version__, arrays, io, metrics, runtime
+from kmtorch import __version__, io, metrics
 from kmtorch.api import deblur, deconvolve
 from kmtorch.bursts import deblur_frames
+from kmtorch.config.settings import METHOD_NAMES
+from kmtorch.io import arrays
 from kmtorch.io.picture import cause
 from kmtorch.io.previews import busiest, strip
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.settings import METHOD_NAMES
-from kmtorch.solver.result import Result
+from kmtorch.ops import runtime
+from kmtorch.result import Result
 from kmtorch.study import own_methods
 from kmtorch.study.sets import Scoring
 from kmtorch.study.spec import Metric

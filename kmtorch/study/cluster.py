@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from kmtorch.libraries import needed
-from kmtorch.runtime import DeviceLost
+from kmtorch.ops.runtime import DeviceLost
 from kmtorch.study.cases import Outcome, Sample, Wanted, failure, run_cases
 
 Task = tuple[list[Sample], str, dict[str, Any], str, Wanted]  # the arguments of `run_cases`

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
 
-from kmtorch.manifest import Manifest, refuse
+from kmtorch.io.manifest import Manifest, refuse
 
 REPORTS = "results.csv", "report.html", "tables.md", "tables.tex"
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from kmtorch.formats import format_of, split_name
+from kmtorch.io.formats import format_of, split_name
 
 BLURRED = ("blur", "blurred", "blurry", "input", "inputs", "lq", "source")
 SHARP = ("sharp", "target", "targets", "gt", "groundtruth", "ground_truth", "hq", "clean")

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kmtorch import checks
 from kmtorch.api import deconvolve
-from kmtorch.judge.status import Status
-from kmtorch.settings import METHOD_NAMES
-from kmtorch.solver.result import Result
+from kmtorch.config import checks
+from kmtorch.config.settings import METHOD_NAMES
+from kmtorch.result import Result
+from kmtorch.select.status import Status
 from kmtorch.study.identity import name_of
 
 TRUE_KERNEL = "true_kernel"

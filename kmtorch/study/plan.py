@@ -9,12 +9,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kmtorch import checks, io, limits, registry
-from kmtorch.formats import format_of, split_name
-from kmtorch.settings import METHOD_NAMES
+from kmtorch import io
+from kmtorch.config import checks, limits, registry
+from kmtorch.config.configure import flat_settings
+from kmtorch.config.settings import METHOD_NAMES
+from kmtorch.io.formats import format_of, split_name
 from kmtorch.simulate import write_set
 from kmtorch.simulate.recipe import Recipe
-from kmtorch.solver.configure import flat_settings
 from kmtorch.study.cases import Record, Sample
 from kmtorch.study.identity import digest, fingerprint
 from kmtorch.study.sets import Pair, Scoring, by_strength, read_pairs, read_scoring

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from kmtorch.manifest import numbered
+from kmtorch.io.manifest import numbered
 from kmtorch.study import plots, statistics, tables
 from kmtorch.study.cases import FAILED, Record
 from kmtorch.study.folder import ReportFolder

@@ -9,9 +9,9 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from kmtorch import checks
-from kmtorch.cells import unguarded
-from kmtorch.formats import format_of
+from kmtorch.config import checks
+from kmtorch.io.cells import unguarded
+from kmtorch.io.formats import format_of
 from kmtorch.io.picture import blaming
 from kmtorch.simulate.recipe import KINDS
 from kmtorch.study.layouts import BLURRED, SHARP, laid_out

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kmtorch import checks, limits
-from kmtorch.settings import METHOD_NAMES, SETTINGS, checked, is_non_blind
+from kmtorch.config import checks, limits
+from kmtorch.config.configure import configure, flat_settings
+from kmtorch.config.settings import METHOD_NAMES, SETTINGS, checked, is_non_blind
 from kmtorch.simulate.recipe import Recipe
-from kmtorch.solver.configure import configure, flat_settings
 from kmtorch.study import own_methods
 from kmtorch.study.identity import is_plain, name_of
 

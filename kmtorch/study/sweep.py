@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from kmtorch import checks, io, runtime
-from kmtorch.atomic import writing
-from kmtorch.formats import split_name
+from kmtorch import io
+from kmtorch.config import checks
+from kmtorch.config.configure import configure, flat_settings, warn
+from kmtorch.config.methods import for_burst
+from kmtorch.config.settings import METHOD_NAMES
+from kmtorch.estimate.progress import bar
+from kmtorch.io.atomic import writing
 from kmtorch.io.files import store
-from kmtorch.settings import METHOD_NAMES
-from kmtorch.solver.configure import configure, flat_settings, warn
-from kmtorch.solver.methods import for_burst
-from kmtorch.solver.progress import bar
+from kmtorch.io.formats import split_name
+from kmtorch.ops import runtime
 from kmtorch.study import tables
 from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
 from kmtorch.study.cluster import Task, local_cluster, on_cluster

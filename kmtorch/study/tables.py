@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from kmtorch.atomic import Opener, writing
-from kmtorch.cells import as_csv
+from kmtorch.io.atomic import Opener, writing
+from kmtorch.io.cells import as_csv
 from kmtorch.study.cases import SCORES, Record
 from kmtorch.study.statistics import Table
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.constants import Count, Weight
-from kmtorch.prepare.observation import Observation, rows_of
-from kmtorch.prepare.preparation import Preparation
-from kmtorch.prepare.scene import Scene
+from kmtorch.config.constants import Count, Weight
+from kmtorch.observe.observation import Observation, rows_of
+from kmtorch.observe.preparation import Preparation
+from kmtorch.observe.scene import Scene
 
 
 def places(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:

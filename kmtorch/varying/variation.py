@@ -7,18 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch import constants
-from kmtorch.constants import Weight
+from kmtorch.config import constants
+from kmtorch.config.constants import Weight
 from kmtorch.estimate.candidate import Candidate
 from kmtorch.estimate.coarse_to_fine import CoarseToFine
 from kmtorch.estimate.loop import Loop
-from kmtorch.evidence.model import Evidence
-from kmtorch.judge.verdict import Judge
 from kmtorch.kernels.full import Full
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
-from kmtorch.prepare.scene import Scene
+from kmtorch.observe.scene import Scene
+from kmtorch.select.evidence import Evidence
+from kmtorch.select.verdict import Judge
 from kmtorch.varying import poses
 from kmtorch.varying.model import FieldKernel
 from kmtorch.varying.patches import Patches, PatchGrid, places

@@ -1,0 +1,1 @@
+"""Ranking, aligning and stacking the frames of a burst."""

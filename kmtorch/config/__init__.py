@@ -1,0 +1,1 @@
+"""Settings, dotted names and methods. Only `flat`, `configure` and `methods` import torch."""

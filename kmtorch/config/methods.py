@@ -1,0 +1,214 @@
+"""A method is a value made of parts."""
+
+from dataclasses import dataclass, field, replace
+
+from kmtorch.config import constants, limits
+from kmtorch.estimate.energies import GradientEnergy, IntensityEnergy
+from kmtorch.estimate.loop import Loop
+from kmtorch.estimate.schedule import Pyramid, SingleScale
+from kmtorch.estimate.search import Search
+from kmtorch.estimate.support import Support
+from kmtorch.estimate.whitening import Whitening
+from kmtorch.kernels import cleanup
+from kmtorch.kernels.families import Centred
+from kmtorch.kernels.free import FreeKernel
+from kmtorch.kernels.full import Full
+from kmtorch.kernels.mixture_model import MixtureKernel
+from kmtorch.kernels.penalties import Covariance, Ridge, SecondMoment
+from kmtorch.observe.preparation import Preparation
+from kmtorch.observe.scene import Region
+from kmtorch.ops.proximal import SmoothProximal
+from kmtorch.optim.drivers import ConjugateSteps
+from kmtorch.optim.implicit import Implicit
+from kmtorch.priors.dark_channel import DarkChannel
+from kmtorch.priors.edges import Edges
+from kmtorch.priors.graph import Graph
+from kmtorch.priors.low_rank import LowRank
+from kmtorch.priors.problem import Prior
+from kmtorch.priors.quadratic import Quadratic
+from kmtorch.priors.sparse import Sparse
+from kmtorch.restore.admm import ADMM, HYPER_LAPLACIAN, TV_L1
+from kmtorch.restore.closed_form import ClosedForm
+from kmtorch.restore.fringes import Fringes
+from kmtorch.restore.problem import LastPass
+from kmtorch.restore.restoration import Restoration
+from kmtorch.restore.weights import MeasuredWeight
+from kmtorch.select.cepstrum import Cepstrum
+from kmtorch.select.enlargement import Enlargement
+from kmtorch.select.evidence import EvidenceModel
+from kmtorch.select.spectrum import SpectrumModel
+from kmtorch.select.verdict import Blending, Judge
+from kmtorch.stars.recognition import StarFields
+from kmtorch.varying.variation import Variation
+
+
+@dataclass(frozen=True)
+class Method(Loop):
+    """The loop's four parts, and those that observe, plan, select and restore."""
+
+    last_pass: LastPass
+    prepare: Preparation = Preparation()
+    support: Support = Support()
+    star_fields: StarFields | None = None  # their kernel is measured, and not searched for
+    search: Search | None = None
+    varying: Variation | None = None
+    judge: Judge = Judge()
+    restore: Restoration = Restoration()
+    linear: bool | str = False  # sRGB values are deblurred in linear light; or "auto"
+    per_channel: bool = False
+    compile: bool = False
+    _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
+
+    @property
+    def unfolds(self) -> bool:
+        """Whether it grows a mixture in a pyramid."""
+        return isinstance(self.kernel, MixtureKernel) and isinstance(self.schedule, Pyramid)
+
+    @property
+    def can_vary(self) -> bool:
+        return self.unfolds and not self.per_channel
+
+    @property
+    def for_stars(self) -> "Method":
+        """With the last pass of a star field, which needs no layer taken out first."""
+        if not (self.star_fields and self.star_fields.last_pass):
+            return self
+        restore = replace(self.restore, lights=None, fringes=None)
+        return replace(self, last_pass=self.star_fields.last_pass, restore=restore)
+
+
+_UNMENDED = Preparation(
+    bars=None, lettering=None, point_lights=None, hot_pixels=None, highlights=None
+)
+# The quick methods take a smaller look at the evidence.
+_GLANCE = EvidenceModel(SpectrumModel(steps=3), window=4)
+
+PAPER = Method(
+    schedule=SingleScale(rounds=5, tolerance=1e-3),
+    kernel=MixtureKernel(Centred(), components=9, optimizer=ConjugateSteps(2), halo=None),
+    energy=IntensityEnergy({"ridge": Ridge(1e-4), "covariance": Covariance(1e-2)}),
+    latent=Quadratic(weight=1e-2, decay=1.1),
+    last_pass=ClosedForm(weight=1e-2, decays=True),
+    prepare=_UNMENDED,
+    support=Support(room=None),
+    judge=Judge(keep_sharp=False, evidence=_GLANCE),
+)
+
+MIXTURE = Method(
+    schedule=Pyramid(coarsest=5.2),
+    kernel=MixtureKernel(),
+    energy=GradientEnergy({"ridge": Ridge(), "second_moment": SecondMoment()}),
+    latent=Sparse(),
+    last_pass=ADMM(steps=16),
+    star_fields=StarFields(),
+    search=Search(),
+    varying=Variation(),
+    judge=Judge(blending=Blending(), enlargement=Enlargement(), cepstrum=Cepstrum()),
+    restore=Restoration(weight=MeasuredWeight(), fringes=Fringes()),
+    linear="auto",
+)
+
+FAST = replace(
+    MIXTURE,
+    schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True),
+    kernel=MixtureKernel(components=8),
+    latent=Sparse(steps=5, first_threshold=0.2, last_threshold=0.007),
+    # Values of ρ that get far in two steps.
+    last_pass=HYPER_LAPLACIAN(2, boundary=None, edge_weight=9, data_rho=1, edge_rho=180),
+    search=None,
+    varying=None,
+    judge=Judge(evidence=_GLANCE),
+    restore=Restoration(smoothing=0.2, fringes=Fringes()),
+)
+
+SMOOTH = SmoothProximal()
+# The layer's. Few components keep the Hessians small.
+DIFFERENTIABLE = replace(
+    MIXTURE,
+    kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
+    energy=GradientEnergy(MIXTURE.energy.penalties, Whitening(proximal=SMOOTH)),
+    latent=Sparse(proximal=SMOOTH),
+    last_pass=ADMM(boundary=None, glare=None, mismatch=None, proximal=SMOOTH),
+    prepare=_UNMENDED,
+    star_fields=None,
+    search=None,
+    varying=None,
+    judge=Judge(blending=Blending()),
+    restore=Restoration(weight=MeasuredWeight(grain=0.1)),
+    linear=False,
+)
+
+# The fast layer's coarse scales and last pass. `unrolled` gives its finest scale.
+FAST_LAYER = replace(
+    DIFFERENTIABLE,
+    schedule=Pyramid(oversampling=None),
+    kernel=MixtureKernel(Full(merging=0), components=12),
+    energy=MIXTURE.energy,
+    latent=Sparse(),
+    last_pass=ADMM(8, glare=None, mismatch=None, proximal=SMOOTH),
+    prepare=replace(_UNMENDED, region=Region(side=limits.COUNT), _complete=True),
+    restore=Restoration(weight=MeasuredWeight(grain=0.1), tile_size=limits.COUNT),
+)
+
+# `deconvolve`'s. A known kernel is trusted more, and most where it is wide.
+KNOWN = replace(
+    MIXTURE,
+    prepare=Preparation(region=Region(exponent=1)),
+    restore=Restoration(
+        weight=MeasuredWeight(gain=1.4, noise_power=0.6, floor_power=0.17, width_power=0.3),
+        fringes=Fringes(),
+    ),
+)
+
+
+def for_burst(method: Method, warped: bool) -> Method:
+    """Several kernels take more rounds to settle than one. What the user has set stays.
+
+    Frames that the air has `warped` have faint wings too, so the default's guards against those go.
+    """
+    changes: dict[str, float | None] = {}
+    if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
+        changes["schedule.rounds"] = 10 if warped else 7
+        changes["schedule.coarsest"] = Pyramid.coarsest
+        changes["schedule.oversampling"] = None  # together they have more bandwidth than one
+    if warped:
+        changes["energy.penalties.second_moment"] = None
+        changes |= dict.fromkeys(("kernel.family.softness", "schedule.centring.pull"), 0)
+    for path, value in changes.items():
+        given = any(path.endswith(name) or name.startswith(path) for name in method._given)
+        if given or not constants.has(method, path):
+            continue
+        if constants.lookup(method, path) == constants.lookup(MIXTURE, path):
+            method = constants.replaced(method, path, value)
+    return method
+
+
+def _comparator(
+    latent: Prior,
+    tidy: cleanup.Cleanup,
+    ridge: float,
+    last_pass: LastPass,
+    smoothing: float = 0.75,
+    rounds: int = 5,
+) -> Method:
+    return Method(
+        schedule=Pyramid(rounds=rounds, least_weight=6e-4, oversampling=None),
+        kernel=FreeKernel(tidy),
+        energy=GradientEnergy({"ridge": Ridge(ridge)}, whitening=None),
+        latent=latent,
+        last_pass=last_pass,
+        support=Support(room=None),
+        judge=Judge(keep_sharp=False, evidence=_GLANCE),
+        restore=Restoration(smoothing=smoothing),
+    )
+
+
+METHODS = {
+    "mixture": MIXTURE,
+    "fast": FAST,
+    "paper": PAPER,
+    "xu2010": _comparator(Edges(), cleanup.Support(), 0.015, TV_L1(), smoothing=1.25),
+    "ren2016": _comparator(LowRank(), cleanup.Islands(), 0.03, HYPER_LAPLACIAN()),
+    "pan2016": _comparator(DarkChannel(), cleanup.Islands(), 0.08, HYPER_LAPLACIAN(), 0.6, 6),
+    "bai2018": _comparator(Graph(), cleanup.Cut(), 0.04, HYPER_LAPLACIAN()),
+}

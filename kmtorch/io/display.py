@@ -1,0 +1,69 @@
+"""A result as a figure and as a file. Imported on first use, since matplotlib is slow."""
+
+import os
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from kmtorch import io
+from kmtorch.io import arrays, formats
+from kmtorch.io.values import are_levels, span
+from kmtorch.result import Result
+from kmtorch.select.status import Status
+
+MOST_SHOWN = 4  # images of a batch
+TAIL = 0.001  # of the pixels are clipped at each end, where the values are no shares of white
+
+
+def pixels(result: Result) -> Tensor:
+    """(B, C, H, W), with integers as shares of their largest value."""
+    axis = result._origin.channel_axis
+    return (
+        arrays.as_batch(result.image, masked=False, channel_axis=axis, quiet=True)[0].detach().cpu()
+    )
+
+
+def save(result: Result, path: str | os.PathLike[str], depth: str | None, overwrite: bool) -> None:
+    like, stored = result._origin.picture, str(getattr(result.image, "dtype", "")).split(".")[-1]
+    if like is None and depth is None and stored in ("uint8", "uint16"):
+        eight = formats.format_of(Path(path)) in ("JPEG", "WEBP", "BMP")
+        depth = "uint8" if eight else stored
+    io.write(path, pixels(result), like=like, depth=depth, overwrite=overwrite)
+
+
+def _shown(image: Tensor) -> np.ndarray[Any, Any]:
+    image = (
+        image.float() if len(image) == 3 else image.float().mean(0, keepdim=True).expand(3, -1, -1)
+    )
+    low, high = (0, 1) if are_levels(*span(image)) else span(image, TAIL)
+    return ((image - low) / (high - low or 1)).nan_to_num(0).clamp(0, 1).permute(1, 2, 0).numpy()
+
+
+def draw(result: Result, figure: Any) -> Any:
+    """A row for each image: its restoration, and its kernel."""
+    single = isinstance(result.status, Status)
+    each = [result] if single else [result[n] for n in range(min(len(result.status), MOST_SHOWN))]
+    figure.set_size_inches(7, 3.5 * len(each))
+    for one, (left, right) in zip(each, figure.subplots(len(each), 2, squeeze=False), strict=True):
+        bottom_up = one._origin.picture is not None and one._origin.picture._metadata.bottom_up
+        left.imshow(_shown(pixels(one)[0]), origin="lower" if bottom_up else "upper")
+        left.set_title(f"{one.status}, confidence {float(one.confidence):.2f}")
+        left.set_axis_off()
+        first: Any = (0,) * (one.kernel.ndim - 2)
+        if one.mixture:
+            one.mixture._to(torch.device("cpu"))[first].plot(right)
+        else:
+            right.imshow(one.kernel[first].detach().cpu().numpy(), cmap="gray")
+        right.set_title("kernel" if not first else "first kernel")
+    return figure
+
+
+def png(result: Result) -> bytes:
+    buffer = BytesIO()
+    draw(result, Figure(layout="constrained")).savefig(buffer, format="png", dpi=90)
+    return buffer.getvalue()

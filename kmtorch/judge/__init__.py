@@ -1,1 +1,0 @@
-"""Selecting among kernels, and saying how far the chosen one can be trusted."""

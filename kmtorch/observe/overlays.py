@@ -1,0 +1,149 @@
+"""What was laid over the image after the blur: frames, bars, timestamps and watermarks.
+
+Their edges are sharp, and would pass for a sharp scene. Images are (B, 1, H, W), in any units.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from kmtorch import ops
+from kmtorch.config.constants import Count, Share, Weight
+from kmtorch.observe.scene import CELL
+
+LEAST_SIDE = 48  # px; a smaller image has too little scene to tell an overlay from
+
+
+class Overlay(NamedTuple):
+    mask: Tensor  # (B, 1, H, W)
+    given: Tensor  # (B, C, H, W), the images as they came
+
+    def over(self, images: Tensor) -> Tensor:
+        """A burst's shifts can carry the mask beyond itself, so any gap is filled too."""
+        return self.given.where(self.mask | images.isnan(), images)
+
+
+@dataclass(frozen=True)
+class Bars:
+    """Lines of one value along a border, which end in a step that is steeper than the scene beyond."""
+
+    tolerance: Weight = 0.06  # of the image's mean deviation; compression ripples a bar
+    level_share: Share = 0.7  # of a line's pixels have the bar's value; it may hold a caption
+    step: Weight = 3.0  # times the next differences
+    widest: Share = 0.35  # of the image
+
+    def __call__(self, grey: Tensor) -> Tensor:
+        """True on them."""
+        if min(grey.shape[-2:]) < LEAST_SIDE:
+            return torch.zeros_like(grey, dtype=torch.bool)
+        stride = max(1, min(grey.shape[-2:]) // 128)  # along the lines; a sample will do
+        views = (
+            grey[:, 0, :, ::stride].nan_to_num(0, 0, 0),
+            grey[:, 0, ::stride].mT.nan_to_num(0, 0, 0),
+        )
+        spread = ops.average((views[0] - ops.average(views[0])).abs())
+        covered = []
+        for view in views:
+            near, far = (self._width(lines, spread) for lines in (view, view.flip(1)))
+            places = torch.arange(view.shape[1], device=grey.device)
+            covered.append((places < near) | (places.flip(0) < far))
+        return (covered[0][:, :, None] | covered[1][:, None])[:, None]
+
+    def _width(self, lines: Tensor, spread: Tensor) -> Tensor:
+        lines = lines[:, : max(6, int(self.widest * lines.shape[1]))]
+        value = lines[:, :1].sort(2).values[..., lines.shape[2] // 2, None]
+        level = ((lines - value).abs() <= self.tolerance * spread).to(lines.dtype).mean(2)
+        run = (level >= self.level_share).long().cumprod(1).sum(1, keepdim=True)
+        steps = lines.diff(dim=1).abs().mean(2)
+        places = torch.arange(steps.shape[1], device=lines.device)
+        # Compression ripples the last lines of a bar, up to a block's side.
+        reach = (places < run + (run > 0) * 7) & (places < len(places) - 3)
+        edge = (steps * reach).argmax(1, keepdim=True)
+        step, spill, *beyond = (steps.gather(1, edge + offset) for offset in range(4))
+        usual = (beyond[0] + beyond[1]) / 2
+        found = (run > 0) & (step > self.step * usual + self.tolerance * spread[:, 0])
+        # Empty sky is level too, but it is as noisy as the lines beyond it.
+        scene = lines.gather(1, (edge + 3)[..., None].expand(-1, -1, lines.shape[2]))
+        grain = torch.cat([lines[:, :1], scene], 1).diff(dim=2).abs().sort(2).values
+        grain = grain[..., int(self.level_share * lines.shape[2]) - 1]
+        found = found & (2 * grain[:, :1] <= grain[:, 1:])
+        # A resampled frame spills into one more line.
+        return (edge + 1 + (spill > 2 * usual)) * found
+
+
+def _cell_maximum(values: Tensor) -> Tensor:
+    """As `max_pool2d` would, which also tracks where each lies, at several times the cost."""
+    rows, columns = values.shape[-2:]
+    values = functional.pad(values, (0, -columns % CELL, 0, -rows % CELL), value=-torch.inf)
+    across = values.unflatten(-2, (-1, CELL)).amax(-2)
+    return reduce(torch.maximum, across.unflatten(-1, (-1, CELL)).unbind(-1))
+
+
+def _bends(grey: Tensor) -> Iterator[Tensor]:
+    """The size of the second difference, in each of four directions."""
+    rows, columns = grey.shape[-2:]
+    padded, twice = functional.pad(grey, (1, 1, 1, 1), mode="replicate"), 2 * grey
+    for y, x in ((0, 1), (1, 0), (0, 0), (0, 2)):
+        ahead, behind = (
+            padded[..., v : v + rows, u : u + columns] for v, u in ((y, x), (2 - y, 2 - x))
+        )
+        yield (ahead + behind).sub_(twice).abs_().nan_to_num_(0, 0, 0)
+
+
+@dataclass(frozen=True)
+class Lettering:
+    """Small areas that are sharp to the pixel in every direction, where the rest is far from it."""
+
+    contrast: Weight = 1.8  # times the bend that nine tenths of the image stay under
+    steepness: Weight = 0.45  # the bend over a faint local range; a lens and a sensor leave less
+    least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
+    scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
+
+    def __call__(self, grey: Tensor) -> Tensor | None:
+        """True on and around it; None if the batch has none."""
+        rows, columns = grey.shape[-2:]
+        if min(rows, columns) < LEAST_SIDE:
+            return None
+        bends = [_cell_maximum(bend) for bend in _bends(grey)]
+        least = ops.window_maximum(torch.cat(bends, 1), 3).amin(1, keepdim=True)
+        ordered = least.flatten(1).sort().values
+        limit = self.contrast * ordered[:, ordered.shape[1] * 9 // 10, None, None, None]
+        if not (ops.window_mean((least > limit).to(grey.dtype), 5) > 0.5).any():
+            return None
+
+        high, low = (
+            ops.window_maximum(_cell_maximum(v.nan_to_num(0, 0, 0)), 3) for v in (grey, -grey)
+        )
+        # Clipping steepens a light's edges, so the bound doubles towards the highest contrast.
+        span = high + low
+        share = span / (span.amax((2, 3), keepdim=True) + 1e-30)
+        sharp = ((least > limit) & (least > self.steepness * span * (1 + share))).to(grey.dtype)
+        crowd = functional.avg_pool2d(sharp, (5, 11), 1, (2, 5), divisor_override=1)
+        area = sharp * ops.window_maximum((crowd > 2 * self.least_cells).to(grey.dtype), 11)
+        # A caption's box, or a letter's straight stem, is sharp in one direction only.
+        edged = (torch.cat(bends, 1).amax(1, keepdim=True) > limit).to(grey.dtype)
+        for _ in range(3):
+            area = area.maximum(edged * ops.window_maximum(area, 5))
+        area = 1 - ops.window_maximum(1 - ops.window_maximum(area, 5), 5)
+
+        coarse = functional.avg_pool2d(grey, CELL, ceil_mode=True)
+        edges = ops.energy(ops.gradient(coarse))[..., :-1, :-1].nan_to_num(0, 0, 0)
+        outside = 1 - ops.window_maximum(area, 3)[..., :-1, :-1]
+        rest = ops.total(edges * outside) > self.scene_left * ops.total(edges)
+        area = area * rest
+        if not area.any():
+            return None
+        area = area.repeat_interleave(CELL, -2).repeat_interleave(CELL, -1)[..., :rows, :columns]
+        return self._trimmed(area, reduce(torch.maximum, _bends(grey)) > limit)
+
+    def _trimmed(self, area: Tensor, sharp: Tensor) -> Tensor:
+        """Without the scene around the letters, which is reached from outside past no sharp pixel."""
+        scene, smooth = 1 - area, 1 - ops.window_maximum(sharp.to(area.dtype), 3)
+        for _ in range(2 * CELL):  # as deep as the area was grown; a caption's box may be faint
+            scene = scene.maximum(ops.window_maximum(scene, 3) * smooth)
+        return scene == 0

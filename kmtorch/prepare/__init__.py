@@ -1,1 +1,0 @@
-"""Observing an image: all that is known of it before any kernel."""

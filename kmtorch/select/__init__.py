@@ -1,0 +1,1 @@
+"""The score that ranks the candidates, and the confidence, status and trace of the winner."""
