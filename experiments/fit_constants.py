@@ -57,13 +57,13 @@ def main() -> None:
     fixed = {"search": False, "keep_sharp": False}
     cases = fitting_part.cases(arguments, arguments.cases)
     cases = [case for case in cases if case.conditions["blur"] != "none"]
-    for number, (_, blurred, sharp) in enumerate(
+    for number, (batch, blurred, sharp) in enumerate(
         fitting_part.batches(cases, arguments.device, BATCH)
     ):
         choice, gains = [pick.getrandbits(1) for _ in factors], []
         for flip in (0, 1):
             chosen = {n: v[c ^ flip] for (n, v), c in zip(factors.items(), choice, strict=True)}
-            image = kmtorch.deblur(blurred, **fixed | chosen).image
+            image = kmtorch.deblur(blurred, linear=batch[0].srgb, **fixed | chosen).image
             gains.append(fitting_part.gain(image, blurred, sharp))
         rows += [[number, change, *choice] for change in (gains[0] - gains[1]).tolist()]
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from kmtorch.select.finishing import finish, uniform_solution
 from torch import Tensor
 from torch.nn import functional
 
@@ -28,7 +29,6 @@ from kmtorch.observe.observation import rows_of
 from kmtorch.ops import runtime
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.finalists import finalists
-from kmtorch.select.finishing import finish, uniform_solution
 from kmtorch.select.score import LogOdds
 from kmtorch.study.benchmark.conditions import Case
 from kmtorch.study.benchmark.scenes import photographs

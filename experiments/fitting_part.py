@@ -45,11 +45,11 @@ def cases(arguments: argparse.Namespace, count: int, only: str | None = None) ->
 def batches(
     listed: Sequence[Case], device: str, most: int = BATCH
 ) -> Iterator[tuple[list[Case], Tensor, Tensor]]:
-    """Cases of one shape, with their blurred and their sharp images."""
-    by_shape: dict[torch.Size, list[Case]] = {}
+    """Yield cases of one shape and one kind of tones, with their blurred and their sharp images."""
+    by_shape: dict[tuple[torch.Size, bool], list[Case]] = {}
     for case in listed:
-        by_shape.setdefault(case.sharp.shape, []).append(case)
-    for shape, same in by_shape.items():
+        by_shape.setdefault((case.sharp.shape, case.srgb), []).append(case)
+    for (shape, _), same in by_shape.items():
         count = max(1, min(most, BATCH_VALUES // shape.numel()))
         for batch in (same[start : start + count] for start in range(0, len(same), count)):
             blurred, sharp = (torch.stack([case[n] for case in batch]).to(device) for n in (1, 2))
@@ -70,6 +70,8 @@ def gains(listed: Sequence[Case], settings: dict[str, Any], device: str) -> Tens
     """The default method's under `settings`, in the order of the cases."""
     found = {}
     for batch, blurred, sharp in batches(listed, device):
-        each = gain(kmtorch.deblur(blurred, **settings).image, blurred, sharp)
+        each = gain(
+            kmtorch.deblur(blurred, **{"linear": batch[0].srgb} | settings).image, blurred, sharp
+        )
         found |= dict(zip(map(id, batch), each, strict=True))
     return torch.stack([found[id(case)] for case in listed])

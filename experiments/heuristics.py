@@ -2,36 +2,33 @@
 
     python -m experiments.heuristics --scenes photos/
 
-Cases come from the benchmark's part for fitting. A mechanism that guards one condition is measured on
-that condition's cases. Brackets are 95 % bootstrap intervals of the paired difference, in dB.
+Cases come from the benchmark's part for fitting. A mechanism for one condition is measured on that
+condition's cases, and on others, where it should not act. Brackets are 95 % bootstrap intervals of
+the paired difference, in dB.
 """
 
 from typing import Any
 
 from experiments import fitting_part
+from kmtorch.study.benchmark.conditions import Case
 from kmtorch.study.statistics import bootstrap
 
 # A name, its value, and the condition that it is measured on, if not all.
 SWITCHES: list[tuple[str, Any, str | None]] = [
-    ("search.candidates.disc", "off", "defocus"),
     ("search.candidates.spectral", "off", "shake"),
     ("search.candidates.streak", "off", "night"),
-    ("search.simpler.spot", "off", "turbulence"),
-    ("search.simpler.defocus", "off", "defocus"),
+    ("search.candidates.spot", "off", "turbulence"),
+    ("search.candidates.defocus", "off", "defocus"),
     ("halo", False, "spacecraft"),
     ("prior", "sparse", "stars"),
     ("prepare.statistics.noise.coloured", False, "resampled"),
-    ("judge.enlargement", "off", "resampled"),
-    ("search.defocus.contrast", 0, "defocus"),
-    ("linear", False, "camera"),
-    ("prepare.region.exponent", 1, "camera"),
-    ("last_pass.shadows", "off", "camera"),
-    ("last_pass.mismatch", "off", "partial"),
+    ("judge.terms.no_blur.enlargement", "off", "resampled"),
     ("prepare.bars", "off", "overlaid"),
     ("prepare.lettering", "off", "overlaid"),
     ("prepare.hot_pixels", "off", "defects"),
     ("prepare.highlights", "off", "night"),
-    ("last_pass.glare", "off", "night"),
+    ("last_pass.floor", "off", "camera"),
+    ("last_pass.data.corner", 1e6, "night"),
 ]
 
 
@@ -44,20 +41,35 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     cases, base = fitting_part.cases(arguments, arguments.cases), {}
-    print("| switch | cases | change (dB) |\n| --- | --- | --- |")
+    print(
+        "| switch | condition | change there (dB) | change elsewhere (dB) |\n" + "| --- " * 4 + "|"
+    )
+
+    def change(listed: list[Case], name: str, value: Any) -> str:
+        if not (listed := listed[: arguments.most]):
+            return ""
+        if new := [case for case in listed if id(case) not in base]:
+            base.update(
+                zip(
+                    map(id, new),
+                    fitting_part.gains(new, {}, arguments.device).tolist(),
+                    strict=True,
+                )
+            )
+        changed = fitting_part.gains(listed, {name: value}, arguments.device).tolist()
+        return str(
+            bootstrap([gain - base[id(case)] for gain, case in zip(changed, listed, strict=True)])
+        )
+
     for name, value, condition in [(*s, None) for s in arguments.switches] or SWITCHES:
-        own = [c for c in cases if condition in (None, *c.conditions.values())][: arguments.most]
-        if not own:
-            continue
-        if condition not in base:
-            base[condition] = fitting_part.gains(own, {}, arguments.device)
-        change = fitting_part.gains(own, {name: value}, arguments.device) - base[condition]
+        own = [case for case in cases if condition in (None, *case.conditions.values())]
+        others = [case for case in cases if condition not in (None, *case.conditions.values())]
         cells = (
             f"`{name}` {value}",
-            f"{len(own)} {condition or 'of all'}",
-            bootstrap(change.tolist()),
+            condition or "all",
+            *(change(c, name, value) for c in (own, others)),
         )
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

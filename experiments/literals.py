@@ -25,7 +25,7 @@ from experiments import fitting_part
 
 FACTOR = 1.25
 SOLVER = {
-    *("estimate", "evidence", "judge", "kernels", "prepare"),
+    *("burst", "estimate", "kernels", "observe", "select"),
     *("priors", "restore", "stars", "varying"),
 }
 LEAST = 1e-4  # smaller numbers only guard a division

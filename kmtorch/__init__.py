@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from kmtorch.priors.problem import Latent, LatentProblem, Prior
     from kmtorch.result import Result
     from kmtorch.select.status import Status
+    from kmtorch.select.trace import Trace
     from kmtorch.study.sweep import sweep
 
 __version__ = "0.4.0.dev0"
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "Status",
     "Step",
+    "Trace",
     "blur",
     "data",
     "deblur",
@@ -53,6 +55,7 @@ _HOMES = {
     "bursts": ("deblur_frames",),
     "estimate.iteration": ("Step",),
     "fitting": ("estimate_kernel", "fit_mixture"),
+    "select.trace": ("Trace",),
     "select.status": ("Status",),
     "kernels.rendering": ("render",),
     "config.settings": ("IgnoredSettingWarning",),

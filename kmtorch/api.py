@@ -12,8 +12,7 @@ from kmtorch import ops, pipeline
 from kmtorch.config import checks
 from kmtorch.config.configure import Configured, configure, warn
 from kmtorch.config.methods import KNOWN, Method
-from kmtorch.config.options import KnownSettings, Settings, listing
-from kmtorch.config.settings import NON_BLIND, SETTINGS
+from kmtorch.config.settings import NON_BLIND, SETTINGS, KnownSettings, Settings, listing
 from kmtorch.estimate.iteration import Watch
 from kmtorch.estimate.plan import groups
 from kmtorch.estimate.progress import watching
@@ -22,10 +21,9 @@ from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.observe.tones import was_jpeg
 from kmtorch.ops import functional, runtime
 from kmtorch.ops.compiling import compiling
-from kmtorch.restore.known import solve_known
+from kmtorch.restore.problem import Blur
 from kmtorch.result import Result, join
 
 Device = str | torch.device | None
@@ -39,37 +37,34 @@ def device_for(images: Any, device: Device) -> torch.device:
 
 def working_copy(
     frames: Tensor, device: torch.device, method: Method
-) -> tuple[Tensor, Tensor | None, Callable[[Tensor], Tensor]]:
-    """Frames (B, T, C, H, W) on `device` and as light; which were decoded; and the way back."""
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Return frames (B, T, C, H, W) on `device` and as light, and the way back for their images."""
     frames = runtime.moved(frames.detach(), device).contiguous()
-    if not method.linear or (method.linear == "auto" and frames.shape[2] != 3):
-        return frames, None, lambda image: image
-    if method.linear == "auto":
-        encoded = was_jpeg(frames[:, 0])[:, None, None, None]
-    else:
-        encoded = torch.full_like(frames[:, 0, :1, :1, :1], True, dtype=torch.bool)
-    if not encoded.any():
-        return frames, None, lambda image: image
-    light = arrays.srgb_to_linear(frames).where(encoded[:, None], frames)
+    if method.linear is not True:
+        return frames, lambda image: image
+    # On any larger scale than 0 to 1, the brightest value stands for white.
+    white = frames.nan_to_num(0, 0, 0).amax((1, 2, 3, 4), keepdim=True).clamp_min(1)
+    light = arrays.srgb_to_linear(frames / white)
 
     def back(image: Tensor) -> Tensor:
-        shown = arrays.linear_to_srgb(image).where(encoded, image)
+        shown = arrays.linear_to_srgb(image) * white[:, 0]
         return shown.where(image != light[:, 0], frames[:, 0])  # unchanged to the last bit
 
-    return light, encoded, back
+    return light, back
 
 
 def run_blind(
     frames: Tensor, chosen: Configured, device: torch.device, initial: Any, watch: Watch | None
 ) -> Result:
+    """Solve frames (B, T, C, H, W) on `device`, in chunks that fit its memory."""
     method, (count, length) = chosen.method, frames.shape[:2]
     functional.check_fits(frames, method.support.smallest, method.support.smallest)
     warn(chosen.ignored)
 
     def work(rows: slice) -> Result:
         part = given.rows(range(count)[rows], length)
-        light, decoded, back = working_copy(frames[rows], device, method)
-        result = pipeline.solve(light, method, part, decoded)
+        light, back = working_copy(frames[rows], device, method)
+        result = pipeline.solve(light, method, part)
         return replace(result, image=back(result.image)).to(frames.device)
 
     with runtime.solving(device), compiling(method.compile):
@@ -77,11 +72,14 @@ def run_blind(
         if initial is not None:
             initial = first_guess(initial, count * length, method.support.largest, like)
         given = pipeline.Given(chosen.deviations(count, like), initial, watch)
-        return join(runtime.in_chunks(work, frames, device))
+        result = join(runtime.in_chunks(work, frames, device))
+    on_stars = {name: text for trace in result.trace for name, text in trace.ignored.items()}
+    warn(on_stars)
+    return result
 
 
 def with_tones(chosen: Configured, encoded: bool | None) -> Configured:
-    """Where the settings leave the tones open, a file's tags may tell."""
+    """Return the method with what a file's tags say of its tones, if the settings leave them open."""
     if encoded is None or chosen.method.linear != "auto":
         return chosen
     return chosen._replace(method=replace(chosen.method, linear=encoded))
@@ -151,7 +149,7 @@ def _deblur_each(
     initial: Any,
     watch: Watch | None,
 ) -> list[Result]:
-    """Images that are alike in shape, type and place share a batch."""
+    """Solve a list of images. Those that are alike in shape, type and place share a batch."""
     for number, one in enumerate(each):
         if one.batched:
             raise ValueError(f"a list must hold single images, and entry {number} is a batch")
@@ -220,7 +218,7 @@ def blur(
 
 
 def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Field] | None, Any]:
-    """With the kernels at their centres. A single field that is the same everywhere is a kernel."""
+    """Return the fields, unless they are the same everywhere, and the kernels at their centres."""
     if len(set(fields)) == 1 and fields[0]._like.shape[:2] == (1, 1):
         return None, fields[0].nodes[0, 0]
     for nodes in (field.nodes for field in fields if isinstance(field.nodes, Tensor)):
@@ -232,7 +230,7 @@ def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Fie
 
 
 def _questioned(kernels: Tensor, images: Tensor) -> Tensor:
-    """A user's pixels are taken as `blur` takes them, with a warning if they look like a mistake."""
+    """Return a user's kernels less any wide empty margin, and warn if they look like a mistake."""
     for fault in dict.fromkeys(
         f for k in kernels.flatten(0, 1).cpu() for f in measured.tidied(k)[1]
     ):
@@ -293,21 +291,17 @@ def deconvolve(
         kernels = _questioned(kernels, batch)
     functional.check_fits(batch, *kernels.shape[-2:])
     kernels = (kernels / ops.total(kernels)).expand(len(batch), -1, -1, -1)
+    kernels = kernels[:, None] if kernels.shape[1] > 1 else kernels
     noise = chosen.deviations(len(batch), like)
     warn(chosen.ignored)
 
     def work(rows: slice) -> Tensor:
-        frames, decoded, shown = working_copy(batch[rows, None], target, chosen.method)
-        known = None if noise is None else runtime.moved(noise[rows], target)
-        image = solve_known(
-            frames,
-            runtime.moved(kernels[rows], target),
-            fields and fields[rows],
-            chosen.method,
-            known,
-            decoded,
+        frames, shown = working_copy(batch[rows, None], target, chosen.method)
+        given = pipeline.Given(
+            noise=None if noise is None else runtime.moved(noise[rows], target),
+            known=Blur(runtime.moved(kernels[rows], target), fields=fields and fields[rows]),
         )
-        return shown(image).to(batch.device)
+        return shown(pipeline.solve_images(frames, chosen.method, given)).to(batch.device)
 
     with runtime.solving(target):
         parts = runtime.in_chunks(work, batch, target)

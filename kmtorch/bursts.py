@@ -14,8 +14,7 @@ from kmtorch.burst.culling import Choice, in_batches
 from kmtorch.burst.stacking import in_pose
 from kmtorch.config.configure import Configured, configure
 from kmtorch.config.methods import for_burst
-from kmtorch.config.options import Settings, listing
-from kmtorch.config.settings import SETTINGS, best_count
+from kmtorch.config.settings import SETTINGS, Settings, best_count, listing
 from kmtorch.estimate.iteration import Watch
 from kmtorch.estimate.progress import watching
 from kmtorch.io import inputs
@@ -95,7 +94,7 @@ def _stream(frames: Iterable[Tensor], device: torch.device) -> Iterator[Tensor]:
 
 
 def _as_frames(frames: Any, channel_axis: int | None) -> inputs.Input:
-    """With the way back of one frame."""
+    """Return the frames as one batch, with the way back to the kind of one frame."""
     if inputs.is_list(frames):
         return inputs.stacked(frames, channel_axis)
     if frames.ndim != 4:
@@ -158,7 +157,7 @@ def _from_recording(
 
 
 def _for_all_frames(result: Result, solved: list[int], count: int) -> Result:
-    """`result` is that of the frames `solved`. The others get a kernel of one pixel, and no shift."""
+    """Extend the `result` of the frames `solved` to all. The others get an impulse, and no shift."""
     if len(solved) == count:
         return result
     places = {frame: place for place, frame in enumerate(solved)}

@@ -8,13 +8,29 @@ from typing import Any
 from kmtorch.config import constants as _constants
 from kmtorch.config import registry
 from kmtorch.config.configure import configure, warn
+from kmtorch.estimate.candidate import Candidate, SearchProblem
 from kmtorch.kernels.family import Family
 from kmtorch.kernels.gaussians import Gaussians
 from kmtorch.kernels.penalties import Penalty
 from kmtorch.priors.problem import Prior
+from kmtorch.restore.data import DataTerm
 from kmtorch.restore.problem import Deconvolution, LastPass
+from kmtorch.select.score import Ranking, Score
 
-__all__ = ["Deconvolution", "Family", "Gaussians", "LastPass", "Penalty", "constants", "register"]
+__all__ = [
+    "Candidate",
+    "DataTerm",
+    "Deconvolution",
+    "Family",
+    "Gaussians",
+    "LastPass",
+    "Penalty",
+    "Ranking",
+    "Score",
+    "SearchProblem",
+    "constants",
+    "register",
+]
 
 _TABLES = {
     Family: registry.FAMILIES,

@@ -1,27 +1,39 @@
-"""From a batch of frames (B, T, C, H, W) to a `Result`: observe, plan, estimate, select, restore."""
+"""The one way from frames (B, T, C, H, W) to a result: observe, estimate, select, restore.
 
-from collections.abc import Sequence
-from dataclasses import replace
+A known kernel skips the middle two. The batch is split once, into the images that share a plan.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from kmtorch import ops
 from kmtorch.config.methods import Method
-from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.channels import aligned, channel_kernels
-from kmtorch.estimate.coarse_to_fine import estimate
+from kmtorch.estimate.coarse_to_fine import Estimate, estimate
 from kmtorch.estimate.iteration import Step, Watch
-from kmtorch.estimate.plan import Plan, candidates, context, groups, plans
-from kmtorch.kernels.mixture import Mixture
-from kmtorch.kernels.model import Kernel
+from kmtorch.estimate.plan import Plan, entrants, groups, known_plans, plans, search_problem
+from kmtorch.estimate.search import Proposal
+from kmtorch.kernels.field import Field
+from kmtorch.kernels.given import on_grid
+from kmtorch.kernels.mixture import Mixture, with_impulses
+from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
-from kmtorch.result import Result, in_order
-from kmtorch.select.finalists import finalists
-from kmtorch.select.finishing import finish, uniform_solution, with_channels
-from kmtorch.stars.solution import solve_star_field
-from kmtorch.varying.solution import restored_with_fields, varies
+from kmtorch.observe.scene import Scene
+from kmtorch.restore.problem import Blur
+from kmtorch.result import Result, join
+from kmtorch.select.finalists import best_of
+from kmtorch.select.solution import Solution
+from kmtorch.select.status import Status
+from kmtorch.select.trace import NO_BLUR, Comparison, Record, Trace
+from kmtorch.select.verdict import Verdict
+from kmtorch.stars.solution import measure_stars
+from kmtorch.varying.patches import PatchGrid
+from kmtorch.varying.solution import varies, with_fields
 
 
 class Given(NamedTuple):
@@ -32,97 +44,218 @@ class Given(NamedTuple):
     watch: Watch | None = None
     fixed_kernel: bool = False  # leave the kernel's dependence on the frames out of the gradient
     weight: Tensor | None = None  # (B, 1, 1, 1), the image prior's in the first round
+    known: Blur | None = None  # its kernels are (B, 1, h, w) or (B, 1, C, h, w), with unit sums
+    probe: Entrant | None = None  # what measuring the grid's size has found
 
     def rows(self, rows: Sequence[int], frames: int) -> "Given":
-        noise, initial, watch, fixed_kernel, weight = self
+        """Return what is given of these images, which have so many `frames` each."""
+        initial, watch, known = self.initial, self.watch, self.known
         kernels: Any = [row * frames + frame for row in rows for frame in range(frames)]
 
         def renumbered(step: Step) -> object:
             assert watch is not None
             return watch(step._replace(images=tuple(rows[image] for image in step.images)))
 
-        return Given(
-            None if noise is None else noise[list(rows)],
-            None if initial is None else initial[kernels],
-            renumbered if watch else None,
-            fixed_kernel,
-            None if weight is None else weight[list(rows)],
+        if known and known.fields:
+            known = known._replace(fields=[known.fields[row] for row in rows])
+        each = rows_of(self._replace(initial=None, known=known), rows)
+        return each._replace(
+            initial=None if initial is None else initial[kernels],
+            watch=renumbered if watch else None,
         )
 
 
-def solve(frames: Tensor, method: Method, given: Given, decoded: Tensor | None = None) -> Result:
-    size, colour = method.support.largest, method.latent.colour
-    prepared = method.prepare.observe(frames, given.noise, size, colour, decoded)
-    parts, count = method.star_fields, len(frames)
-    stars = parts.found(prepared.observation, method.support.size) if parts else [False] * count
-    results, order = [], []
-    for kind, rows in groups(stars):
-        if kind:
-            for row in rows:
-                watch = given.rows([row], frames.shape[1]).watch
-                results.append(solve_star_field(rows_of(prepared, [row]), method, watch))
-        elif len(rows) == count:
-            results.append(_solve_all(prepared, method, given))
+class _Group(NamedTuple):
+    """The images of a batch that share a plan."""
+
+    rows: list[int]
+    prepared: Prepared
+    plan: Plan
+    given: Given
+
+
+def solve(frames: Tensor, method: Method, given: Given) -> Result:
+    """Estimate the blur of each image and remove it. `method.linear` says if the frames were decoded."""
+    parts, order = [], []
+    for group in _observe(frames, method, given):
+        parts.append(_result(group, *_find(group)))
+        order += group.rows
+    return join(parts, sorted(range(len(order)), key=order.__getitem__))
+
+
+def solve_images(frames: Tensor, method: Method, given: Given) -> Tensor:
+    """Return only the images (B, C, H, W), for a known blur too. No status is waited for."""
+    images = torch.empty_like(frames[:, 0])
+    for group in _observe(frames, method, given):
+        if (known := group.given.known) is None:
+            solution, verdict = _find(group)
+            own = _restore(group, solution, verdict.strength)
         else:
-            own = given.rows(rows, frames.shape[1])
-            results.append(_solve_all(rows_of(prepared, rows), method, own))
-        order += rows
-    result = in_order(results, order)
-    return (
-        replace(result, image=prepared.overlay.over(result.image)) if prepared.overlay else result
-    )
+            own = _restore_known(group, known)
+        if len(own) == len(images):
+            return own
+        images[group.rows] = own
+    return images
 
 
-def _solve_all(prepared: Prepared, method: Method, given: Given) -> Result:
-    frames, (each, probe) = prepared.observation.frames, plans(prepared, method, given.initial)
-    results, order = [], []
+def _observe(frames: Tensor, method: Method, given: Given) -> Iterator[_Group]:
+    """Measure the batch, and split it by plan."""
+    known = given.known
+    size = max(known.kernel.shape[-2:]) if known else method.support.largest
+    colour = method.latent.colour and not known
+    prepared = method.prepare.observe(frames, given.noise, size, colour, method.linear is True)
+    if known:
+        each = known_plans(prepared, method, known.kernel.flatten(1, -3).mean(1))
+    else:
+        each, probe = plans(prepared, method, given.initial)
+        given = given._replace(probe=probe if method.search and frames.shape[1] == 1 else None)
     for plan, rows in groups(each):
         if len(rows) == len(frames):
-            results.append(_solve(prepared, plan, given, probe))
+            yield _Group(rows, prepared, plan, given)
         else:
-            own = given.rows(rows, frames.shape[1])
-            results.append(
-                _solve(rows_of(prepared, rows), plan, own, probe and rows_of(probe, rows))
-            )
-        order += rows
-    return in_order(results, order)
+            yield _Group(rows, rows_of(prepared, rows), plan, given.rows(rows, frames.shape[1]))
 
 
-def _solve(prepared: Prepared, plan: Plan, given: Given, probe: Candidate | None) -> Result:
-    method, size, shown = plan
+def _find(group: _Group) -> tuple[Solution, Verdict]:
+    """Estimate the kernels, select among the candidates, and judge the winner."""
+    _, prepared, (method, size, shown, star_field), given = group
+    if star_field is not None:
+        return measure_stars(prepared, method, given.watch)
     scene = method.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
     colour = None
     if method.per_channel:
         colour = aligned(method.prepare.in_colour(prepared.observation, size), size)
         scene = colour.like(scene)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
-        search, listed = None, [Candidate(given.initial)]  # a user's kernel is the only one
-        if given.initial is None:
-            search = context(scene, method, size)
-            listed = candidates(search, method, scene.frames.shape[1], probe)
-        found = estimate(scene, method, size, listed, method.judge.scores, given.watch)
-        if found.kernel.frames > 1 and not prepared.warped:
-            found = found._replace(kernel=_at_mean_position(found.kernel, prepared.shifts))
-        free, evidence = found.kernel, None
-        if method.search and (models := finalists(search, free, method)):
-            kernel, evidence = models.averaged(method.judge.score, method.search.margin)
-            found = found._replace(kernel=kernel)
-        solution = uniform_solution(scene, found, method, evidence, shown)
+        found, proposals = _estimate(scene, group)
+        solution = _select(scene, found, proposals, group)
         if colour:
-            each = channel_kernels(
-                colour, found.kernel, method.judge.sharp(scene, solution.evidence)
-            )
-            solution = with_channels(solution, each.on_grid(shown), method)
-    variation = method.varying if method.can_vary and found.kernel.frames == 1 else None
-    if variation and variation.apply:
-        return restored_with_fields(
-            prepared, solution, free.on_grid(shown).whole, method, variation
+            scores = method.judge.against_no_blur(scene, solution.first, solution.evidence)
+            sharp = (scores[:, 1] > scores[:, 0]) & method.judge.keep_sharp
+            each = channel_kernels(colour, solution.selected, sharp)
+            solution = solution.with_channels(each.on_grid(shown))
+    variation, varying = method.varying, None
+    if variation and method.can_vary and found.kernel.frames == 1:
+        if variation.apply:
+            free = found.kernel.on_grid(shown).whole
+            solution = with_fields(prepared, solution, free, method, variation)
+        else:
+            varying = varies(prepared, solution, method, variation)
+    return solution, solution.verdict(prepared, method, varying)
+
+
+def _estimate(scene: Scene, group: _Group) -> tuple[Estimate, list[Proposal] | None]:
+    """Run the loop. Also return what the candidates proposed for it, if there was a search."""
+    _, prepared, (method, size, *_), given = group
+    if method._unrolling:
+        return method._unrolling(scene, method, size, given.initial), None
+    listed, proposals = [Entrant("initial", given.initial)], None
+    if given.initial is None:
+        listed, proposals = entrants(scene, method, size)
+        listed += [given.probe] if given.probe else []
+    found = estimate(scene, method, size, listed, method.judge.scores, given.watch)
+    if (frames := found.kernel.frames) > 1 and not prepared.warped:
+        # Whole-pixel shifts miss the frames' mean position by a fraction, which the kernels take up.
+        down, right = prepared.shifts.to(scene.frames.dtype).mean(1).repeat_interleave(frames, 0).T
+        found = found._replace(kernel=found.kernel.shifted(torch.stack([-right, down], 1)))
+    return found, proposals if frames == 1 else None
+
+
+def _select(
+    scene: Scene, found: Estimate, proposals: list[Proposal] | None, group: _Group
+) -> Solution:
+    """Rank the loop's kernel against the candidates that compete as they are."""
+    (method, size, shown, _), search, evidence = group.plan, group.plan.method.search, None
+    if search and proposals is not None and method.draws_any_kernel:
+        proposals = search.after(search_problem(scene, method, size), found.kernel, proposals)
+        best, evidence, ranked = best_of(
+            found.kernel, proposals, scene, method.judge, search.margin
         )
-    flags = varies(prepared, solution, method, variation) if variation else None
-    return finish(prepared, solution, method, flags)
+        found = found._replace(kernel=best, comparisons=(*found.comparisons, ranked))
+    return Solution.of(scene, found, method, shown, evidence)
 
 
-def _at_mean_position(kernel: Kernel, shifts: Tensor) -> Kernel:
-    """Whole-pixel `shifts` (B, T, 2) miss the frames' mean by a fraction, which the kernels take up."""
-    down, right = shifts.to(kernel.state.dtype).mean(1).repeat_interleave(kernel.frames, 0).T
-    return kernel.shifted(torch.stack([-right, down], 1))
+def _restore(group: _Group, solution: Solution, strength: Tensor | None) -> Tensor:
+    """Run the last pass, and return the share `strength` (B,) of its change to each image."""
+    method, observation, blur = group.plan.method, group.prepared.observation, solution.blur
+    floor, variance = solution.evidence.floor, solution.scene.variance
+    weights = method.restore.weight(observation.stats, solution.kernel, floor, variance)
+    image = method.restore(observation, blur, weights, method.last_pass)
+    if strength is not None:
+        frames, share = observation.frames, strength[:, None, None, None]
+        seen = frames[:, 0] if frames.shape[1] == 1 else ops.median(frames, 1)
+        partly = torch.lerp(seen, image, share).where((share > 0) & seen.isfinite(), seen)
+        image = image.where(share == 1, partly)
+    return group.prepared.with_overlay(image)
+
+
+def _restore_known(group: _Group, blur: Blur) -> Tensor:
+    """Run the last pass under a known blur, weighed by how well that fits the spectrum."""
+    _, prepared, (method, size, *_), _ = group
+    observation, evidence = prepared.observation, method.judge.evidence
+    scene = method.prepare.region.scene(prepared.roi, size)
+    if blur.fields:
+        patches = PatchGrid()(observation, method.prepare, size, method.schedule.border, scene)
+        local = torch.cat([on_grid(f.render(*patches.middles.T), size) for f in blur.fields])
+        local = local.to(blur.kernel)
+        floor = patches.pooled(
+            evidence.floor(patches.scene, (local / ops.total(local))[:, None, None])
+        )
+    else:
+        floor = evidence.floor(scene, blur.kernel.flatten(1, -3).mean(1)[:, None, None])
+    weights = method.restore.weight(observation.stats, blur.kernel, floor, scene.variance)
+    image = method.restore(observation, blur, weights, method.last_pass)
+    return prepared.with_overlay(
+        observation.frames[:, 0].where(observation.stats.flat[:, 0], image)
+    )
+
+
+def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
+    """Restore the images, and return them with their kernels, statuses and traces."""
+    _, prepared, (method, size, _, star_field), _ = group
+    (frames, stats, *_), kernel, status = prepared.observation, solution.kernel, verdict.status
+    if set(status) == {Status.SHARP} and frames.shape[1] == 1 and not torch.is_grad_enabled():
+        image = prepared.with_overlay(frames[:, 0].clone())  # nothing of a restoration is used
+    else:
+        image = _restore(group, solution, None if set(status) == {Status.OK} else verdict.strength)
+    unchanged, noise = verdict.strength == 0, (stats.variance.sqrt() * stats.scale).flatten()
+    impulse = on_grid(torch.ones_like(kernel[..., :1, :1]), kernel.shape[-1])
+    mixture = solution.mixture and with_impulses(solution.mixture, unchanged)
+    last = Comparison((NO_BLUR,), with_impulse(solution.first[:, None]), verdict.scores)
+    record = Record(
+        noise=noise.detach(),
+        mask=prepared.observation.picture_of_mask(),
+        linear=stats.decoded,
+        size=size if star_field is None else kernel.shape[-1],
+        comparisons=(*solution.comparisons, last),
+        stop=solution.stop,
+        failed=solution.failed,
+        strength=verdict.strength,
+        ignored={} if star_field is None else method._idle_on_stars,
+    )
+    return Result(
+        image=image,
+        kernel=impulse.where(unchanged.view(-1, *[1] * (kernel.ndim - 1)), kernel),
+        mixture=mixture,
+        status=status,
+        iterations=(~solution.history[..., 0].isnan()).sum(1),
+        history=solution.history,
+        noise=noise,
+        shifts=prepared.shifts,
+        confidence=verdict.confidence,
+        field=_fields(group, solution.blur, mixture),
+        trace=tuple(Trace(record, row) for row in range(len(image))),
+    )
+
+
+def _fields(group: _Group, blur: Blur, mixture: Mixture | None) -> tuple[Field, ...] | None:
+    """Return a field for every image if those were asked for. It may be the same everywhere."""
+    method, (count, frames, _, *shape) = group.plan.method, group.prepared.observation.frames.shape
+    if not (method.varying and method.varying.apply and method.can_vary and mixture) or frames > 1:
+        return None
+    fields, sides = blur.fields or (), (shape[0], shape[1])
+    used = [bool(fields)] * count if blur.varying is None else blur.varying.tolist()
+    return tuple(
+        fields[row] if used[row] else Field(mixture[row : row + 1], sides, (0, 0, 0, 0))
+        for row in range(count)
+    )

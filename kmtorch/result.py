@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.select.status import Status
+from kmtorch.select.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ class Origin(NamedTuple):
     channel_axis: int | None = None
 
     def row(self, index: int) -> Origin:
-        """For one image of a batch of four axes."""
+        """Return the origin of one image of a batch that has four axes."""
         axis = self.channel_axis
         axis = None if axis is None else max(axis % 4 - 1, 0)
         return Origin(self.picture and self.picture._select([index], {}), axis)
@@ -60,6 +61,7 @@ class Result:
         field: With `varying=True`, a `Field` or a tuple of them; otherwise None.
         used: Of a burst: the frames that count, sharpest first.
         left_out: Of a burst: each bad frame's number, with its fault.
+        trace: A `Trace`, or a tuple of them: what was observed, tried and chosen.
 
     Examples:
         >>> images = kmtorch.simulate.dead_leaves(48).expand(2, -1, -1, -1)
@@ -80,6 +82,7 @@ class Result:
     field: Any = None
     used: tuple[int, ...] | None = None
     left_out: dict[int, str] | None = None
+    trace: Any = None
     _origin: Origin = Origin()
 
     def __getitem__(self, index: int) -> Result:
@@ -146,7 +149,7 @@ class Result:
         display.save(self, path, depth, overwrite)
 
     def to(self, device: str | torch.device) -> Result:
-        """A copy with every tensor on `device`."""
+        """Return a copy with every tensor on `device`."""
         device = torch.device(device)
         parts: dict[str, Any] = {
             k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)
@@ -155,16 +158,22 @@ class Result:
             parts["field"] = tuple(field._to(device) for field in self.field)
         elif self.field:
             parts["field"] = self.field._to(device)
+        if self.trace:
+            each = self.trace if isinstance(self.trace, tuple) else (self.trace,)
+            shared = {id(trace._record): trace._record for trace in each}
+            records = {key: record.to(device) for key, record in shared.items()}
+            moved = tuple(Trace(records[id(trace._record)], trace._row) for trace in each)
+            parts["trace"] = moved if isinstance(self.trace, tuple) else moved[0]
         return replace(self, mixture=self.mixture and self.mixture._to(device), **parts)
 
     def _of_single_frames(self) -> Result:
-        """Without the dimension T, which is 1."""
+        """Return it without the dimension T, which is 1."""
         mixture = self.mixture and self.mixture[:, 0]
         return replace(self, kernel=self.kernel[:, 0], mixture=mixture, shifts=self.shifts[:, 0])
 
 
 def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Result:
-    """Batches as one, in `order`. Kernels and histories are padded to the largest."""
+    """Join batches into one, in `order`. Kernels and histories are padded to the largest."""
     if len(results) == 1:
         return results[0]
     size = max(result.kernel.shape[-1] for result in results)
@@ -188,10 +197,6 @@ def join(results: Sequence[Result], order: Sequence[int] | None = None) -> Resul
     status = tuple(statuses[row] for row in rows)
     each = [field for result in results for field in result.field or ()]
     field = tuple(each[row] for row in rows) if each else None
-    joined = merged([padded(result) for result in results])
-    return replace(joined, mixture=mixture, status=status, field=field)
-
-
-def in_order(results: Sequence[Result], rows: Sequence[int]) -> Result:
-    """Batches that hold these `rows`, one after the other, as one."""
-    return join(results, sorted(range(len(rows)), key=rows.__getitem__))
+    traces = [trace for result in results for trace in result.trace]
+    joined, trace = merged([padded(result) for result in results]), tuple(traces[r] for r in rows)
+    return replace(joined, mixture=mixture, status=status, field=field, trace=trace)

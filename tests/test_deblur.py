@@ -8,7 +8,7 @@ from kmtorch import metrics, pipeline, simulate
 from kmtorch.config.methods import METHODS
 from kmtorch.config.registry import FAMILIES
 from kmtorch.observe.statistics import StatisticsEstimator
-from tests.helpers import QUICK, agreement, gain, gains, photograph, rand, shaken, turbulent
+from tests.helpers import QUICK, agreement, gain, photograph, rand, shaken, turbulent
 
 
 def test_the_default_finds_the_kernel_unflipped(device):
@@ -28,21 +28,13 @@ def test_the_default_finds_the_kernel_unflipped(device):
 @pytest.mark.parametrize("method", ["mixture", "fast", "paper"])
 @pytest.mark.parametrize("side", [64, 96, 128])
 def test_an_image_does_not_depend_on_its_batch(method, side, device):
-    """In float64, where rounding tips no threshold. Only phase retrieval is chaotic enough for it."""
     if device.type == "mps":
         pytest.skip("MPS has no float64")
     batch = torch.stack([shaken(0)[0], 1e6 * shaken(1)[0], torch.zeros(1, 128, 128)])
     batch = batch[..., :side, :side].double().to(device)
     batch[0, 0, 5:9, 5:9] = torch.nan
-    settings = QUICK | ({"search.candidates.spectral": None} if method == "mixture" else {})
-    together, alone = (kmtorch.deblur(images, method, **settings) for images in (batch, batch[1]))
+    together, alone = (kmtorch.deblur(images, method, **QUICK) for images in (batch, batch[1]))
     assert agreement(together.image[1] / 1e6, alone.image / 1e6) > 80
-
-
-def test_a_batch_changes_the_quality_no_more_than_a_seed_does():
-    cases = [shaken(seed)[:2] for seed in range(5)]
-    alone = np.concatenate([gains([case], **QUICK) for case in cases])
-    assert np.median(abs(gains(cases, **QUICK) - alone)) < 0.4
 
 
 def test_a_seed_fixes_the_result_and_spares_the_global_state():

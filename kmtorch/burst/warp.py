@@ -10,7 +10,7 @@ from kmtorch.burst.flow import REDUCTION, Flow, displaced, reduced
 from kmtorch.config.constants import Share
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
-from kmtorch.observe.observation import Observation
+from kmtorch.observe.observation import Cause, Observation
 from kmtorch.ops import fourier
 
 LEAST_SIDE = 48  # px; a smaller frame holds a single patch of the flow
@@ -33,11 +33,11 @@ class Unwarping:
     benefit: Share = 0.25
 
     def __call__(self, observed: Observation, shifts: Tensor) -> Observation | None:
-        """For a single burst, whose frames are overwritten. None if it has no warp.
+        """Unwarp a single burst's frames in place, or return None if they have no warp.
 
         `shifts` (1, T, 2) were taken off the frames. Their mean, a fraction of a pixel, is put back.
         """
-        frames, stats, _, covered = observed
+        frames, stats, covered = observed.frames, observed.stats, observed.marked(Cause.HIGHLIGHT)
         if frames.shape[1] == 1 or min(frames.shape[-2:]) < LEAST_SIDE:
             return None
         each = [observed.frame(index) for index in range(frames.shape[1])]
@@ -60,10 +60,10 @@ class Unwarping:
             if covered is not None:
                 covered[:, index] = displaced(covered[:, index].to(values.dtype), own) > 0.3
         frames[:, 0] = frames[:, 0].where(frames.isfinite().any(1), before)
-        return Observation(frames, stats, None, covered)
+        return Observation(frames, stats).with_cause(Cause.HIGHLIGHT, covered)
 
     def _flow(self, grey: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        """With the frames as it moves them. One frame at a time, to bound memory."""
+        """Return the flow and the frames as it moves them, found one at a time to bound memory."""
         mean = (grey * (known + 1e-3)).sum(0, keepdim=True) / (known + 1e-3).sum(0)
         parts = zip(grey.split(1), known.split(1), strict=True)
         flow = torch.cat([self.flow(frame, seen, mean) for frame, seen in parts])

@@ -114,7 +114,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             raise ValueError("--invert-mask needs --mask")
         if given.get("kernel"):
             blind = [name for name in settings if not is_non_blind(name)]
-            blind += [name for name in ("frames", "save_kernel") if given[name]]
+            blind += [name for name in ("frames", "save_kernel", "explain") if given[name]]
             for name in blind + ["method"] * (arguments.method != "mixture"):
                 raise ValueError(f"--{name.replace('_', '-')} has no use with a known --kernel")
     arguments.settings = settings

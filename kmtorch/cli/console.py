@@ -1,6 +1,7 @@
 """Progress and messages, on standard error; results, on standard output."""
 
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,10 @@ def _printable(text: str) -> str:
 
 def say(message: object) -> None:
     sys.stderr.write(f"kmtorch: {_printable(str(message))}\n")
+
+
+def explain(title: str, table: str) -> None:
+    print(_printable(title), textwrap.indent(table, "  "), sep="\n")
 
 
 def check_settings(method: str, settings: Mapping[str, Any], **call: Any) -> None:

@@ -21,7 +21,7 @@ from kmtorch.cli.jobs import EARLIER_RESULT, Found, find_jobs, identity, names_o
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.cli.places import Places
-from kmtorch.config.methods import KNOWN, METHODS
+from kmtorch.config.configure import with_tags
 from kmtorch.io.formats import format_of
 from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
@@ -50,7 +50,6 @@ class Command:
             self.device = pick_device(arguments.device)
         call = {"blind": not arguments.kernel, "burst": arguments.frames}
         console.check_settings(arguments.method, arguments.settings, **call)
-        self.linear = (KNOWN if arguments.kernel else METHODS[arguments.method]).linear
         self.per_channel = arguments.settings.get("per_channel")
         self.kernel = (
             load_kernel(arguments.kernel, bool(self.per_channel)) if arguments.kernel else None
@@ -63,7 +62,7 @@ class Command:
                 job._replace(target=arguments.output, natural=arguments.output, named=True)
                 for job in jobs
             ]
-        self.ledger = Ledger(None, arguments.quiet)
+        self.ledger = Ledger(None, arguments.quiet, arguments.explain)
         budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
         self.given = {identity(path) for path in (arguments.kernel, arguments.mask) if path}
         protected = (self.given | {identity(job.source) for job in jobs}) - {None}
@@ -94,12 +93,9 @@ class Command:
             )
 
     def options(self, item: Item) -> dict[str, Any]:
-        """The user's settings. Where those leave the tones open, the file's tags may tell."""
+        """Return the user's settings, with what the file's tags say of its tones."""
         options = {"device": self.device, **self.arguments.settings}
-        tagged = holds_display_values(item.picture)
-        if tagged is not None and options.get("linear", self.linear) == "auto":
-            options["linear"] = tagged
-        return options
+        return with_tags(options, holds_display_values(item.picture), self.arguments.method)
 
     def merged(self, item: Item) -> Restored:
         options = self.options(item) | {"best": self.arguments.best}

@@ -24,7 +24,7 @@ _COMMON = {
     "varying": (None, "let the blur change across the image"),
     "per_channel": (None, "a kernel for each channel, against colour fringes"),
     "compile": (None, "a minute or two of start-up, for a faster long run"),
-    "linear": (None, "deblur sRGB values in linear light (default: a camera's)"),
+    "linear": (None, "deblur sRGB values in linear light (default: if the tags say sRGB)"),
     "keep_sharp": (None, "leave sharp and doubtful images alone (default: on)"),
 }
 
@@ -49,7 +49,7 @@ def _add_settings(parser: Parser, full: bool, common: Any = None) -> None:
         if full
         else "--help-all lists them: priors, weights, the kernel's model and its optimiser.",
     )
-    for name, (check, text, choices) in SETTINGS.items():
+    for name, (check, text, _, choices) in SETTINGS.items():
         if f"--{name}" in parser._option_string_actions:  # the command has its own meaning for it
             continue
         shown, flag, metavar = common and name in _COMMON, "--" + name.replace("_", "-"), "X"
@@ -116,6 +116,7 @@ def _deblur(parser: Parser, full: bool) -> None:
     add("--best", type=literal, metavar="N|P%", help="with --frames, use only the sharpest")
     add = run.add_argument
     add("--log", type=Path, metavar="FILE", help="a row for each image: .csv or .jsonl")
+    add("--explain", action="store_true", help="print what was observed, tried and chosen")
     add("-q", "--quiet", action="store_true", help="print nothing but failures")
     _add_device(run)
     add("--batch-size", type=int, metavar="N", help=rare("images at once (default: by their size)"))

@@ -62,8 +62,8 @@ class Log:
 class Ledger:
     """The reader, the solver and the writer all report here, each from its own thread."""
 
-    def __init__(self, log: Log | None, quiet: bool) -> None:
-        self.log, self.quiet = log, quiet
+    def __init__(self, log: Log | None, quiet: bool, explain: bool = False) -> None:
+        self.log, self.quiet, self.explain = log, quiet, explain
         self.counts: Counter[str] = Counter()
         self.kept = 0
         self.advance: Callable[[int], None] = lambda count: None
@@ -130,9 +130,16 @@ class Ledger:
                 entries |= {name: _figure(float(value)) for name, value in figures.items()}
                 if status in (Status.SHARP, Status.LOW_STRUCTURE) and not len(used):
                     outcome = "unchanged"
-            if status != Status.OK:
-                notes.insert(0, as_flags(status.advice))
-                self.remark(f"{source}{f', page {page}' * (len(results) > 1)}: {notes[0]}")
+            label = f"{source}{f', page {page}' * (len(results) > 1)}"
+            advice = [] if status == Status.OK else [status.advice]
+            own = [
+                as_flags(t) for t in (*advice, *(result.trace.ignored.values() if result else ()))
+            ]
+            for note in own:
+                self.remark(f"{label}: {note}")
+            notes = own + notes
+            if result and self.explain:
+                console.explain(f"{label}: {status}", repr(result.trace))
             self._enter(
                 outcome, source, "; ".join(n.removeprefix(f"{source}: ") for n in notes), **entries
             )

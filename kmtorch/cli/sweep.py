@@ -35,7 +35,10 @@ def run_sweep(job: Sweep, retry: bool) -> list[Record]:
         console.say(f"{len(job.cases)} cases, {total} to run")
         return console.progress("sweeping", total)
 
-    return job.run(retry, console.say, progress)
+    rows = job.run(retry, console.say, progress)
+    for note in dict.fromkeys(note for row in rows for note in row["notes"]):
+        console.say(note)
+    return rows
 
 
 def exit_status(rows: list[Record]) -> int:

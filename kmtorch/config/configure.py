@@ -4,26 +4,39 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from kmtorch.config import checks, constants, registry, settings
 from kmtorch.config.flat import LINKS
-from kmtorch.config.methods import METHODS, Method
-from kmtorch.config.renamed import current_name
+from kmtorch.config.methods import DIFFERENTIABLE, METHODS, Method
+from kmtorch.estimate.candidate import Candidate
 from kmtorch.estimate.energies import IntensityEnergy
+from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.kernels.free import FreeKernel
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.penalties import Regulariser
+from kmtorch.priors.denoiser import Denoiser
 from kmtorch.priors.quadratic import Quadratic
 from kmtorch.restore.closed_form import ClosedForm
+from kmtorch.select.score import Score
 
 PENALTIES = "energy.penalties"
+# The lists that a user's part can be added to, with the class that it must have.
+LISTS = {PENALTIES: Regulariser, "search.candidates": Candidate, "judge.terms": Score}
+# The names that begin with one of these act on a star field, whose kernel is measured without the loop.
+ON_STARS = (
+    *("kernel_size", "kernel_model", "family", "components", "prior", "varying", "per_channel"),
+    *("last_pass", "last_steps", "smoothing", "noise", "keep_sharp", "linear", "tile_size"),
+    *("star_fields", "support.size", "kernel.components", "judge.keep_sharp", "prepare"),
+    *("restore.smoothing", "restore.tile_size", "restore.overlap", "restore.patches"),
+)
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -33,7 +46,7 @@ class Configured(NamedTuple):
     ignored: dict[str, str]  # a message for each setting that has no effect
 
     def deviations(self, images: int, like: Tensor) -> Tensor | None:
-        """The given noise, (B,)."""
+        """Return the given noise as one value for each of so many `images`."""
         if self.noise is None:
             return None
         if not isinstance(self.noise, tuple):
@@ -52,8 +65,13 @@ def configure(
     blind: bool = True,
     burst: bool = False,
     guessed: bool = False,
+    others: Iterable[Any] = (),
 ) -> Configured:
-    """Flat settings are written first, then dotted ones. `guessed`: the call has a first kernel."""
+    """Write the flat settings that are `given` to a method, and then the dotted ones.
+
+    A call that has `guessed` has a first kernel. `others` are a user's parts that other runs take,
+    whose constants are no mistake here.
+    """
     label = f"method {method!r}" if isinstance(method, str) else "this method"
     chosen = (
         method if isinstance(method, Method) else METHODS[checks.choice("method", method, METHODS)]
@@ -65,31 +83,72 @@ def configure(
         else:
             ignored[name] = f"{name} is ignored: {label}, as set here, has no use for it"
     for name in sorted((name for name in given if "." in name), key=lambda name: name.count(".")):
-        # A user's own part may still have the old name.
-        path = name if constants.has(chosen, name) else current_name(name)
-        if written := _with_constant(chosen, path, given[name]):
+        if written := _with_constant(chosen, name, given[name]):
             chosen = written
         else:
-            near = difflib.get_close_matches(name, [n for n, _ in constants.listed(chosen)], 1, 0.8)
-            hint = f"; did you mean {near[0]!r}?" if near else ""
-            ignored[name] = f"{name} is ignored: in this release {label} has no such constant{hint}"
+            _check_name(name, chosen, given, others)
+            ignored[name] = f"{name} is ignored: {label}, as set here, has no such part or constant"
     if isinstance(chosen.kernel, MixtureKernel):
         checks.drawable(chosen.kernel.components, chosen.support.largest)
     for name, reason in _idle(chosen, given, blind, burst, guessed):
         if given.get(name) is not None and (name not in ("search", "varying") or given[name]):
             ignored.setdefault(name, f"{name} is ignored: {reason}")
-    return Configured(
-        replace(chosen, _given=frozenset(map(current_name, given))), given.get("noise"), ignored
-    )
+    on_stars = {
+        name: f"{name} is ignored on a star field, whose kernel is measured on its stars"
+        for name, value in given.items()
+        if name not in ignored and (name, value) != ("seed", 0) and _idle_on_stars(name, chosen)
+    }
+    if chosen.star_fields and chosen.star_fields.always:
+        ignored, on_stars = ignored | on_stars, {}
+    chosen = replace(chosen, _given=frozenset(given), _idle_on_stars=on_stars)
+    return Configured(chosen, given.get("noise"), ignored)
+
+
+def _idle_on_stars(name: str, method: Method) -> bool:
+    if method.star_fields is None:
+        return False
+    if (
+        "." in name
+        and name.startswith(("last_pass", "restore"))
+        and not method.star_fields.last_pass
+    ):
+        return False
+    if name.startswith(("last_pass.", "varying.")) and name != "varying.apply":
+        return True
+    return not any(f"{name}.".startswith(f"{start}.") for start in ON_STARS)
+
+
+def _check_name(name: str, method: Method, given: Mapping[str, Any], others: Iterable[Any]) -> None:
+    """Raise a `TypeError` unless some method or some part that a setting can choose has this name."""
+    places: list[tuple[str, Any]] = [("", m) for m in (method, DIFFERENTIABLE, *METHODS.values())]
+    places += [("support.", MeasuredSupport()), ("latent.", Denoiser(torch.add))]
+    for prefix, table in registry.PLACES.items():
+        own = [*(registry.build(table, "part", key) for key in table), *others]
+        places += [(f"{prefix}.", part) for part in own]
+    known = {found for prefix, part in places for found, _ in constants.listed(part, prefix)}
+    for key, part in given.items():
+        if key.rpartition(".")[0] in LISTS and not constants.is_constant(part):
+            known |= {key, *(found for found, _ in constants.listed(part, f"{key}."))}
+    if name not in known:
+        near = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean {near[0]!r}? " if near else ""
+        raise TypeError(f"unknown constant {name!r}; {hint}`kmtorch constants` lists them")
 
 
 def _with_constant(method: Method, name: str, value: Any) -> Method | None:
-    """None if there is no such constant. A penalty that the method lacks is added."""
+    """Return the method with this constant set, or None if it has none of that name.
+
+    A part that is given under a new name in one of the `LISTS` is added to it.
+    """
+    listed, _, key = name.rpartition(".")
+    if listed in LISTS and not constants.is_constant(value):
+        if not isinstance(value, kind := LISTS[listed]):
+            base = "Penalty" if kind is Regulariser else kind.__name__
+            raise TypeError(f"{name} must be an instance of a subclass of {base}, got {value!r}")
+        return constants.replaced(method, name, value) if constants.has(method, listed) else None
     if name.startswith(f"{PENALTIES}."):
         key, _, rest = name.removeprefix(f"{PENALTIES}.").partition(".")
         path = f"{PENALTIES}.{key}"
-        if not rest and isinstance(value, Regulariser):
-            return constants.replaced(method, path, value)
         if not constants.has(method, path) and key in registry.PENALTIES:
             penalty = registry.build(registry.PENALTIES, "penalty", key)
             method = constants.replaced(method, path, penalty)
@@ -104,15 +163,15 @@ def _with_constant(method: Method, name: str, value: Any) -> Method | None:
 def _idle(
     method: Method, given: Mapping[str, Any], blind: bool, burst: bool, guessed: bool
 ) -> Iterator[tuple[str, str]]:
-    """Settings that have a place in `method`, but that nothing there reads; and why."""
+    """Yield the settings that have a place in `method` but that nothing there reads, with the reason."""
     literal = isinstance(method.energy, IntensityEnergy) and type(method.latent) is Quadratic
     if literal:
         yield from ((name, "the paper's energy is a plain sum") for name in ("whiten", "halo"))
     if isinstance(method.last_pass, ClosedForm) and (literal or not blind):
         yield "noise", "the paper's steps have fixed weights"
-    if method.star_fields and method.star_fields.always:
-        for name in ("latent_weight", "decay", "rounds", "starts", "search", "halo"):
-            yield name, "a star field's kernel is measured, without the loop"
+    for name, part in given.items():
+        if isinstance(part, Candidate) and not (part.starts or method.draws_any_kernel):
+            yield name, "only a mixture of the family 'full' can take a candidate's shape"
     if isinstance(method.kernel, FreeKernel):
         ridge = f"{PENALTIES}.ridge"
         others = [n for n in given if n.startswith(PENALTIES) and not n.startswith(ridge)]
@@ -129,10 +188,19 @@ def _idle(
     if burst or guessed:
         why = "a burst gets one start" if burst else "initial is the only start"
         yield from ((name, why) for name in ("starts", "search"))
+        yield from ((name, why) for name in given if name.startswith("search."))
+
+
+def with_tags(
+    given: Mapping[str, Any], encoded: bool | None, method: str = "mixture"
+) -> dict[str, Any]:
+    """Return the settings with what a file's tags say of its tones, if they leave those open."""
+    undecided = given.get("linear", METHODS[method].linear) == "auto"
+    return {**given, "linear": encoded} if undecided and encoded is not None else dict(given)
 
 
 def warn(ignored: Mapping[str, str]) -> None:
-    """As from the nearest caller outside this package."""
+    """Warn of each ignored setting, as from the nearest caller outside this package."""
     level, frame = 1, inspect.currentframe()
     while ignored and frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
         level, frame = level + 1, frame.f_back
@@ -141,7 +209,7 @@ def warn(ignored: Mapping[str, str]) -> None:
 
 
 def flat_settings(method: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every flat setting's value under `method`, and the dotted ones that are given."""
+    """Return every flat setting's value under `method`, and the dotted ones that are given."""
     return _defaults(checks.choice("method", method, METHODS)) | settings.checked(given)
 
 

@@ -6,6 +6,7 @@ frozen dataclass. A dict of parts is addressed by its keys. Free of torch.
 
 import copy
 import inspect
+import math
 from collections.abc import Iterator
 from functools import cache, partial
 from types import NoneType, UnionType
@@ -19,6 +20,7 @@ Whole = Annotated[int, partial(checks.whole, least=0)]
 Odd = Annotated[int, checks.odd]
 Positive = Annotated[float, partial(checks.number, least=0, strict=True)]
 Weight = Annotated[float, partial(checks.number, least=0)]
+Real = Annotated[float, partial(checks.number, least=-math.inf)]
 Ratio = Annotated[float, partial(checks.number, least=1.05)]  # nearer 1, the levels never end
 Share = Annotated[float, checks.share]
 
@@ -50,7 +52,7 @@ def _members(part: Any) -> dict[str, Any]:
 
 
 def listed(part: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every constant and inner part, by its dotted name."""
+    """Yield every constant and inner part, by its dotted name."""
     for name, value in _members(part).items():
         yield prefix + name, value
         if isinstance(value, dict) or hasattr(value, "__dataclass_fields__") or not prefix:
@@ -65,7 +67,7 @@ def is_constant(value: Any) -> bool:
 
 
 def lookup(part: Any, path: str) -> Any:
-    """Raises KeyError if there is no such constant."""
+    """Return the constant at `path`, or raise a `KeyError`."""
     for name in path.split("."):
         part = _members(part)[name]
     return part
@@ -80,7 +82,7 @@ def has(part: Any, path: str) -> bool:
 
 
 def replaced(part: Any, path: str, value: Any) -> Any:
-    """A copy of `part` with `value` at `path`, unchecked. In a dict, None removes the entry."""
+    """Return a copy of `part` with `value` at `path`, unchecked. In a dict, None removes the entry."""
     name, _, rest = path.partition(".")
     value = replaced(_members(part)[name], rest, value) if rest else value
     if isinstance(part, dict):
@@ -113,13 +115,13 @@ def _conform(name: str, value: Any, hint: Any) -> Any:
 
 
 def checked(part: Any, path: str, value: Any) -> Any:
-    """`value` as the constant at `path` takes it; an error that names the path if it is wrong."""
+    """Return `value` as the constant at `path` takes it, or raise an error that names the path."""
     parent, _, name = path.rpartition(".")
     owner = lookup(part, parent) if parent else part
     hint = _annotations(type(owner)).get(name, type(_members(owner)[name]))  # type: ignore[arg-type]
     current = _members(owner)[name]
-    # So that a sweep can take a part on and off by [true, false]. These two were parts in 0.2.0.
-    if value is True and (not is_constant(current) or path in ("schedule.starts", "judge.rim")):
+    # So that a sweep can take a part on and off by [true, false].
+    if value is True and not is_constant(current):
         return current
     # Any entry of a dict of parts is optional.
     return _conform(path, value, hint | None if isinstance(owner, dict) else hint)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from kmtorch.config import constants, registry
 from kmtorch.config.methods import Method
+from kmtorch.config.settings import SETTINGS
 from kmtorch.estimate.schedule import Pyramid, Schedule, SingleScale
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.support import MeasuredSupport, Support
@@ -47,7 +48,7 @@ def _constant(path: str, absent: Any = None) -> Link:
 
 
 def _switch(part: Any, *paths: str) -> Link:
-    """True puts `part` at the first of `paths` that the method has, and false takes it away."""
+    """Return a switch that puts `part` at the first of `paths` that a method has, or takes it away."""
 
     def write(method: Method, on: bool) -> Method | None:
         written = (
@@ -59,7 +60,7 @@ def _switch(part: Any, *paths: str) -> Link:
 
 
 def _name(table: registry.Table, part: Any, absent: str | None = None) -> Any:
-    """The name that `part` is registered under, whatever its own constants are."""
+    """Return the name that `part` is registered under, whatever its own constants are."""
 
     def kinds(part: Any) -> set[type]:
         inner = (value for _, value in constants.listed(part) if not constants.is_constant(value))
@@ -73,7 +74,7 @@ def _name(table: registry.Table, part: Any, absent: str | None = None) -> Any:
 
 
 def _named(path: str, table: registry.Table, absent: str) -> Link:
-    """Swaps a part. The new one goes on with the old one's count of steps."""
+    """Return a link that swaps a part, which goes on with the old one's count of steps."""
 
     def write(method: Method, value: Any) -> Method | None:
         if not isinstance(value, str):
@@ -97,14 +98,23 @@ def _penalty(name: str, kind: Callable[[float], Any]) -> Link:
 
 
 def _with_second_moment(method: Method) -> Method:
-    """A mixture in a pyramid needs one, also where the method was made for something else."""
+    """Add the second moment's penalty, which any mixture in a pyramid needs."""
     return constants.replaced(method, "energy.penalties.second_moment", SecondMoment())
 
 
-def _kernel_size(method: Method, size: int | str) -> Method:
+def _kernel_size(method: Method, size: int | str | None) -> Method:
+    """Set the grid. A size that is given is the one fitted, however small the image."""
+    if size is None:
+        return method
     room = method.support.room
-    support = MeasuredSupport(room=room) if isinstance(size, str) else Support(size, room)
+    support = MeasuredSupport(room=room) if isinstance(size, str) else Support(size, None)
     return replace(method, support=support)
+
+
+def _size_name(method: Method) -> int | str | None:
+    if isinstance(method.support, MeasuredSupport):
+        return "auto"
+    return None if method.support.room else method.support.size
 
 
 def _kernel_model(method: Method, name: str) -> Method:
@@ -158,7 +168,7 @@ _LAST_PASS = _named("last_pass", registry.LAST_PASSES, "adaptive")
 
 
 def _last_pass(method: Method, value: Any) -> Method | None:
-    """Another than the method's own serves star fields too."""
+    """Set the last pass. Another than the method's own serves star fields too."""
     if not isinstance(value, str | LastPass):
         steps = _get(method, "last_pass.steps", ADMM.steps)
         value = ADMM(steps, denoiser=PluggedDenoiser(adapt(value)))
@@ -175,11 +185,18 @@ def _last_steps(method: Method, steps: int) -> Method | None:
     return written and (_set(written, "star_fields.last_pass.steps", steps) or written)
 
 
+# What a setting reads as under a method that has no place for it.
+_ABSENT = {
+    "components": MixtureKernel.components,
+    "inner_steps": MixtureKernel.optimizer.steps,
+    "initial_sigma": SingleScale.sigma,
+    "coarsening": Pyramid.coarsening,
+    "skip_finest": Pyramid.skip_finest,
+    "starts": Pyramid.starts,
+}
 # In the order of writing: first what swaps parts, then their constants.
 LINKS = {
-    "kernel_size": Link(
-        lambda m: "auto" if isinstance(m.support, MeasuredSupport) else m.support.size, _kernel_size
-    ),
+    "kernel_size": Link(_size_name, _kernel_size),
     "kernel_model": Link(
         lambda m: "free" if isinstance(m.kernel, FreeKernel) else "mixture", _kernel_model
     ),
@@ -195,27 +212,11 @@ LINKS = {
     "whiten": _switch(Whitening(), "energy.whitening", "energy.on_edges.whitening"),
     "kernel_weight": _penalty("ridge", Ridge),
     "covariance_weight": _penalty("covariance", Covariance),
-    "components": _constant("kernel.components", MixtureKernel.components),
-    "inner_steps": _constant("kernel.optimizer.steps", MixtureKernel.optimizer.steps),
+    **{name: _constant(s.path, _ABSENT.get(name)) for name, s in SETTINGS.items() if s.path},
     "exact": Link(lambda m: m.schedule.from_blurred, _exact),
-    "initial_sigma": _constant("schedule.sigma", SingleScale.sigma),
-    "latent_weight": _constant("schedule.weight"),
-    "decay": _constant("schedule.decay"),
     "latent_steps": Link(
         lambda m: m.latent.steps if isinstance(m.latent, Sparse) else Sparse.steps, _latent_steps
     ),
-    "coarsening": _constant("schedule.coarsening", Pyramid.coarsening),
-    "skip_finest": _constant("schedule.skip_finest", False),
-    "starts": _constant("schedule.starts", 1),
-    "rounds": _constant("schedule.rounds"),
-    "tolerance": _constant("schedule.tolerance"),
-    "seed": _constant("schedule.seed"),
     "last_steps": Link(lambda m: _get(m, "last_pass.steps", ADMM.steps), _last_steps),
-    "smoothing": _constant("restore.smoothing"),
-    "tile_size": _constant("restore.tile_size"),
-    "keep_sharp": _constant("judge.keep_sharp"),
-    "linear": _constant("linear"),
-    "per_channel": _constant("per_channel"),
-    "compile": _constant("compile"),
     "noise": Link(lambda m: None, lambda m, noise: m),  # a fact of the images, and of no part
 }

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field, replace
 
 from kmtorch.config import constants, limits
+from kmtorch.estimate.defocus import Defocus
 from kmtorch.estimate.energies import GradientEnergy, IntensityEnergy
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
 from kmtorch.estimate.search import Search
+from kmtorch.estimate.spectral import Spectral
 from kmtorch.estimate.support import Support
-from kmtorch.estimate.whitening import Whitening
+from kmtorch.estimate.unrolled import Unrolling
 from kmtorch.kernels import cleanup
 from kmtorch.kernels.families import Centred
 from kmtorch.kernels.free import FreeKernel
@@ -29,15 +31,13 @@ from kmtorch.priors.quadratic import Quadratic
 from kmtorch.priors.sparse import Sparse
 from kmtorch.restore.admm import ADMM, HYPER_LAPLACIAN, TV_L1
 from kmtorch.restore.closed_form import ClosedForm
-from kmtorch.restore.fringes import Fringes
 from kmtorch.restore.problem import LastPass
 from kmtorch.restore.restoration import Restoration
 from kmtorch.restore.weights import MeasuredWeight
-from kmtorch.select.cepstrum import Cepstrum
-from kmtorch.select.enlargement import Enlargement
 from kmtorch.select.evidence import EvidenceModel
+from kmtorch.select.score import Fit, NoBlur
 from kmtorch.select.spectrum import SpectrumModel
-from kmtorch.select.verdict import Blending, Judge
+from kmtorch.select.verdict import Judge
 from kmtorch.stars.recognition import StarFields
 from kmtorch.varying.variation import Variation
 
@@ -58,6 +58,9 @@ class Method(Loop):
     per_channel: bool = False
     compile: bool = False
     _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
+    # A message for each of those that does nothing on a star field.
+    _idle_on_stars: dict[str, str] = field(default_factory=dict, compare=False)
+    _unrolling: Unrolling | None = None  # the fast layer's estimate, in place of the loop's own
 
     @property
     def unfolds(self) -> bool:
@@ -65,15 +68,20 @@ class Method(Loop):
         return isinstance(self.kernel, MixtureKernel) and isinstance(self.schedule, Pyramid)
 
     @property
+    def draws_any_kernel(self) -> bool:
+        """Whether its mixture can take the shape of a candidate that competes as it is."""
+        return isinstance(self.kernel, MixtureKernel) and isinstance(self.kernel.family, Full)
+
+    @property
     def can_vary(self) -> bool:
         return self.unfolds and not self.per_channel
 
     @property
     def for_stars(self) -> "Method":
-        """With the last pass of a star field, which needs no layer taken out first."""
+        """The method with the last pass of a star field, which needs no layer taken out first."""
         if not (self.star_fields and self.star_fields.last_pass):
             return self
-        restore = replace(self.restore, lights=None, fringes=None)
+        restore = replace(self.restore, lights=None)
         return replace(self, last_pass=self.star_fields.last_pass, restore=restore)
 
 
@@ -81,17 +89,24 @@ _UNMENDED = Preparation(
     bars=None, lettering=None, point_lights=None, hot_pixels=None, highlights=None
 )
 # The quick methods take a smaller look at the evidence.
-_GLANCE = EvidenceModel(SpectrumModel(steps=3), window=4)
+_GLANCE = Judge(
+    evidence=EvidenceModel(SpectrumModel(steps=3), window=4),
+    terms={"fit": Fit(), "no_blur": NoBlur(enlargement=None)},
+    blending=None,
+    cepstrum=None,
+)
 
 PAPER = Method(
     schedule=SingleScale(rounds=5, tolerance=1e-3),
-    kernel=MixtureKernel(Centred(), components=9, optimizer=ConjugateSteps(2), halo=None),
+    kernel=MixtureKernel(
+        Centred(), components=9, optimizer=ConjugateSteps(2), halo=None, proximal=0
+    ),
     energy=IntensityEnergy({"ridge": Ridge(1e-4), "covariance": Covariance(1e-2)}),
     latent=Quadratic(weight=1e-2, decay=1.1),
     last_pass=ClosedForm(weight=1e-2, decays=True),
     prepare=_UNMENDED,
     support=Support(room=None),
-    judge=Judge(keep_sharp=False, evidence=_GLANCE),
+    judge=replace(_GLANCE, keep_sharp=False),
 )
 
 MIXTURE = Method(
@@ -103,11 +118,11 @@ MIXTURE = Method(
     star_fields=StarFields(),
     search=Search(),
     varying=Variation(),
-    judge=Judge(blending=Blending(), enlargement=Enlargement(), cepstrum=Cepstrum()),
-    restore=Restoration(weight=MeasuredWeight(), fringes=Fringes()),
+    restore=Restoration(weight=MeasuredWeight()),
     linear="auto",
 )
 
+# The three that follow are the default, with less work or with its derivative.
 FAST = replace(
     MIXTURE,
     schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True),
@@ -117,54 +132,52 @@ FAST = replace(
     last_pass=HYPER_LAPLACIAN(2, boundary=None, edge_weight=9, data_rho=1, edge_rho=180),
     search=None,
     varying=None,
-    judge=Judge(evidence=_GLANCE),
-    restore=Restoration(smoothing=0.2, fringes=Fringes()),
+    judge=_GLANCE,
+    restore=Restoration(smoothing=0.2),
 )
 
-SMOOTH = SmoothProximal()
-# The layer's. Few components keep the Hessians small.
+# The exact layer solves each kernel step to its optimum. It leaves out the steps that have no
+# derivative, and few components keep its Hessians small.
 DIFFERENTIABLE = replace(
     MIXTURE,
     kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
-    energy=GradientEnergy(MIXTURE.energy.penalties, Whitening(proximal=SMOOTH)),
-    latent=Sparse(proximal=SMOOTH),
-    last_pass=ADMM(boundary=None, glare=None, mismatch=None, proximal=SMOOTH),
+    last_pass=ADMM(16, floor=None, proximal=SmoothProximal()),
     prepare=_UNMENDED,
     star_fields=None,
-    search=None,
+    search=Search({"defocus": Defocus(), "spectral": Spectral()}, margin=0),
     varying=None,
-    judge=Judge(blending=Blending()),
+    judge=Judge(cepstrum=None),
     restore=Restoration(weight=MeasuredWeight(grain=0.1)),
     linear=False,
 )
 
-# The fast layer's coarse scales and last pass. `unrolled` gives its finest scale.
+# The fast layer does a fixed amount of work. `Unrolling` gives its finest scale.
 FAST_LAYER = replace(
     DIFFERENTIABLE,
     schedule=Pyramid(oversampling=None),
     kernel=MixtureKernel(Full(merging=0), components=12),
-    energy=MIXTURE.energy,
-    latent=Sparse(),
-    last_pass=ADMM(8, glare=None, mismatch=None, proximal=SMOOTH),
+    last_pass=ADMM(8, floor=None, proximal=SmoothProximal()),
     prepare=replace(_UNMENDED, region=Region(side=limits.COUNT), _complete=True),
+    search=None,
+    judge=Judge(terms=_GLANCE.terms, cepstrum=None),
     restore=Restoration(weight=MeasuredWeight(grain=0.1), tile_size=limits.COUNT),
 )
 
-# `deconvolve`'s. A known kernel is trusted more, and most where it is wide.
+# The method of `deconvolve`. A known kernel is trusted more, and most where it is wide.
 KNOWN = replace(
     MIXTURE,
     prepare=Preparation(region=Region(exponent=1)),
     restore=Restoration(
         weight=MeasuredWeight(gain=1.4, noise_power=0.6, floor_power=0.17, width_power=0.3),
-        fringes=Fringes(),
     ),
 )
 
 
 def for_burst(method: Method, warped: bool) -> Method:
-    """Several kernels take more rounds to settle than one. What the user has set stays.
+    """Return the method for a burst, whose kernels take more rounds to settle than one does.
 
-    Frames that the air has `warped` have faint wings too, so the default's guards against those go.
+    What the user has set stays. Frames that the air has `warped` have faint wings too, so the
+    default's guards against those go.
     """
     changes: dict[str, float | None] = {}
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
@@ -198,7 +211,7 @@ def _comparator(
         latent=latent,
         last_pass=last_pass,
         support=Support(room=None),
-        judge=Judge(keep_sharp=False, evidence=_GLANCE),
+        judge=replace(_GLANCE, keep_sharp=False),
         restore=Restoration(smoothing=smoothing),
     )
 

@@ -50,6 +50,15 @@ CLEANUPS: Table = {
     "islands": "kernels.cleanup:Islands",
     "support": "kernels.cleanup:Support",
 }
+# Where in a method each table's parts go.
+PLACES = {
+    "kernel.family": FAMILIES,
+    "latent": PRIORS,
+    "last_pass": LAST_PASSES,
+    "star_fields.last_pass": LAST_PASSES,
+    "kernel.optimizer": OPTIMIZERS,
+    "kernel.cleanup": CLEANUPS,
+}
 
 
 def build(table: Table, kind: str, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The loop on every scale in turn, for all candidates of all images in one batch."""
+"""The loop on every scale in turn, for all entrants of all images in one batch."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.iteration import IterationState, Watch
 from kmtorch.estimate.level import Level, Scale
 from kmtorch.estimate.loop import Loop, alternate
@@ -15,115 +15,122 @@ from kmtorch.kernels.family import Start
 from kmtorch.kernels.model import Kernel
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.scene import Scene
+from kmtorch.select.trace import Comparison, Stop
 
 # From a scene and kernels (B, n, h, h) at its scale, to their scores (B, n).
 Scorer = Callable[[Scene, Tensor], Tensor]
 
 
 class Estimate(NamedTuple):
+    """The kernels of a batch, and how they were found."""
+
     kernel: Kernel
     relaxation: Tensor  # (B, 1, 1, 1): the prior's weight in the last round, over its nominal one
     history: Tensor  # (B, rounds, 2): relative changes of kernel and image; NaN once stopped
+    comparisons: tuple[Comparison, ...]
+    stop: Stop | None  # None if no loop has run
 
 
 class CoarseToFine:
-    """One run up the scales. A candidate joins the batch on the scale that suits its start.
+    """One run up the scales. An entrant joins the batch on the scale that suits its start.
 
-    The first candidate is for every image, and no other joins before it.
+    No entrant joins before the first.
     """
 
-    kernel: Kernel  # with a row for each candidate, image and frame
-    start: Kernel  # the first candidate's, before any fit
+    kernel: Kernel  # with a row for each entrant, image and frame
+    start: Kernel  # the first entrant's, before any fit
 
     def __init__(
         self,
         scene: Scene,
         loop: Loop,
         size: int,
-        candidates: Sequence[Candidate],
+        entrants: Sequence[Entrant],
         watch: Watch | None = None,
     ) -> None:
-        self.scene, self.loop, self.candidates = scene, loop, candidates
-        self.scales = loop.schedule.scales(size)
+        self.scene, self.loop, self.scales = scene, loop, loop.schedule.scales(size)
+        self.waiting = sorted(entrants, key=lambda one: loop.schedule.entry(one, self.scales))
+        self.joined: list[Entrant] = []
         last = loop.schedule.last(scene.spectrum.bandwidth.detach(), self.scales)
         self.state = IterationState(loop.schedule, loop.latent, scene, last, watch)
         self.every = self.images = torch.arange(len(scene.sky), device=scene.sky.device)
-        self.table = self.every[:, None].repeat(1, len(candidates))  # an absent one is the first
-        self.handicaps = scene.sky.new_zeros(self.table.shape)
-        side = math.sqrt(math.prod(scene.frames.shape[-2:]))
-        self.comparison = loop.schedule.comparison(self.scales, side)
+        self.comparison = Comparison((entrants[0].name,))
         self.reached: Scale | None = None
 
     def advance(self, last: Scale) -> None:
-        """Up to and including the scale `last`."""
-        schedule, model = self.loop.schedule, self.loop.kernel
-        entries = [schedule.entry(candidate, self.scales) for candidate in self.candidates]
-        start = entries[0] if self.reached is None else self.reached.number + 1
-        for scale in self.scales[start : last.number + 1]:
-            if self.reached is None:
-                self.start = self.kernel = self._first(self.candidates[0], scale, self.every)
-            else:
+        """Run the loop on every scale up to and including `last`."""
+        schedule = self.loop.schedule
+        if self.reached is None:
+            first = schedule.entry(self.waiting[0], self.scales)
+        else:
+            first = self.reached.number + 1
+        for scale in self.scales[first : last.number + 1]:
+            if self.reached is not None:
                 self.kernel = schedule.upsampled(self.kernel, self.reached, scale)
-            for column in range(1, len(entries)):
-                if entries[column] == scale.number:
-                    self._join(column, scale)
+            while self.waiting and schedule.entry(self.waiting[0], self.scales) == scale.number:
+                self._join(self.waiting.pop(0), scale)
             if schedule.fits_on(scale):
                 scene = self.scene.zoomed(scale.zoom)
                 scene = scene if self.images is self.every else rows_of(scene, self.images)
-                level = Level(scene, scale, model, schedule.border)
+                level = Level(scene, scale, self.loop.kernel, schedule.border)
                 self.kernel = alternate(level, self.kernel, self.loop, self.state)
             self.reached = scale
 
     def select(self, score: Scorer) -> None:
-        """Only each image's best candidate goes on."""
+        """Keep only each image's best entrant."""
         assert self.reached is not None
-        scores = score(self.scene.zoomed(self.reached.zoom), self.kernel.whole[self.table])
-        best = (scores - self.handicaps).argmax(1)
-        rows = self.table.gather(1, best[:, None])[:, 0]
+        zoom, count = self.reached.zoom, len(self.every)
+        kernels = self.kernel.whole.detach().unflatten(0, (-1, count)).transpose(0, 1)
+        columns = zip(score(self.scene.zoomed(zoom), kernels).T, self.joined, strict=True)
+        scores = torch.stack([column - entrant.handicap for column, entrant in columns], 1)
+        self.comparison = Comparison(tuple(one.name for one in self.joined), kernels, scores, zoom)
+        rows = scores.argmax(1) * count + self.every
         self.state.keep(rows)
         self.kernel, self.images = self.kernel.rows(rows), self.every
 
     def finished(self) -> Estimate:
+        """Run the remaining scales, and return the kernels on the finest."""
         self.advance(self.scales[-1])
-        relaxation = self.state.rows.weight / self.loop.latent.weight
-        history = torch.stack(self.state.history, 1)
+        weight, last, converged = self.state.rows
         samples = self.scene.samples[self.images].repeat_interleave(self.kernel.frames, 0)
-        return Estimate(self.loop.schedule.finished(self.kernel, samples), relaxation, history)
+        kernel = self.loop.schedule.finished(self.kernel, samples)
+        stop = Stop(tuple(scale.zoom for scale in self.scales), last, converged)
+        history = torch.stack(self.state.history, 1)
+        return Estimate(kernel, weight / self.loop.latent.weight, history, (self.comparison,), stop)
 
-    def _join(self, column: int, scale: Scale) -> None:
-        candidate, every = self.candidates[column], self.every
-        images = every if candidate.images is None else candidate.images
-        self.table[images, column] = len(self.images) + every[: len(images)]
-        self.handicaps[:, column].index_fill_(0, images, candidate.handicap)
-        self.images = torch.cat([self.images, images])
-        self.kernel = self.kernel.joined(self._first(candidate, scale, images))
-        self.state.add(images)
-
-    def _first(self, candidate: Candidate, scale: Scale, images: Tensor) -> Kernel:
+    def _join(self, entrant: Entrant, scale: Scale) -> None:
         model, schedule, frames = self.loop.kernel, self.loop.schedule, self.scene.frames
-        sky = self.scene.sky[images].flatten(1).repeat_interleave(frames.shape[1], 0)
-        if candidate.kernels is None:
+        sky = self.scene.sky.flatten(1).repeat_interleave(frames.shape[1], 0)
+        if entrant.kernels is None:
             sigma = schedule.first_sigma(scale.full_size)
-            start = Start(sigma, candidate.start, schedule.start_count, schedule.seed, scale.size)
+            start = Start(sigma, entrant.start, schedule.start_count, schedule.seed, scale.size)
             state = model.first(start, frames).repeat(len(sky), 1, 1)
         else:
-            zoom = scale.zoom / candidate.zoom
-            state = model.imitation(candidate.kernels, scale.size, zoom, scale.fineness)
+            zoom = scale.zoom / entrant.zoom
+            state = model.imitation(entrant.kernels, scale.size, zoom, scale.fineness)
         halo, failed = torch.zeros_like(sky), torch.zeros_like(sky[:, 0], dtype=torch.bool)
-        return Kernel(model, state, halo, sky, failed, scale.size, frames.shape[1])
+        kernel = Kernel(model, state, halo, sky, failed, scale.size, frames.shape[1])
+        if self.joined:
+            self.kernel = self.kernel.joined(kernel)
+            self.images = torch.cat([self.images, self.every])
+            self.state.add(self.every)
+        else:
+            self.start = self.kernel = kernel
+        self.joined.append(entrant)
 
 
 def estimate(
     scene: Scene,
     loop: Loop,
     size: int,
-    candidates: Sequence[Candidate],
+    entrants: Sequence[Entrant],
     score: Scorer,
     watch: Watch | None = None,
 ) -> Estimate:
-    """Every frame's kernel, on a grid of `size`. Bursts take a single candidate."""
-    run = CoarseToFine(scene, loop, size, candidates, watch)
-    if len(candidates) > 1:
-        run.advance(run.comparison)
+    """Find every frame's kernel on a grid of `size`. A burst takes a single entrant."""
+    run = CoarseToFine(scene, loop, size, entrants, watch)
+    if len(entrants) > 1:
+        side = math.sqrt(math.prod(scene.frames.shape[-2:]))
+        run.advance(loop.schedule.comparison(run.scales, side))
         run.select(score)
     return run.finished()

@@ -33,10 +33,11 @@ Watch = Callable[[Step], object]
 
 
 class _Rows(NamedTuple):
-    """Each is (R, 1, 1, 1), for R candidates of all images."""
+    """What each row has of its own, as (R, 1, 1, 1) for the R entrants of all images."""
 
     weight: Tensor  # of the image prior, after its decay
     last: Tensor  # the number of its image's working scale
+    converged: Tensor  # the tolerance ended its last scale
 
 
 def _change(new: Tensor, old: Tensor) -> Tensor:
@@ -45,7 +46,7 @@ def _change(new: Tensor, old: Tensor) -> Tensor:
 
 
 class IterationState:
-    """The first rows are one for each image. The history and a watcher show those."""
+    """The state of the loop's rows. The history and a watcher show the first row of each image."""
 
     def __init__(
         self, schedule: Schedule, prior: Prior, scene: Scene, last: Tensor, watch: Watch | None
@@ -53,17 +54,17 @@ class IterationState:
         self.schedule, self.prior, self.watch, self.images = schedule, prior, watch, len(scene.sky)
         first = prior.weight if schedule.weight is None else schedule.weight
         weight = torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
-        self.rows = _Rows(weight, last)
+        self.rows = _Rows(weight, last, torch.zeros_like(last, dtype=torch.bool))
         self.decay = prior.decay if schedule.decay is None else schedule.decay
         # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
         self.history: list[Tensor] = []
 
     def add(self, images: Tensor) -> None:
-        """A row for each of these images."""
+        """Add a row for each of these images."""
         self.rows = _Rows(*(torch.cat([part, part[images]]) for part in self.rows))
 
     def keep(self, rows: Tensor) -> None:
-        """One for each image."""
+        """Keep only these rows, which are one for each image."""
         self.rows = rows_of(self.rows, rows)
 
     def rounds(self, level: Level) -> Iterator[Round]:
@@ -71,7 +72,7 @@ class IterationState:
         self.level, self.latent = level, level.blurred
         self.running = (self.rows.last >= scale.number).flatten()
         for number in range(schedule.rounds):
-            weight, last = self.rows
+            weight, last, _ = self.rows
             if self.history and self.decay != 1:
                 lower = schedule.decayed(weight, self.decay)
                 weight = lower.where(self.running.view_as(lower), weight)
@@ -98,6 +99,8 @@ class IterationState:
         new = new.where(ran, old)
         if self.schedule.tolerance:
             self.running = ran & (change >= self.schedule.tolerance).any(0)
+            ended = (~self.running).where(ran, self.rows.converged.flatten())
+            self.rows = self.rows._replace(converged=ended.view_as(self.rows.last))
         if self.watch and ran[: self.images].any():
             self.watch(self._report(new))
         return new

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from kmtorch.config.constants import Positive, Ratio, Share, Steps, Weight, Whole
 from kmtorch.config.settings import check_starts
-from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.level import Scale
 from kmtorch.kernels.centring import Centring
 from kmtorch.kernels.model import Kernel
@@ -33,23 +33,23 @@ class Schedule:
         return 1
 
     def scales(self, size: int) -> list[Scale]:
-        """Coarse to fine."""
+        """Return the scales, from coarse to fine."""
         return [Scale(0, 1, 1.0, size)]
 
     def selection(self, scales: list[Scale]) -> Scale:
-        """On which given kernels enter."""
+        """Return the scale on which given kernels enter."""
         return scales[0]
 
     def comparison(self, scales: list[Scale], side: float) -> Scale:
-        """After which the candidates are compared, for an image of this `side`."""
+        """Return the scale after which the entrants are compared, for an image of this `side`."""
         return self.selection(scales)
 
-    def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
-        """The number of the scale on which it starts."""
+    def entry(self, entrant: Entrant, scales: list[Scale]) -> int:
+        """Return the number of the scale on which `entrant` starts."""
         return 0
 
     def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
-        """The number of each image's working scale, which is the finest that it is fitted on."""
+        """Return the number of the finest scale that each image is fitted on."""
         return torch.full_like(bandwidth, len(scales) - 1)
 
     def first_sigma(self, size: int) -> float | None:
@@ -115,8 +115,8 @@ class Pyramid(Schedule):
         later = scales[self.selection(scales).number :]
         return next((s for s in later if s.zoom * side >= self.least_side), later[-1])
 
-    def entry(self, candidate: Candidate, scales: list[Scale]) -> int:
-        return 0 if candidate.kernels is None else self.selection(scales).number
+    def entry(self, entrant: Entrant, scales: list[Scale]) -> int:
+        return 0 if entrant.kernels is None else self.selection(scales).number
 
     def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
         if self.oversampling is None:

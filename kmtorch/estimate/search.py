@@ -1,85 +1,114 @@
-"""The candidates that are tried beside the plain start."""
+"""The one list of candidates, which are tried beside the loop's own start."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.config.constants import Weight
-from kmtorch.estimate.candidate import Candidate, Context
-from kmtorch.estimate.defocus import DefocusFit
-from kmtorch.estimate.retrieval import PhaseRetrieval
-from kmtorch.estimate.simpler import Defocus, SimplerModel, Spot
-from kmtorch.kernels.gaussians import monomials
-from kmtorch.kernels.parametric import discs
-
-
-class Proposal(ABC):
-    @abstractmethod
-    def __call__(self, context: Context) -> Candidate | None: ...
+from kmtorch.config.constants import Real, Weight
+from kmtorch.estimate.candidate import Candidate, Entrant, SearchProblem
+from kmtorch.estimate.defocus import Defocus
+from kmtorch.estimate.spectral import Spectral
+from kmtorch.kernels import parametric
+from kmtorch.kernels.given import on_grid
+from kmtorch.kernels.mixture import Mixture, from_gaussians
+from kmtorch.kernels.model import Kernel
 
 
 @dataclass(frozen=True)
-class Spectral(Proposal):
-    """Starts from the kernel that the power spectrum suggests, which needs no edges."""
+class Streak(Candidate):
+    """The trail of a small light, in a night scene that has any."""
 
-    retrieval: PhaseRetrieval = PhaseRetrieval()
-    handicap: Weight = 0.4  # it is made from the spectrum that then scores it, which flatters it
+    handicap: Real = -1.0  # it was measured, and not fitted to the scene
 
-    def __call__(self, context: Context) -> Candidate:
-        zoom, size = context.scale.zoom, context.scale.size
-        found = self.retrieval(context.scene.zoomed(zoom), size, context.evidence, context.seed)
-        return Candidate(found, zoom, handicap=self.handicap)
-
-
-@dataclass(frozen=True)
-class Disc(Proposal):
-    """Starts from the defocus that best fits the power spectrum. From a point, a wide one is missed."""
-
-    def __call__(self, context: Context) -> Candidate:
-        zoom, size = context.scale.zoom, context.scale.size
-        disc = discs(context.defocus_radius[:, 0] * zoom, size)
-        # A faint tilt, or in float64 rounding would choose how something so symmetric is split.
-        _, x, y, _, xy, _ = monomials(size, disc).view(-1, size, size)
-        return Candidate(disc * (1 + 1e-11 * (3 * x + 7 * y + xy)), zoom)
-
-
-@dataclass(frozen=True)
-class Streak(Proposal):
-    """Starts from the trail of a small light, in a night scene that has any."""
-
-    lead: Weight = 1.0  # added to its score, since it was measured and not fitted to the scene
-
-    def __call__(self, context: Context) -> Candidate | None:
-        lit: Tensor | None = context.scene.lit
-        if context.lights is None or lit is None:
+    def __call__(self, problem: SearchProblem) -> Tensor | None:
+        scene, lights = problem._scene, problem._lights
+        if lights is None or scene.lit is None or not scene.night.any():
             return None
-        if not len(dark := context.scene.night.flatten().nonzero()[:, 0]):
+        kernels = lights.typical(scene.lit * scene.night, problem.size)
+        return kernels if kernels.any() else None
+
+
+@dataclass(frozen=True)
+class Spot(Candidate):
+    """Up to three concentric Gaussians, as of a soft lens or a long exposure through the air.
+
+    Little data makes a free mixture ragged, so these are fitted to the loop's kernel.
+    """
+
+    starts: bool = False
+    competes: bool = True
+    _simple: ClassVar[bool] = True
+
+    def __call__(self, problem: SearchProblem) -> Mixture | None:
+        if (found := problem._found) is None:
             return None
-        kernels = context.lights.typical(lit[dark], context.scale.full_size)
-        found = (ops.total(kernels).flatten() > 0).nonzero()[:, 0]
-        return (
-            Candidate(kernels[found], handicap=-self.lead, images=dark[found])
-            if len(found)
-            else None
-        )
+        spot = parametric.spot(found.pixels, found.state.shape[1])
+        return from_gaussians(spot, found.halo[:, 0], found.size, "full")
+
+
+class Proposal(NamedTuple):
+    """What one candidate has proposed for a batch."""
+
+    name: str
+    candidate: Candidate
+    kernels: Tensor | Mixture  # (B, h, h), with unit sums
+    barred: Tensor | float  # (B,): infinite for an image that got no kernel, and otherwise 0
+
+    @property
+    def entrant(self) -> Entrant:
+        if self.candidate.competes:  # then the handicap is for the kernel as it was proposed
+            return Entrant(f"{self.name}, refined", self.kernels, handicap=self.barred)
+        return Entrant(self.name, self.kernels, handicap=self.barred + self.candidate.handicap)
 
 
 @dataclass(frozen=True)
 class Search:
-    candidates: dict[str, Proposal] = field(
+    """The candidates by name, and how near a tie their kernels are averaged."""
+
+    candidates: dict[str, Candidate] = field(
         default_factory=lambda: {
-            "disc": Disc(),
+            "defocus": Defocus(),
             "spectral": Spectral(),
             "streak": Streak(),
+            "spot": Spot(),
         }
     )
-    simpler: dict[str, SimplerModel] = field(
-        default_factory=lambda: {"spot": Spot(), "defocus": Defocus()}
-    )
-    defocus: DefocusFit = DefocusFit()
-    margin: Weight = 0.4  # models that score within this of the best are averaged with it
+    margin: Weight = 0.4  # kernels that score within this of the best are averaged with it
 
-    def __call__(self, context: Context) -> list[Candidate]:
-        return [made for propose in self.candidates.values() if (made := propose(context))]
+    def before(self, problem: SearchProblem) -> list[Proposal]:
+        """Return what the candidates propose that the loop starts from."""
+        return self._proposals(problem, {n: c for n, c in self.candidates.items() if c.starts})
+
+    def after(self, problem: SearchProblem, found: Kernel, made: list[Proposal]) -> list[Proposal]:
+        """Return the proposals that compete as they are. Those already `made` are used again."""
+        late = {n: c for n, c in self.candidates.items() if c.competes and not c.starts}
+        early = [proposal for proposal in made if proposal.candidate.competes]
+        return early + self._proposals(replace(problem, _found=found), late)
+
+    @torch.no_grad()
+    def _proposals(self, problem: SearchProblem, listed: dict[str, Candidate]) -> list[Proposal]:
+        made = ((name, candidate, candidate(problem)) for name, candidate in listed.items())
+        return [
+            Proposal(name, candidate, *_checked(name, kernels, problem))
+            for name, candidate, kernels in made
+            if kernels is not None
+        ]
+
+
+def _checked(name: str, kernels: Any, problem: SearchProblem) -> tuple[Any, Tensor | float]:
+    """Return a candidate's kernels with unit sums on the grid, and which of them are barred."""
+    count = len(problem.blurred)
+    if isinstance(kernels, Mixture) and kernels.halo.shape == (count,):
+        return kernels, 0.0
+    if not isinstance(kernels, Tensor) or kernels.ndim != 3 or len(kernels) != count:
+        found = tuple(kernels.shape) if isinstance(kernels, Tensor) else type(kernels).__name__
+        raise ValueError(f"the candidate {name!r} must return kernels ({count}, h, w), got {found}")
+    kernels = on_grid(kernels.to(problem.blurred), problem.size).clamp_min(0)
+    sums = ops.total(kernels)
+    usable = sums.isfinite() & (sums > 0)
+    point = on_grid(kernels.new_ones(1, 1, 1), problem.size)
+    barred = torch.zeros_like(sums).masked_fill(~usable, torch.inf).flatten()
+    return (kernels / sums).where(usable, point), barred

@@ -1,86 +1,76 @@
-"""The fast layer's solve: a fixed amount of work, with no wait for the host and no branch on data.
+"""The fast layer's estimate: a fixed amount of work, with no wait for the host and no branch on data.
 
-The coarse scales only propose a kernel, and are not recorded. Autograd sees every step of the
-finest scale and of the last pass.
+The coarse scales only propose a kernel, and are not recorded. Autograd sees every step of the finest.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from kmtorch.config import constants
-from kmtorch.config.methods import SMOOTH, Method
-from kmtorch.estimate.candidate import Candidate
+from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.coarse_to_fine import CoarseToFine, Estimate
 from kmtorch.estimate.iteration import IterationState
 from kmtorch.estimate.level import Level
-from kmtorch.estimate.loop import alternate
-from kmtorch.estimate.plan import plan_for
+from kmtorch.estimate.loop import Loop, alternate
 from kmtorch.kernels.mixture import Mixture, to_gaussians
 from kmtorch.kernels.mixture_model import MixtureKernel
-from kmtorch.kernels.model import Kernel
-from kmtorch.observe.preparation import Prepared
+from kmtorch.kernels.model import Kernel, KernelModel
+from kmtorch.observe.scene import Scene
 from kmtorch.optim.unrolled import Unrolled
-from kmtorch.pipeline import Given
 from kmtorch.priors.sparse import Sparse
-from kmtorch.select.finishing import Solution, judged, uniform_solution
-from kmtorch.select.verdict import Verdict
+from kmtorch.select.trace import Comparison, Stop
 
 ROUNDS = 2  # at most, on the finest scale
 
 
-def recorded(method: Method, step_sizes: Tensor, thresholds: Tensor) -> Method:
-    """The finest scale's parts. The tensors multiply its steps, and its first and last threshold."""
-    changes: dict[str, object] = {
-        "schedule.rounds": min(method.schedule.rounds, ROUNDS),
-        "kernel.optimizer": Unrolled(_factors=step_sizes),
-        "energy.whitening.proximal": SMOOTH,
-        "latent.proximal": SMOOTH,
-    }
-    if isinstance(latent := method.latent, Sparse):
-        changes["latent.first_threshold"] = latent.first_threshold * thresholds[0]
-        changes["latent.last_threshold"] = latent.last_threshold * thresholds[1]
-    for path, value in changes.items():
-        if constants.has(method, path):
-            method = constants.replaced(method, path, value)
-    return method
+@dataclass(frozen=True, eq=False)
+class Unrolling:
+    """The factors that a layer can learn, and the estimate that they act in."""
 
+    step_sizes: Tensor  # on each of the kernel fit's steps
+    thresholds: Tensor  # on the prior's first and last threshold
 
-def solve_unrolled(
-    frames: Tensor, coarse: Method, finest: Method, given: Given
-) -> tuple[Prepared, Solution, Verdict]:
-    """`frames` (B, 1, C, H, W) are finite. A given first kernel replaces the coarse scales."""
-    shown, blind = coarse.support.size, given.initial is None
-    prepared = finest.prepare.observe(frames, given.noise, shown, finest.latent.colour)
-    (coarse, size, _), (finest, *_) = (
-        plan_for(m, frames.shape[-2:], shown, blind) for m in (coarse, finest)
-    )
-    scene = finest.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
-    *_, below, top = coarse.schedule.scales(size)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
-        if given.initial is None:
+    def __call__(
+        self, scene: Scene, coarse: Loop, size: int, initial: Tensor | Mixture | None
+    ) -> Estimate:
+        """Find each image's kernel. An `initial` one takes the place of the coarse scales."""
+        finest, scales = self._finest(coarse), coarse.schedule.scales(size)
+        *_, below, top = scales
+        if initial is None:
             with torch.no_grad():
-                run = CoarseToFine(scene, coarse, size, [Candidate()])
+                run = CoarseToFine(scene, coarse, size, [Entrant()])
                 run.advance(below)
-                kernel = replace(
-                    coarse.schedule.upsampled(run.kernel, below, top), model=finest.kernel
-                )
+                kernel = coarse.schedule.upsampled(run.kernel, below, top)
+                kernel = replace(kernel, model=finest.kernel)
         else:
-            kernel = _first(given.initial, finest, scene.sky.flatten(1), size)
+            kernel = _first(initial, finest.kernel, scene.sky.flatten(1), size)
         last = torch.full_like(scene.sky, top.number)
         state = IterationState(finest.schedule, finest.latent, scene, last, None)
         level = Level(scene, top, finest.kernel, finest.schedule.border)
         kernel = finest.schedule.finished(alternate(level, kernel, finest, state), scene.samples)
-        found = Estimate(kernel, torch.ones_like(scene.sky), torch.stack(state.history, 1))
-        solution = uniform_solution(scene, found, finest, size=shown)
-    # Whoever proposes a kernel needs its gradient most where it is wrong.
-    judge = finest if blind else constants.replaced(finest, "judge.keep_sharp", False)
-    return prepared, solution, judged(prepared, solution, judge)
+        only = Comparison(("point" if initial is None else "initial",))
+        stop = Stop(tuple(scale.zoom for scale in scales), last, state.rows.converged)
+        history = torch.stack(state.history, 1)
+        return Estimate(kernel, torch.ones_like(scene.sky), history, (only,), stop)
+
+    def _finest(self, loop: Loop) -> Loop:
+        """Return the parts for the scale that is recorded."""
+        model, latent = loop.kernel, loop.latent
+        if isinstance(model, MixtureKernel):
+            model = replace(model, optimizer=Unrolled(_factors=self.step_sizes))
+        if isinstance(latent, Sparse):
+            first, last = self.thresholds
+            latent = replace(
+                latent,
+                first_threshold=latent.first_threshold * first,  # type: ignore[arg-type]
+                last_threshold=latent.last_threshold * last,  # type: ignore[arg-type]
+            )
+        schedule = replace(loop.schedule, rounds=min(loop.schedule.rounds, ROUNDS))
+        return Loop(schedule, model, loop.energy, latent)
 
 
-def _first(initial: Tensor | Mixture, method: Method, sky: Tensor, size: int) -> Kernel:
-    model = method.kernel
+def _first(initial: Tensor | Mixture, model: KernelModel, sky: Tensor, size: int) -> Kernel:
     if isinstance(initial, Mixture) and isinstance(model, MixtureKernel):
         state = model.family.nearest(to_gaussians(initial))  # with as many components as it has
     else:

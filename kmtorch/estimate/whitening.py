@@ -9,7 +9,6 @@ from kmtorch import ops
 from kmtorch.config.constants import Positive, Weight
 from kmtorch.estimate.level import Level
 from kmtorch.ops import fourier
-from kmtorch.ops.proximal import Proximal
 
 
 @dataclass(frozen=True)
@@ -24,10 +23,10 @@ class Whitening:
     floor: Positive = 0.3
     noise_spread: Weight = 3.5
     noise_prior: Positive = 0.11
-    proximal: Proximal = Proximal()
+    faint: Positive = 0.02  # a gradient this small counts as half an edge
 
     def weights(self, residual: Tensor, kernel_power: Tensor, level: Level) -> Tensor:
-        """W, from the `residual`'s power spectrum (B, 1, H, W')."""
+        """Return W, from the power spectrum (B, 1, H, W') of the `residual`."""
         weights = (kernel_power + self.texture * level.laplacian).rsqrt()
         rows, columns = (
             torch.fft.fftfreq(side, 1 / side, device=weights.device, dtype=weights.dtype)
@@ -44,7 +43,8 @@ class Whitening:
         return weights / (smoothed / (ops.average(smoothed) + 1e-20) + self.floor)
 
     def uncertainty(self, edges: Tensor, kernel_power: Tensor, level: Level) -> Tensor:
-        """The spectrum of the noise in the `edges`. Left out, the kernel grows spikes that fit it."""
-        count = ops.total(self.proximal.nonzero(edges))
+        """Return the spectrum of the noise in the `edges`, which the kernel would fit with spikes."""
+        squares = ops.energy(edges)
+        count = ops.total(squares / (squares + self.faint**2))
         passed = level.laplacian / (kernel_power + self.noise_prior * level.laplacian)
         return self.noise_spread * count * level.variance * passed

@@ -49,6 +49,7 @@ class MixtureKernel(KernelModel):
     optimizer: Optimizer = QuasiNewtonSteps()
     halo: Halo | None = Halo()
     damping: Weight = 0.3  # of the mean weight, added to each component's when scaling its steps
+    proximal: Weight = 0.1  # of a step's squared length; it makes the loop contract
 
     def first(self, start: Start, like: Tensor) -> Tensor:
         built_in = type(self.family).__module__.startswith("kmtorch.")  # a user's may change
@@ -74,12 +75,20 @@ class MixtureKernel(KernelModel):
         parameters = self.family.nearest(imitation.clusters(target, self.components))
         parameters = self.family.normalised(parameters, monomials(target.shape[-1], target))
         model = replace(
-            self, optimizer=QuasiNewtonSteps(imitation.STEPS, line_search=True), halo=None
+            self,
+            optimizer=QuasiNewtonSteps(imitation.STEPS, line_search=True),
+            halo=None,
+            proximal=0,
         )
         kernel = Kernel(model, parameters, zero, zero, zero[:, 0] > 0, target.shape[-1], 1)
         for _ in range(imitation.FITS):
             kernel = kernel.fit(energy or imitation.distance(target))
         return kernel
+
+    def like(self, given: Tensor | Mixture, kernel: Kernel) -> Kernel:
+        if isinstance(given, Mixture):
+            return super().like(given, kernel)
+        return replace(kernel, state=self.resembling(given).state, halo=0 * kernel.halo)
 
     def pixels(self, kernel: Kernel) -> Tensor:
         flat = self.family.densities(kernel.state).draw(monomials(kernel.size, kernel.state))
@@ -89,7 +98,7 @@ class MixtureKernel(KernelModel):
         family, halo, grid = self.family, kernel.halo, monomials(kernel.size, kernel.state)
         doubt = self.halo.doubt if self.halo else 0.0
         objective = Objective(
-            family, kernel.state, halo, kernel.sky, grid, energy, doubt, self.damping
+            family, kernel.state, halo, kernel.sky, grid, energy, doubt, self.damping, self.proximal
         )
         step, outcome = self.optimizer(objective, torch.zeros_like(kernel.state.flatten(1)))
         fitted = objective.moved(step)
@@ -119,7 +128,7 @@ class MixtureKernel(KernelModel):
         return halo_otf(size, shape, like, zoom) if self.halo else None
 
     def mixture(self, kernel: Kernel) -> Mixture:
-        """(B, T)."""
+        """Return the mixtures, with the leading dimensions (B, T)."""
         gaussians = self.family.gaussians(kernel.state.unflatten(0, (-1, kernel.frames)))
         halo = kernel.halo.view(-1, kernel.frames)
         return from_gaussians(gaussians, halo, kernel.size, self.family.name)

@@ -53,6 +53,12 @@ class KernelModel(ABC):
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
         """The state, moved by (R, 2) pixels right and up."""
 
+    def like(self, given: Tensor | Mixture, kernel: Kernel) -> Kernel:
+        """Return the kernels nearest to the `given` ones, in the form of `kernel`."""
+        state = self.imitation(given, kernel.size, 1.0, 1.0)
+        halo = given.halo[:, None] if isinstance(given, Mixture) else 0 * kernel.halo
+        return replace(kernel, state=state, halo=halo)
+
     def finished(self, kernel: Kernel, samples: Tensor) -> Tensor:
         """The state at the top of the pyramid, for a fit to so many `samples` (R, 1)."""
         return kernel.state

@@ -1,9 +1,11 @@
 """What one kernel step minimises over a mixture's parameters θ:
 
-    E(θ) = min over η ≥ 0 of ‖X * (K(θ) + ηH) - Y/g‖² + Σ penalties
+    E(θ) = min over η ≥ 0 of ‖X * (K(θ) + ηH) - Y/g‖² + Σ penalties + proximal·‖step‖²
 
 X and Y are the latent and the blurred image, or their gradients. H is the halo, whose amount η
-enters linearly and is solved for. g is X's gain, fitted once at the outset.
+enters linearly and is solved for. g is X's gain, fitted once at the outset. The step is θ - θ₀ in
+the units of `Family.step_sizes`. Many mixtures draw nearly one kernel, and without the last term
+rounding would choose among them.
 """
 
 from collections.abc import Sequence
@@ -30,6 +32,7 @@ class Objective:
     energy: Energy
     halo_doubt: float  # taken off η
     damping: float  # see `Family.step_sizes`
+    proximal: float
 
     def __post_init__(self) -> None:
         self.parameters = self.parameters.clone()  # never a view, which would compile anew
@@ -53,11 +56,12 @@ class Objective:
         self.sizes = data.steps(self.family.step_sizes(start, self.damping))
 
     def __call__(self, step: Tensor) -> Tensor:
-        """(R, N·P) -> (R,)."""
-        return self.at(self.family.densities(self.moved(step)))
+        """Return the energy (R,) after a `step` (R, N·P)."""
+        energy = self.at(self.family.densities(self.moved(step)))
+        return energy.add(dot(step, step)[:, 0], alpha=self.proximal) if self.proximal else energy
 
     def at(self, densities: Densities) -> Tensor:
-        """The same for any Gaussians (R, N)."""
+        """Return the energy of any Gaussians (R, N), without the proximal term."""
         data, kernel = self.energy.data, self.family.pixels(densities, self.grid)
         change = kernel - self.first
         transform = data.hartley(change)

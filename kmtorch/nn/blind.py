@@ -11,19 +11,18 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.config import checks, constants
 from kmtorch.config.configure import Configured, configure, warn
-from kmtorch.config.methods import DIFFERENTIABLE, FAST_LAYER, SMOOTH, Method
-from kmtorch.estimate.unrolled import recorded, solve_unrolled
+from kmtorch.config.methods import DIFFERENTIABLE, FAST_LAYER, Method
+from kmtorch.estimate.unrolled import Unrolling
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.nn.base import Layer, as_batch, per_image
 from kmtorch.nn.proposals import proposed
 from kmtorch.observe.repair import fill
 from kmtorch.ops import functional, runtime
-from kmtorch.ops.proximal import Proximal
+from kmtorch.ops.proximal import Proximal, SmoothProximal
 from kmtorch.optim.unrolled import Unrolled
-from kmtorch.pipeline import Given, solve
+from kmtorch.pipeline import Given, solve, solve_images
 from kmtorch.priors.sparse import Sparse
 from kmtorch.result import Result
-from kmtorch.select.finishing import restoration, restored
 
 _SETTINGS = (
     *("family", "prior", "last_pass", "components", "starts", "search", "rounds", "inner_steps"),
@@ -57,10 +56,11 @@ class _Call(NamedTuple):
 
 
 class BlindDeblur(Layer):
-    """Blind deblurring as a layer. Its thresholds are smooth, so that gradients reach the input.
+    """Blind deblurring as a layer. It is the method of `kmtorch.deblur`, with gradients.
 
     Args:
-        kernel_size: The side of the kernel's grid, which is odd.
+        kernel_size: The side of the kernel's grid, which is odd. By default it is 31, and less of
+            that is fitted on a small image.
         method: "fast" does a fixed amount of work, and is the one to train through. "mixture"
             solves every kernel fit to its optimum, and differentiates it there.
         gradient: "implicit" includes the kernel's dependence on the input. "fixed" treats the
@@ -86,10 +86,11 @@ class BlindDeblur(Layer):
     log_step_sizes: Tensor
     log_thresholds: Tensor
     method = "mixture"  # also of a layer that an earlier release has pickled
+    _size_is_given = True
 
     def __init__(
         self,
-        kernel_size: int = 31,
+        kernel_size: int | None = None,
         *,
         method: str = "mixture",
         gradient: str = "implicit",
@@ -102,7 +103,8 @@ class BlindDeblur(Layer):
         for name in settings:
             if name not in _SETTINGS and "." not in name:
                 raise TypeError(f"unknown setting {name!r}; {checks.suggest(name, _SETTINGS)}")
-        self.kernel_size, self.gradient, self._overrides = kernel_size, gradient, {}
+        self.kernel_size = DIFFERENTIABLE.support.size if kernel_size is None else kernel_size
+        self._size_is_given, self.gradient, self._overrides = kernel_size is not None, gradient, {}
         self.method = checks.choice("method", method, _METHODS)
         for name, value in settings.items():
             if isinstance(value, torch.nn.Module):
@@ -133,20 +135,23 @@ class BlindDeblur(Layer):
 
     def _settings(self) -> dict[str, Any]:
         own = {n: self._modules.get(n.replace(".", "_"), v) for n, v in self._overrides.items()}
-        return own | {"kernel_size": checks.odd("kernel_size", self.kernel_size, 3)}
+        size = checks.odd("kernel_size", self.kernel_size, 3)
+        given = self._size_is_given or size != DIFFERENTIABLE.support.size
+        return own | {"kernel_size": size} if given else own
 
     def _configured(self) -> Configured:
         checks.choice("gradient", self.gradient, _GRADIENTS)
         chosen = configure(_METHODS[self.method], self._settings())
         method = chosen.method
-        # A setting may have swapped these. The fast method's coarse scales are not recorded.
-        for path in ("last_pass.proximal", *["latent.proximal"] * (self.method != "fast")):
-            if constants.has(method, path) and type(constants.lookup(method, path)) is Proximal:
-                method = constants.replaced(method, path, SMOOTH)
+        if (
+            type(getattr(method.last_pass, "proximal", None)) is Proximal
+        ):  # a setting has swapped it
+            method = constants.replaced(method, "last_pass.proximal", SmoothProximal())
         return chosen._replace(method=method)
 
     def _records(self, *given: Any) -> bool:
-        """A `DataParallel` replica holds its parameters as plain attributes."""
+        """Return whether anything needs a gradient."""
+        # A `DataParallel` replica holds its parameters as plain attributes.
         held = (value for part in self.modules() for value in vars(part).values())
         inner = (
             t for mixture in given if isinstance(mixture, Mixture) for t in vars(mixture).values()
@@ -167,35 +172,26 @@ class BlindDeblur(Layer):
         weight = per_image("latent_weight", latent_weight, self.log_latent_weight, frames)
         smooth = per_image("smoothing", smoothing, self.log_smoothing, frames)
         method = constants.replaced(chosen.method, "restore.smoothing", smooth)
+        if self.method == "fast":
+            factors = (log.to(frames).exp() for log in (self.log_step_sizes, self.log_thresholds))
+            # Whoever proposes a kernel needs its gradient most where it is wrong.
+            judge = method.judge if initial is None else replace(method.judge, keep_sharp=False)
+            method = replace(method, judge=judge, _unrolling=Unrolling(*factors))
         first = None if initial is None else proposed(initial, method, frames)
         noise, fixed = chosen.deviations(len(frames), frames), self.gradient == "fixed"
         return _Call(frames, method, Given(noise, first, fixed_kernel=fixed, weight=weight))
 
     def _run(self, images: Tensor, whole: bool, *options: Any) -> tuple[Tensor, Result | None]:
-        """The `whole` result has a status, for which the host has to wait."""
-        batch, result = as_batch(images), None
+        """Return the images, and if wanted the `whole` result, for whose status the host has to wait."""
+        batch = as_batch(images)
         functional.check_fits(batch, self.kernel_size, self.kernel_size)
         record = self._records(images, *options)
         # A user's part may be random, or keep running statistics, so it is run only once.
         saving = self.method == "fast" and not any(map(_is_part, self._settings().values()))
         with runtime.solving(images.device, record=record), ops.recomputing(saving):
-            frames, method, given = self._call(batch, *options)
-            if self.method == "fast":
-                factors = (
-                    log.to(frames).exp() for log in (self.log_step_sizes, self.log_thresholds)
-                )
-                prepared, solution, verdict = solve_unrolled(
-                    frames, method, recorded(method, *factors), given
-                )
-                result = restored(prepared, solution, method, verdict) if whole else None
-                image = (
-                    result.image
-                    if result
-                    else restoration(prepared, solution, method, verdict.strength)
-                )
-            else:
-                result = solve(frames, method, given)
-                image = result.image
+            call = self._call(batch, *options)
+            result = solve(*call) if whole else None
+            image = result.image if result else solve_images(*call)
         return image.where(batch.isfinite(), batch).to(images.dtype).reshape(images.shape), result
 
     @_uncompiled

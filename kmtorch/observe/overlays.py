@@ -6,7 +6,6 @@ Their edges are sharp, and would pass for a sharp scene. Images are (B, 1, H, W)
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,15 +18,6 @@ from kmtorch.observe.scene import CELL
 LEAST_SIDE = 48  # px; a smaller image has too little scene to tell an overlay from
 
 
-class Overlay(NamedTuple):
-    mask: Tensor  # (B, 1, H, W)
-    given: Tensor  # (B, C, H, W), the images as they came
-
-    def over(self, images: Tensor) -> Tensor:
-        """A burst's shifts can carry the mask beyond itself, so any gap is filled too."""
-        return self.given.where(self.mask | images.isnan(), images)
-
-
 @dataclass(frozen=True)
 class Bars:
     """Lines of one value along a border, which end in a step that is steeper than the scene beyond."""
@@ -38,7 +28,7 @@ class Bars:
     widest: Share = 0.35  # of the image
 
     def __call__(self, grey: Tensor) -> Tensor:
-        """True on them."""
+        """Return a mask that is true on the bars."""
         if min(grey.shape[-2:]) < LEAST_SIDE:
             return torch.zeros_like(grey, dtype=torch.bool)
         stride = max(1, min(grey.shape[-2:]) // 128)  # along the lines; a sample will do
@@ -77,7 +67,7 @@ class Bars:
 
 
 def _cell_maximum(values: Tensor) -> Tensor:
-    """As `max_pool2d` would, which also tracks where each lies, at several times the cost."""
+    """Return each cell's maximum. `max_pool2d` also tracks where it lies, at several times the cost."""
     rows, columns = values.shape[-2:]
     values = functional.pad(values, (0, -columns % CELL, 0, -rows % CELL), value=-torch.inf)
     across = values.unflatten(-2, (-1, CELL)).amax(-2)
@@ -105,7 +95,7 @@ class Lettering:
     scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
 
     def __call__(self, grey: Tensor) -> Tensor | None:
-        """True on and around it; None if the batch has none."""
+        """Return a mask that is true on and around the lettering, or None if the batch has none."""
         rows, columns = grey.shape[-2:]
         if min(rows, columns) < LEAST_SIDE:
             return None
@@ -142,7 +132,7 @@ class Lettering:
         return self._trimmed(area, reduce(torch.maximum, _bends(grey)) > limit)
 
     def _trimmed(self, area: Tensor, sharp: Tensor) -> Tensor:
-        """Without the scene around the letters, which is reached from outside past no sharp pixel."""
+        """Return `area` less the scene around the letters, which is smooth up to its rim."""
         scene, smooth = 1 - area, 1 - ops.window_maximum(sharp.to(area.dtype), 3)
         for _ in range(2 * CELL):  # as deep as the area was grown; a caption's box may be faint
             scene = scene.maximum(ops.window_maximum(scene, 3) * smooth)

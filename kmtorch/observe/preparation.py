@@ -15,8 +15,8 @@ from kmtorch.burst.stacking import Stacking
 from kmtorch.burst.warp import Unwarping
 from kmtorch.io.arrays import linear_to_srgb
 from kmtorch.observe.highlights import Highlights
-from kmtorch.observe.observation import Observation
-from kmtorch.observe.overlays import Bars, Lettering, Overlay
+from kmtorch.observe.observation import Cause, Observation
+from kmtorch.observe.overlays import Bars, Lettering
 from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.repair import HotPixels, mended, scaled, without_hot
 from kmtorch.observe.scene import Region, RegionOfInterest, Scene
@@ -26,15 +26,27 @@ TILE, MARGIN = 1024, 96  # px: large images are searched in tiles, to bound memo
 
 
 class Prepared(NamedTuple):
-    observation: Observation  # of the whole frames, which are NaN under the overlay
+    """All that was observed of a batch."""
+
+    observation: Observation  # of the whole frames
     roi: RegionOfInterest  # where the kernel is estimated
-    overlay: Overlay | None
+    overlaid: Tensor | None  # (B, C, H, W): the images as they came, if any has an overlay
     shifts: Tensor  # (B, T, 2), whole pixels by which the frames were moved
     warped: bool  # they were resampled too
+
+    def with_overlay(self, images: Tensor) -> Tensor:
+        """Return restored `images` (B, C, H, W) with their overlays put back."""
+        overlay = self.observation.marked(Cause.OVERLAY)
+        if overlay is None or self.overlaid is None:
+            return images
+        # A burst's shifts can carry the gap beyond the overlay itself.
+        return self.overlaid.where(overlay[:, 0] | images.isnan(), images)
 
 
 @dataclass(frozen=True)
 class Preparation:
+    """The parts that measure a batch, and that find the pixels for its mask."""
+
     bars: Bars | None = Bars()
     lettering: Lettering | None = Lettering()
     point_lights: PointLights | None = PointLights()
@@ -48,24 +60,19 @@ class Preparation:
     _complete: bool = False  # the caller has filled every gap
 
     def observe(
-        self,
-        frames: Tensor,
-        noise: Tensor | None,
-        size: int,
-        colour: bool,
-        decoded: Tensor | None = None,
+        self, frames: Tensor, noise: Tensor | None, size: int, colour: bool, decoded: bool = False
     ) -> Prepared:
-        """Frames (B, T, C, H, W), for kernels up to `size`, which are fitted in `colour` or in grey.
+        """Measure frames (B, T, C, H, W), for kernels up to `size` that are fitted in `colour` or grey.
 
-        `noise` (B,) is a known standard deviation, in the frames' units. `decoded` (B,) marks those
-        that were turned from display values into light.
+        `noise` (B,) is a known standard deviation, in the frames' units. Frames that were `decoded`
+        have been turned from display values into light.
         """
-        overlay = self._overlay(frames, size, decoded)
-        frames = frames.masked_fill(overlay.mask[:, None], torch.nan) if overlay else frames
+        overlay, overlaid = self._overlay(frames, size, decoded)
+        frames = frames if overlay is None else frames.masked_fill(overlay, torch.nan)
         frames, shifts = registered(frames, self.statistics, self.hot_pixels, self.culling.coarse)
         observation = self._measured(frames, noise, decoded)
         unwarped = self.unwarp(observation, shifts) if self.unwarp else None
-        observation = unwarped or observation
+        observation = (unwarped or observation).with_cause(Cause.OVERLAY, overlay)
         roi = self.region.roi(
             observation,
             size,
@@ -74,23 +81,26 @@ class Preparation:
             colour=colour,
             measure=noise is None,
         )
-        return Prepared(observation, roi, overlay, shifts, unwarped is not None)
+        return Prepared(observation, roi, overlaid, shifts, unwarped is not None)
 
     def in_colour(self, observation: Observation, size: int) -> Scene:
-        """The scene with all of its channels."""
+        """Return the scene with all of its channels."""
         parts = self.statistics, self.point_lights
         return self.region.scene(
             self.region.roi(observation, size, *parts, colour=True, measure=False), size
         )
 
-    def _overlay(self, frames: Tensor, size: int, decoded: Tensor | None) -> Overlay | None:
+    def _overlay(
+        self, frames: Tensor, size: int, decoded: bool
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """Return the overlays' pixels (B, 1, 1, H, W) and the images that hold them, or None."""
         if not (self.bars or self.lettering):
-            return None
+            return None, None
         # A burst's is its first frame's. What only that frame lacks is no bar.
         first = reduce(lambda seen, frame: seen.where(seen.isfinite(), frame), frames.unbind(1))
         grey = ops.channel_mean(first.detach())
-        if decoded is not None:  # an overlay was drawn on the display values
-            grey = linear_to_srgb(grey).where(decoded.view(-1, 1, 1, 1), grey)
+        if decoded:  # an overlay was drawn on the display values
+            grey = linear_to_srgb(grey)
         mask = self.bars(grey) if self.bars else torch.zeros_like(grey, dtype=torch.bool)
         if (
             self.lettering
@@ -103,31 +113,29 @@ class Preparation:
                 lit = lit * (ops.average(lit) < self.statistics.darkness)
                 found = found & ~self.point_lights.trails(lit, size)
             mask = mask | found
-        return Overlay(mask, first) if mask.any() else None
+        return (mask[:, None], first) if mask.any() else (None, None)
 
-    def _measured(
-        self, frames: Tensor, noise: Tensor | None, decoded: Tensor | None
-    ) -> Observation:
+    def _measured(self, frames: Tensor, noise: Tensor | None, decoded: bool) -> Observation:
         def statistics(frames: Tensor) -> Statistics:
             given = None if noise is None else noise.view(-1, 1, 1, 1, 1)
             return self.statistics(frames, given, decoded)._replace(complete=self._complete)
 
         found = self._masked(frames, statistics(frames))
-        if found.hot is None:
+        if (hot := found.marked(Cause.DEFECT)) is None:
             return found
         # Hot pixels pass for fine detail of a sharp scene, and for the clipped lights of a night.
         clean = torch.empty_like(frames)
         for read, keep, to in ops.spans(frames.shape[-2], TILE, 1):
-            band = without_hot(frames[..., read, :], found.hot[..., read, :])
+            band = without_hot(frames[..., read, :], hot[..., read, :])
             clean[..., to, :] = band[..., keep, :]
         return self._masked(frames, statistics(clean))
 
     def _masked(self, frames: Tensor, stats: Statistics) -> Observation:
-        """With its hot pixels and its highlights marked."""
+        """Return the observation, with its defects and its highlights in the mask."""
         hot = torch.zeros_like(frames, dtype=torch.bool) if self.hot_pixels else None
         covered = torch.zeros_like(frames, dtype=torch.bool) if self.highlights else None
         if hot is None and covered is None:
-            return Observation(frames, stats, None, None)
+            return Observation(frames, stats)
         tiles = (ops.spans(length, TILE, MARGIN) for length in frames.shape[-2:])
         for (read_y, keep_y, to_y), (read_x, keep_x, to_x) in itertools.product(*tiles):
             values, known = scaled(frames[..., read_y, read_x], stats)
@@ -142,6 +150,5 @@ class Preparation:
         seen = (nothing if mask is None else mask.any() for mask in (hot, covered, stats.night))
         spikes, lamps, night = torch.stack(list(seen)).tolist()
         # A night keeps its mask even if that is empty, since the region adds larger lights to it.
-        return Observation(
-            frames, stats, hot if spikes else None, covered if lamps or night else None
-        )
+        masked = Observation(frames, stats).with_cause(Cause.DEFECT, hot if spikes else None)
+        return masked.with_cause(Cause.HIGHLIGHT, covered if lamps or night else None)

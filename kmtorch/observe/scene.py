@@ -11,7 +11,7 @@ from torch.nn import functional
 from kmtorch import ops
 from kmtorch.config.constants import Count, Positive, Share
 from kmtorch.observe.noise_model import Spectrum
-from kmtorch.observe.observation import Observation
+from kmtorch.observe.observation import Cause, Observation
 from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.repair import fill
 from kmtorch.observe.statistics import Statistics, StatisticsEstimator
@@ -33,7 +33,7 @@ class Scene(NamedTuple):
 
     @property
     def samples(self) -> Tensor:
-        """(B, 1): how many of a frame's values tell more of the scene than of the noise."""
+        """The number (B, 1) of a frame's values that tell more of the scene than of the noise."""
         return (ops.total(self.trust) * self.spectrum.bandwidth.square()).detach().flatten(1) + 1
 
     def zoomed(self, zoom: float) -> "Scene":
@@ -67,7 +67,7 @@ def _cut(batch: Tensor, windows: list[tuple[slice, slice]]) -> Tensor:
 
 
 def _trust(known: Tensor, size: int) -> Tensor:
-    """0 on large gaps, and around them for a cell and a quarter of the kernel's side."""
+    """Return 0 on large gaps and for a cell and a quarter of `size` around them, and 1 elsewhere."""
     gaps = (ops.block_mean(known, min(CELL, *known.shape[-2:])) < 0.5).to(known.dtype)
     gaps = ops.window_maximum(gaps, 2 * (size // (4 * CELL)) + 3)
     return functional.interpolate(1 - gaps, known.shape[-2:])
@@ -92,18 +92,16 @@ class Region:
         colour: bool,
         measure: bool,
     ) -> RegionOfInterest:
-        """For kernels up to `size`. With `measure`, the noise of the channels' mean is found anew."""
-        frames, stats, hot, covered = observed
+        """Cut out the region for kernels up to `size`. With `measure`, its noise is found anew."""
+        frames, stats = observed.frames, observed.stats
         if shape := self._smaller(frames, size):
             cell = self._coarse_cell(shape)
             coarse = (ops.block_mean(frames[:, :1].detach(), cell) - stats.offset) / stats.scale
             coarse = coarse.where(coarse < stats.ceiling, torch.nan).mean((1, 2))
             windows = list(self._windows(coarse, shape, frames))
-            hot, covered = (
-                None if mask is None else _cut(mask, windows) for mask in (hot, covered)
-            )
-            frames = _cut(frames, windows)
-        values, known = Observation(frames, stats, hot, covered).values()
+            observed = observed.each(lambda part: _cut(part, windows))
+        frames, covered = observed.frames, observed.marked(Cause.HIGHLIGHT)
+        values, known = observed.values()
         lit = ops.channel_mean(values[:, 0].detach())
         # The lights of an object on a sky are the object itself.
         lit = lit * (
@@ -118,20 +116,17 @@ class Region:
         # The channels' mean, a power, or the scene without its highlights has a range of its own.
         variance, spectrum = stats.variance, stats.spectrum
         merge = values.shape[2] > 1 and not colour
-        decoded = None if self.exponent == 1 else stats.decoded
-        if decoded is not None:
-            light = (values + stats.offset / stats.scale).clamp_min(1e-4)
-            values = (light**self.exponent).where(decoded, values)
-        if merge or covered is not None or decoded is not None:
+        decoded = stats.decoded and self.exponent != 1
+        if decoded:
+            values = (values + stats.offset / stats.scale).clamp_min(1e-4) ** self.exponent
+        if merge or covered is not None or decoded:
             values = values.mean(2, keepdim=True) if merge else values
             filled = ~frames.isfinite() if covered is None else ~frames.isfinite() | covered
             filled = filled.any(2, keepdim=True) if merge else filled
             own = statistics(values, None if measure else variance.sqrt(), filled=filled)
-            changed = torch.full_like(stats.flat, merge)
+            changed = torch.full_like(stats.flat, merge or decoded)
             if covered is not None:
                 changed = changed | covered.flatten(1).any(1).view_as(changed)
-            if decoded is not None:
-                changed = changed | decoded
             values = ((values - own.offset) / own.scale).where(changed, values)
             variance = own.variance.where(changed, variance)
             pairs = zip(own.spectrum, spectrum, strict=True)
@@ -154,7 +149,7 @@ class Region:
     def _night_lights(
         self, values: Tensor, stats: Statistics, highlights: Tensor, trails: Tensor
     ) -> Tensor:
-        """Thin trails pass for a sharp scene, and so do the rims of all that is clipped.
+        """Return a night scene's thin trails and the rims of its clipped areas, which look sharp.
 
         On a dark sky they may be the subject itself, such as cells. Then few of them are clipped.
         """
@@ -177,7 +172,7 @@ class Region:
     def _windows(
         self, coarse: Tensor, shape: ops.Shape, frames: Tensor
     ) -> Iterator[tuple[slice, slice]]:
-        """Each image's window with the most unclipped edges in both directions."""
+        """Yield each image's window with the most unclipped edges in both directions."""
         (rows, columns), cell = shape, self._coarse_cell(shape)
         slopes = torch.stack([coarse.diff(dim=2)[:, 1:], coarse.diff(dim=1)[:, :, 1:]])
         # Running sums give every window's total, in time linear in the pixels.

@@ -30,7 +30,7 @@ class Statistics(NamedTuple):
     photon: Tensor
     variance: Tensor  # where the scene is bright
     spectrum: Spectrum
-    decoded: Tensor | None = None  # true where display values became light, whose zero is known
+    decoded: bool = False  # display values became light, whose zero is known
     complete: bool = False  # no pixel can be missing, so none is looked for
 
 
@@ -56,12 +56,12 @@ class StatisticsEstimator:
         self,
         frames: Tensor,
         noise: float | Tensor | None = None,
-        decoded: Tensor | None = None,
+        decoded: bool = False,
         filled: Tensor | None = None,
     ) -> Statistics:
-        """`noise` is a known standard deviation in the frames' units.
+        """Measure `frames`. `noise` is a known standard deviation, in their units.
 
-        Images that were `decoded` (B,) from display values are dark only if they looked so before.
+        Images that were `decoded` from display values are dark only if they looked so before.
         Pixels that were `filled` in have no noise, so it is measured on the others.
         """
         levels = in_bands(frames, 3, _trimmed_means)
@@ -88,10 +88,8 @@ class StatisticsEstimator:
         # The darkest block is a noise dip below the background.
         background = 1.5 * (read + 1e-12).sqrt()
         shown, noisy = levels, 2 * background
-        if decoded is not None:
-            decoded = decoded.view_as(scale)
-            shown = linear_to_srgb(levels).where(decoded, levels)
-            noisy = linear_to_srgb(noisy).where(decoded, noisy)
+        if decoded:
+            shown, noisy = linear_to_srgb(shown), linear_to_srgb(noisy)
         middle = shown.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
         dark = ((shown < self.sky_level + noisy) & known).sum(-1, keepdim=True)
         sky = (dark > self.sky_share * known.sum(-1, keepdim=True)).to(frames.dtype)
@@ -108,9 +106,9 @@ class StatisticsEstimator:
     def _ceiling(
         self, frames: Tensor, peak: Tensor, low: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Clipping piles pixels up at the maximum; a smooth peak has more of them just below it.
+        """Return the level above which each channel is clipped, and the largest share that is.
 
-        Also returns the largest share of a channel that is clipped.
+        Clipping piles pixels up at the maximum, where a smooth peak has more of them just below it.
         """
 
         def count(test: Callable[[Tensor], Tensor]) -> Tensor:

@@ -1,7 +1,8 @@
-"""The non-smooth functions of a solver, in a hard form and a differentiable one."""
+"""Thresholds and proximal steps."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from kmtorch.config.constants import Positive
@@ -9,26 +10,28 @@ from kmtorch.ops.differences import energy
 
 
 def exceeds(values: Tensor, threshold: Tensor | float) -> Tensor:
-    """1 above the threshold and 0 below; as floats, which are far faster than a mask."""
+    """Return 1 above the threshold and 0 below, as floats, which are far faster than a mask."""
     return (values - threshold).gt_(0)
+
+
+def below(values: Tensor, threshold: Tensor, steepness: float) -> Tensor:
+    """Return 1 / (1 + (values / threshold)^steepness), which is a smooth step from 1 to 0.
+
+    A hard step would turn a change in a value's last bit into an edge that comes or goes.
+    """
+    logs = (values + 1e-12).log_()
+    return torch.add(steepness * threshold.log(), logs, alpha=-steepness).sigmoid_()
 
 
 @dataclass(frozen=True)
 class Proximal:
-    """Hard thresholds."""
-
-    def below(self, values: Tensor, threshold: Tensor) -> Tensor:
-        """1 up to the threshold, and 0 above. `values` is overwritten."""
-        return values.detach().le_(threshold.detach())
-
-    def nonzero(self, field: Tensor) -> Tensor:
-        return energy(field).detach().sign()
+    """The last pass's proximal steps. They are continuous, but have corners."""
 
     def length(self, field: Tensor) -> Tensor:
         return energy(field).add_(1e-10).sqrt_()
 
     def clipped(self, field: Tensor, limit: Tensor | float) -> Tensor:
-        """`field`, shortened to `limit`: what soft thresholding takes off it."""
+        """Return `field` shortened to `limit`, which is what soft thresholding takes off it."""
         return field * (energy(field).add_(1e-12).rsqrt_() * limit).clamp_max_(1)
 
     def at_least(self, values: Tensor, floor: Tensor) -> Tensor:
@@ -37,18 +40,9 @@ class Proximal:
 
 @dataclass(frozen=True)
 class SmoothProximal(Proximal):
-    """The same with continuous derivatives."""
+    """The same steps with rounded corners, so that a layer's derivatives are continuous."""
 
     radius: Positive = 0.001  # of the intensity range
-    faint: Positive = 0.02  # a gradient this small counts half
-    steepness: Positive = 8.0  # a threshold t passes 1 / (1 + (t / x)^this) of x
-
-    def below(self, values: Tensor, threshold: Tensor) -> Tensor:
-        return (self.steepness * (threshold.log() - (values + 1e-12).log())).sigmoid()
-
-    def nonzero(self, field: Tensor) -> Tensor:
-        squares = energy(field)
-        return squares / (squares + self.faint**2)
 
     def length(self, field: Tensor) -> Tensor:
         return (energy(field) + self.radius**2).sqrt()

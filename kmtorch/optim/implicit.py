@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kmtorch.config.constants import Steps, Weight
+from kmtorch.config.constants import Steps
 from kmtorch.ops import cholesky_solve, full_precision
 from kmtorch.optim.drivers import Problem, QuasiNewtonSteps
 from kmtorch.optim.short import Energy
@@ -48,15 +48,15 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Implicit(QuasiNewtonSteps):
-    """Minimise E(x) + proximal·‖x‖² to its optimum, and attach that optimum's derivative.
+    """Minimise an energy to its optimum, and attach that optimum's derivative.
 
     At an optimum, one more Newton step with a constant Hessian does not move the point, but its
-    derivative is exactly the optimum's. So no optimiser step is ever recorded.
+    derivative is exactly the optimum's. So no optimiser step is ever recorded. The optimum must be
+    unique, which the kernel step's proximal term sees to.
     """
 
     steps: Steps = 16  # brings a fit near enough for Newton's method
     line_search: bool = True
-    proximal: Weight = 0.03  # makes the optimum unique, as implicit differentiation needs
     newton_steps: Steps = 4  # with one Hessian, which so near the optimum hardly changes
     attempts: Steps = 6
 
@@ -66,7 +66,7 @@ class Implicit(QuasiNewtonSteps):
 
     def _solved(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
         # On a twin without history: autograd would walk all earlier rounds at every evaluation.
-        frozen, point = self._anchored(problem.detached()), start
+        frozen, point = problem.detached(), start
         with torch.no_grad(), full_precision():
             for _ in range(self.attempts):
                 point, outcome = self.descend(frozen, point)
@@ -81,9 +81,6 @@ class Implicit(QuasiNewtonSteps):
             if problem.requires_grad:  # the derivative needs the Hessian of the optimum itself
                 inverse = _inverse_hessian(frozen, point)
         if problem.requires_grad:
-            slope = _slope(self._anchored(problem), point, True)[1]
+            slope = _slope(problem, point, True)[1]
             point = point - _times(inverse, slope - slope.detach())
         return point, outcome
-
-    def _anchored(self, energy: Energy) -> Energy:
-        return lambda point: energy(point) + self.proximal * (point * point).sum(-1)

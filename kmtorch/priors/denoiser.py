@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from kmtorch.config.constants import Positive, Weight
-from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 
@@ -68,14 +67,10 @@ class Denoiser(Prior):
     _denoise: Denoise
     weight: Positive = 4e-4
     colour: bool = True
-    sigmas: tuple[Positive, ...] = (
-        0.2,
-        0.12,
-        0.07,
-        0.04,
-    )  # falling, like the sparse prior's thresholds
+    # They fall, like the sparse prior's thresholds.
+    sigmas: tuple[Positive, ...] = (0.2, 0.12, 0.07, 0.04)
     edge_factor: Weight = 3.0  # times the mean energy, for a gradient to be fitted on
-    proximal: Proximal = Proximal()
+    steepness: Positive = 8.0  # of that threshold; see `ops.proximal.below`
 
     def __call__(self, problem: LatentProblem) -> Latent:
         weight = problem.weight + problem.variance
@@ -83,4 +78,4 @@ class Denoiser(Prior):
         for sigma in self.sigmas:
             target = self._denoise(image, torch.full_like(weight, sigma))
             image = problem.solve(image=target, image_weight=weight / sigma**2)
-        return Latent(image, strong_edges(target, self.edge_factor, self.proximal))
+        return Latent(image, strong_edges(target, self.edge_factor, self.steepness))

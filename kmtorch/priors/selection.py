@@ -3,13 +3,17 @@
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.ops.proximal import Proximal
-
-_HARD = Proximal()
+from kmtorch.ops.proximal import below, exceeds
 
 
-def strong_edges(image: Tensor, factor: float, proximal: Proximal = _HARD) -> Tensor:
-    """The gradients whose energy is over `factor` times the image's mean."""
+def strong_edges(image: Tensor, factor: float, steepness: float | None = None) -> Tensor:
+    """Return the gradients whose energy is over `factor` times the image's mean.
+
+    Without a `steepness` the threshold is hard, as the published methods have it.
+    """
     field = ops.gradient(image)
     strength = ops.energy(field)
-    return field * (1 - proximal.below(strength, factor * ops.average(strength) + 1e-30))
+    least = factor * ops.average(strength) + 1e-30
+    if steepness is None:
+        return field * exceeds(strength.detach(), least.detach())
+    return field * (1 - below(strength, least, steepness))

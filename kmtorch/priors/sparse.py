@@ -9,7 +9,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.config.constants import Positive, Share, Steps, Weight
 from kmtorch.ops.compiling import compilable
-from kmtorch.ops.proximal import Proximal
+from kmtorch.ops.proximal import below
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 USUAL_CONTRAST = 0.002  # mean ‖∇B‖²: the unit of `weight` and of the thresholds
@@ -21,10 +21,11 @@ class Sparse(Prior):
 
     For each of a falling sequence of thresholds t, with U = 0 at first:
 
-        V ← ∇I + memory·U;    G ← V where ‖V‖² > t, and else 0;    U ← V - G
+        V ← ∇I + memory·U;    G ← V / (1 + (t / ‖V‖²)^s);    U ← V - G
         I ← argmin ‖K*I - B‖² + (λ / t)·‖∇I - G + memory·U‖², in closed form
 
-    With memory = 0 that is their algorithm, and with 1 it is ADMM. The kernel is fitted on the last G.
+    With a hard threshold and memory = 0 that is their algorithm, and with memory = 1 it is ADMM.
+    The kernel is fitted on the last G.
     """
 
     weight: Positive = 7.7e-3
@@ -37,7 +38,7 @@ class Sparse(Prior):
     threshold_noise: Weight = 6.3  # and to the thresholds
     contrast_power: Weight = 0.22  # faint scenes get a lighter penalty
     memory: Share = 0.4  # of what a threshold removed is fed back, as in ADMM
-    proximal: Proximal = Proximal()
+    steepness: Positive = 8.0  # s; a hard threshold would let rounding choose the edges
 
     def _annealing(self, progress: Tensor) -> Tensor:
         return self.fall**progress
@@ -62,9 +63,9 @@ class Sparse(Prior):
         return Latent(image, field - removed)
 
     def _split(self, image: Tensor, removed: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients with what is fed back, and those of them below the threshold."""
+        """Return V, and its part U that lies below the threshold."""
         field = ops.gradient(image).add_(removed, alpha=self.memory)
-        return field, field * self.proximal.below(ops.energy(field), threshold)
+        return field, field * below(ops.energy(field), threshold, self.steepness)
 
     @compilable
     def _step(

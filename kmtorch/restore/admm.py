@@ -14,25 +14,16 @@ from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.denoiser import Denoise
 from kmtorch.restore.boundary import BoundaryExtension
 from kmtorch.restore.cosine import CosineShrinkage
-from kmtorch.restore.mismatch import Mismatch
+from kmtorch.restore.data import Absolutes, DataTerm, Huber
 from kmtorch.restore.problem import Deconvolution, LastPass, canvas
-from kmtorch.restore.terms import (
-    Absolutes,
-    Glare,
-    GradientPrior,
-    HyperLaplacian,
-    Logarithmic,
-    Shadows,
-    Squares,
-    TotalVariation,
-)
+from kmtorch.restore.terms import Floor, GradientPrior, HyperLaplacian, Logarithmic, TotalVariation
 
 ROUGH = 2  # first steps, whose image is too rough to tell edges by or to denoise
 
 
 @dataclass(frozen=True)
 class PluggedDenoiser:
-    """A user's, in place of `CosineShrinkage`."""
+    """A user's denoiser, which takes the place of `CosineShrinkage`."""
 
     _denoise: Denoise
 
@@ -47,7 +38,7 @@ class _Split(NamedTuple):
     dual: Tensor  # what that step took off
 
     def pull(self) -> Tensor:
-        """What the next closed-form step is drawn towards."""
+        """Return what the next closed-form step is drawn towards."""
         return self.point.sub(self.dual, alpha=2)
 
 
@@ -78,14 +69,12 @@ class ADMM(LastPass):
 
     steps: Steps = 18
     relaxation: Positive = 1.6  # from 1 to 2; it saves a third of the steps
-    data: Squares = Squares()
+    data: DataTerm = Huber()
     edges: GradientPrior = Logarithmic()
     denoiser: CosineShrinkage | PluggedDenoiser | None = CosineShrinkage()
     proximal: Proximal = Proximal()
     boundary: BoundaryExtension | None = BoundaryExtension()
-    glare: Glare | None = Glare()
-    shadows: Shadows | None = Shadows()
-    mismatch: Mismatch | None = Mismatch()
+    floor: Floor | None = Floor()
     edge_weight: Weight = 3.6
     denoiser_sigma: Positive = 0.032
     data_rho: Positive = 0.4
@@ -95,16 +84,9 @@ class ADMM(LastPass):
     def __call__(self, problem: Deconvolution) -> Tensor:
         frames, stats, shape = problem.frames, problem.stats, canvas(problem)
         data, blur = ops.extend(frames, shape), problem.blur.on(shape)
-        glare, floor = self.glare if self.glare and stats.night.any() else None, stats.floor[:, 0]
-        if glare:
-            floor = glare.floor(data, max(problem.kernel.shape[-2:])).where(
-                stats.night[:, 0], floor
-            )
-        if self.shadows and stats.decoded is not None:
-            lowest = self.shadows(data, stats, max(problem.kernel.shape[-2:]))
-            floor = floor.maximum(lowest).where(stats.decoded[:, 0], floor)
-        local = self._variance(problem, glare)
-        data_step = self._data_step(problem, data, local)
+        size = max(problem.kernel.shape[-2:])
+        floor = self.floor(data, stats, size) if self.floor else stats.floor[:, 0]
+        data_step = self._data_step(problem, data)
         unit = problem.weights.prior * problem.smoothing
         if self.boundary:
             data = ops.recomputed(self.boundary, data, ops.pad(problem.known, shape), blur)
@@ -142,41 +124,27 @@ class ADMM(LastPass):
                 target, removed = state.pixels
                 total = (state.image + target).sub_(removed).add_(total)
         image = total.div_(2 * averaged)
-        if self.mismatch and frames.shape[1] == 1:
-            # An object on a sky has one depth.
-            noise, known = ops.pad(local, shape), ops.pad(problem.known * (1 - stats.sky), shape)
-            share = self.mismatch.share(data, blur, noise, known, max(problem.kernel.shape[-2:]))
-            image = data[:, 0].lerp(image, share)
         return image[..., : frames.shape[-2], : frames.shape[-1]]
 
     def _relaxed(self, value: Tensor, split: _Split | None) -> Tensor:
-        """Where the next proximal step is taken, for the `value` HI, ∇I or I."""
+        """Return where the next proximal step is taken, for the `value` HI, ∇I or I."""
         return value if split is None else split.point.lerp(value + split.dual, self.relaxation)
 
-    def _variance(self, problem: Deconvolution, glare: Glare | None) -> Tensor:
-        """Of each pixel. Its inverse weighs the squares as Poisson's likelihood would."""
-        frames, stats = problem.frames, problem.stats
-        # By a pixel's own count, those that fell short would weigh more.
-        level = ops.gaussian(frames, 1.0).clamp_min(0)
-        local = stats.read + stats.photon * level
-        if glare:
-            local = local + glare(frames, max(problem.kernel.shape[-2:])) * stats.night
-        return local
-
-    def _data_step(
-        self, problem: Deconvolution, data: Tensor, local: Tensor
-    ) -> Callable[[Tensor], Tensor]:
-        """From a prediction of `data` to its new dual."""
+    def _data_step(self, problem: Deconvolution, data: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the function from a prediction of `data` to its new dual."""
         frames, stats, shape = problem.frames, problem.stats, (data.shape[-2], data.shape[-1])
-        variance = stats.variance + problem.weights.error
-        precision = ops.pad(problem.known * variance / (local + problem.weights.error), shape)
-        dual = self.data.dual(precision, variance, self.data_rho)
+        # Weighed by each pixel's variance, the squares follow Poisson's likelihood. By a pixel's own
+        # count, those that fell short would weigh more.
+        local = stats.read + stats.photon * ops.gaussian(frames, 1.0).clamp_min(0)
+        local, variance = (part + problem.weights.error for part in (local, stats.variance))
+        precision = ops.pad(problem.known * variance / local, shape)
+        dual = self.data._dual(precision, (ops.pad(local, shape) + 1e-12).sqrt(), self.data_rho)
         # A clipped pixel only bounds the blurred scene from below.
         most = ops.pad(frames > stats.ceiling, shape).to(frames.dtype).mul_(-1e9).add_(1e9)
         return lambda predicted: dual((predicted - data).clamp_max(most))
 
     def _edge_step(self, field: Tensor, slopes: Tensor | None) -> Tensor:
-        """What soft thresholding takes off `field`; the image's `slopes`, if given, set its level."""
+        """Return what soft thresholding takes off `field`, at a level that the image's `slopes` set."""
 
         def shaved(field: Tensor, slopes: Tensor | None) -> Tensor:
             price = 1.0 if slopes is None else self.edges(slopes, self.proximal)
@@ -192,7 +160,7 @@ class ADMM(LastPass):
 
 
 # Without the denoiser, the edges' prior does all the work.
-_EDGES_ONLY = partial(ADMM, denoiser=None, mismatch=None, edge_weight=12, edge_rho=70, image_rho=30)
+_EDGES_ONLY = partial(ADMM, denoiser=None, edge_weight=12, edge_rho=70, image_rho=30)
 TV = partial(_EDGES_ONLY, edges=TotalVariation())
 TV_L1 = partial(TV, data=Absolutes())
 HYPER_LAPLACIAN = partial(_EDGES_ONLY, edges=HyperLaplacian())

@@ -22,6 +22,7 @@ class Blur(NamedTuple):
     halo: Tensor | None = None  # the same, with one share for each kernel
     relaxation: Tensor | float = 1.0  # how far the loop lowered its prior's weight
     fields: Sequence[Field] | None = None  # if the blur varies; then `kernel` is that at the centre
+    varying: Tensor | None = None  # (B,): the images whose field is used, if not all
 
     def on(self, shape: ops.Shape) -> Convolution:
         if self.halo is None:

@@ -1,4 +1,4 @@
-"""What surrounds the last pass: tiles, highlights, fringes, the flux and the missing pixels."""
+"""What surrounds the last pass: tiles, highlights, the flux and the missing pixels."""
 
 import itertools
 import math
@@ -9,17 +9,16 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.config.constants import Count, Positive, Weight
-from kmtorch.observe.observation import Observation, rows_of
+from kmtorch.observe.observation import Cause, Observation, rows_of
 from kmtorch.ops.patchwise import Patchwise, Window
 from kmtorch.restore.cosine import BLOCK
-from kmtorch.restore.fringes import Fringes
 from kmtorch.restore.lights import Lights
 from kmtorch.restore.problem import LEAST_PAD, Blur, Deconvolution, LastPass
 from kmtorch.restore.weights import NoiseWeight, RegularisationWeight, Weights
 
 
 def _seen(frames: Tensor) -> Tensor:
-    """Where any frame is finite, (B, C, H, W)."""
+    """Return the pixels (B, C, H, W) at which any frame is finite."""
     finite = frames.detach() * 0 == 0
     return finite[:, 0] if frames.shape[1] == 1 else finite.any(1)
 
@@ -31,13 +30,18 @@ class Restoration:
     tile_size: Count = 1024
     overlap: Weight = 3  # kernel sizes on every side of a tile; the halo reaches about this far
     lights: Lights | None = Lights()
-    fringes: Fringes | None = None
     patches: Count = 8  # under a field: at most this many along the shorter side
 
     def __call__(
         self, observed: Observation, blur: Blur, weights: Weights, last_pass: LastPass
     ) -> Tensor:
-        """(B, T, C, H, W) -> (B, C, H, W), on the frames' scale."""
+        """Return the sharp images (B, C, H, W), on the scale of the observed frames."""
+        if blur.varying is not None:
+            wins, uniform = blur.varying, blur._replace(fields=None, varying=None)
+            blur = blur._replace(varying=None) if wins.any() else uniform
+            if blur.fields and not wins.all():
+                own, other = (self(observed, b, weights, last_pass) for b in (blur, uniform))
+                return own.where(wins.view(-1, 1, 1, 1), other)
         frames, stats = observed.frames, observed.stats
         reach = self.overlap * max(*blur.kernel.shape[-2:], LEAST_PAD)
         # Whole cosine blocks, so that every tile sees the untiled block grid.
@@ -70,12 +74,11 @@ class Restoration:
     def _patches(
         self, observed: Observation, blur: Blur, weights: Weights, last_pass: LastPass, tile: Window
     ) -> Tensor:
-        """As `_tile`, under a field."""
+        """Return what `_tile` does, for a blur that varies."""
 
         def solve(windows: list[Window], kernel: Tensor) -> Tensor:
             rows = torch.arange(len(kernel), device=kernel.device) % len(observed.frames)
-            cut = [observed.window(*window) for window in windows]
-            patches = Observation.joined(cut, 0, rows_of(observed.stats, rows))
+            patches = observed.windows(windows, 0)._replace(stats=rows_of(observed.stats, rows))
             own = Blur(kernel / ops.total(kernel))
             return torch.stack(self._tile(patches, own, rows_of(weights, rows), last_pass))
 
@@ -86,22 +89,14 @@ class Restoration:
     def _tile(
         self, observed: Observation, blur: Blur, weights: Weights, last_pass: LastPass
     ) -> tuple[Tensor, Tensor]:
-        """The frames' mean and its restoration, on the 0-1 scale."""
+        """Return the frames' mean and its restoration, on the 0-1 scale."""
         (values, known), stats, lights = observed.values(), observed.stats, None
         given = ops.frame_mean(values)
-        if self.lights and observed.covered is not None and observed.covered.any():
-            values, known, lights = self.lights(
-                values, known, observed.covered, stats.ceiling, blur.kernel
-            )
-        fringes = self.fringes if values.shape[2] == 3 else None
-        if fringes and blur.kernel.ndim == 4:
-            values = (values - fringes(values)).where(values <= stats.ceiling, values)
+        covered = observed.marked(Cause.HIGHLIGHT)
+        if self.lights and covered is not None and covered.any():
+            values, known, lights = self.lights(values, known, covered, stats.ceiling, blur.kernel)
         image = last_pass(Deconvolution(values, known, self.smoothing, blur, stats, weights))
         if not isinstance(image, Tensor) or image.shape != given.shape:
             found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
             raise ValueError(f"a last pass must return a tensor {tuple(given.shape)}, got {found}")
-        if (
-            fringes and blur.kernel.ndim == 5
-        ):  # what is left where the lens differs from its kernels
-            image = image - fringes(image[:, None])[:, 0]
         return given, image if lights is None else image + lights

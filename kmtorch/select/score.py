@@ -1,33 +1,86 @@
-"""The one score by which kernels are selected and trusted. `experiments/fit_score.py` fits it."""
+"""The one score by which kernels are ranked and trusted. `experiments/fit_score.py` fits it."""
 
-from dataclasses import dataclass, fields
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from kmtorch.config.constants import Real
+from kmtorch.observe.scene import Scene
+from kmtorch.select.enlargement import Enlargement
 from kmtorch.select.evidence import Evidence
 
 
-@dataclass(frozen=True)
-class LogOdds:
-    """bias + Σ weight·feature. Each further field is the weight of the evidence of its name."""
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """What a `Score` is given: n kernels for each of B images, which run from about 0 to 1.
 
+    The loop's starts are ranked on a reduced copy of the image, with kernels at the same scale.
+
+    Attributes:
+        kernels: (B, n, h, h). "No blur" is a kernel of one pixel.
+    """
+
+    kernels: Tensor
+    _scene: Scene
+    _evidence: Evidence  # (B, n)
+    _with_no_blur: bool = False  # then n is 2, and the evidence is that of the first alone
+
+    @property
+    def blurred(self) -> Tensor:
+        """The region (B, C, H, W) that the kernels were estimated on."""
+        return self._scene.frames[:, 0]
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance (B, 1, 1, 1) of the noise."""
+        return self._scene.variance
+
+
+class Score(ABC):
+    """A term of the score that ranks the candidates, in log odds that a kernel is right.
+
+    Subclass it, write `__call__`, and pass an instance under a name in `judge.terms`. The term is
+    multiplied by `weight`.
+
+    Examples:
+        >>> class Compact(kmtorch.parts.Score):
+        ...     def __call__(self, ranking):
+        ...         return 100 * ranking.kernels.amax((2, 3))
+        >>> own = {"judge.terms.compact": Compact()}
+        >>> kmtorch.deblur(kmtorch.simulate.dead_leaves(48), **own).trace.winner
+        'no blur'
+    """
+
+    weight: Real = 1.0
+
+    @abstractmethod
+    def __call__(self, ranking: Ranking) -> Tensor:
+        """Return a value (B, n) for each kernel. Higher is better."""
+
+
+@dataclass(frozen=True)
+class Linear(Score):
+    """A `bias`, plus each of the `features` of the evidence times the field of its name."""
+
+    features: ClassVar[tuple[str, ...]]
     bias: float
 
-    def features(self, evidence: Evidence) -> dict[str, Tensor]:
-        return {item.name: getattr(evidence, item.name) for item in fields(self)[1:]}
-
-    def __call__(self, evidence: Evidence) -> Tensor:
-        """(B, n). Where the evidence is not finite, the odds are nil."""
-        terms = (getattr(self, name) * value for name, value in self.features(evidence).items())
+    def odds(self, evidence: Evidence) -> Tensor:
+        """Return the log odds (B, n). Where the evidence is not finite, the odds are nil."""
+        terms = (getattr(self, name) * getattr(evidence, name) for name in self.features)
         odds = sum(terms, start=torch.full_like(evidence.misfit, self.bias))
         return odds.nan_to_num(-1e3, -1e3, -1e3)
 
 
 @dataclass(frozen=True)
-class Score(LogOdds):
-    """That a kernel is right: that it reaches half of what the true one would gain."""
+class Fit(Linear):
+    """The log odds that a kernel reaches half of what the true one would gain."""
 
+    features = "unexplained", "misfit", "handedness", "rim", "freedom", "simple"
     bias: float = -2.13
     unexplained: float = -1.31
     misfit: float = -0.47
@@ -35,17 +88,38 @@ class Score(LogOdds):
     rim: float = -4.48
     freedom: float = -8.65
     simple: float = 0.418
+    # Times the logarithm of a burst's length. The evidence is that of one frame, and the other
+    # weights are fitted on single images, but a burst's frames hold each other's kernels in check.
+    frames: float = 1.0
+
+    def __call__(self, ranking: Ranking) -> Tensor:
+        odds = self.odds(ranking._evidence) + self.frames * math.log(ranking._scene.frames.shape[1])
+        return odds.expand(ranking.kernels.shape[:2])
 
 
 @dataclass(frozen=True)
-class NoBlur(LogOdds):
-    """That restoring would not help, given the best kernel that was found.
+class NoBlur(Linear):
+    """The log odds by which "no blur" leads the best kernel, whose `Fit` it is given too.
 
-    Even a sharp image has its lens's softness, and a processed one that of its interpolation.
+    Even a sharp image has its lens's softness, and a processed one that of its interpolation. So
+    "no blur" has no spectrum of its own to be judged by, and counts by what speaks against its rival.
     """
 
-    bias: float = 2.96
+    features = "unexplained", "radius", "excess", "handedness"
+    bias: float = 2.76
     unexplained: float = 2.18
     radius: float = -2.36
     excess: float = 0.289
     handedness: float = -22.2
+    enlargement: Enlargement | None = Enlargement()
+
+    def __call__(self, ranking: Ranking) -> Tensor:
+        evidence, frames = ranking._evidence, ranking._scene.frames
+        if not ranking._with_no_blur:
+            return torch.zeros_like(evidence.misfit)
+        odds = self.odds(evidence)
+        if self.enlargement and frames.shape[1] == 1:
+            # In an enlarged image, a blur within one of the sensor's pixels is none.
+            native = evidence.radius - self.enlargement(frames.mean((1, 2))).log()[:, None]
+            odds = odds.maximum(self.radius * native).where(native < 0, odds)
+        return torch.cat([torch.zeros_like(odds), odds], 1)

@@ -1,21 +1,22 @@
-"""From the score to the choice of a kernel, its confidence and its status."""
+"""From the score to the choice between a kernel and no blur, the confidence and the status."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from kmtorch.config.constants import Share
+from kmtorch.config.constants import Positive, Share
+from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.scene import Scene
 from kmtorch.select.cepstrum import Cepstrum
-from kmtorch.select.enlargement import Enlargement
 from kmtorch.select.evidence import Evidence, EvidenceModel
-from kmtorch.select.score import NoBlur, Score
+from kmtorch.select.score import Fit, NoBlur, Ranking, Score
 from kmtorch.select.status import Status
 from kmtorch.select.structure import Structure
 
 EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
+CERTAIN = 10.0  # the log odds by which "no blur" leads where there is nothing to go by
 ORDER = (  # an image gets the first that applies
     *(Status.LOW_STRUCTURE, Status.VARYING, Status.SHARP, Status.NON_FINITE),
     *(Status.KERNEL_TRUNCATED, Status.UNCERTAIN, Status.OK),
@@ -32,79 +33,99 @@ class Flags(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """What becomes of each image's best kernel."""
+
     codes: Tensor  # (B,): places in `ORDER`
     confidence: Tensor  # (B,)
     strength: Tensor  # (B,): how much of the restoration to apply; 0 returns the image as given
-
-    @staticmethod
-    def first_of(applies: dict[Status, Tensor], confidence: Tensor, strength: Tensor) -> "Verdict":
-        """With the first status that `applies` (B,) to each image, or else `ok`."""
-        never = torch.zeros_like(confidence, dtype=torch.bool)
-        table = torch.stack([*(applies.get(status, never) for status in ORDER[:-1]), ~never])
-        return Verdict(table.int().argmax(0), confidence, strength)
+    scores: Tensor  # (B, 2): of that kernel, and of no blur
 
     @property
     def status(self) -> tuple[Status, ...]:
-        """This waits for the device."""
+        """Each image's status, for which the host waits for the device."""
         return tuple(ORDER[code] for code in self.codes.tolist())
+
+
+def first_status(applies: dict[Status, Tensor]) -> Tensor:
+    """Return the code of the first status that `applies` (B,) to each image, or else of `ok`."""
+    never = torch.zeros_like(applies[Status.SHARP])
+    table = torch.stack([*(applies.get(status, never) for status in ORDER[:-1]), ~never])
+    return table.int().argmax(0)
 
 
 @dataclass(frozen=True)
 class Blending:
-    """In doubt, an image is `uncertain`, and the result lies between it and its restoration."""
+    """In doubt, an image is `uncertain`, and the result lies between it and its restoration.
+
+    The restoration's share falls from all at a confidence of 1/2 to none at 1/4. A kernel that ties
+    with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
+    """
+
+    lead: Positive = 0.4  # over "no blur", in log odds, that allows a confidence of 1/2
+
+    def capped(self, confidence: Tensor, lead: Tensor) -> Tensor:
+        return confidence.minimum(EVEN_ODDS / 2 * (1 + lead.clamp_min(0) / self.lead))
 
     def strength(self, confidence: Tensor) -> Tensor:
-        """From none at half of `EVEN_ODDS`, to all of it there."""
         return (2 * confidence / EVEN_ODDS - 1).clamp(0, 1)
 
 
 @dataclass(frozen=True)
 class Judge:
-    keep_sharp: bool = True  # sharp and structureless images come back unchanged
+    """The score, as a sum of `terms`, and what follows from it."""
+
+    keep_sharp: bool = True  # "no blur" is a candidate
     evidence: EvidenceModel = EvidenceModel()
-    score: Score = Score()
-    no_blur: NoBlur = NoBlur()
-    blending: Blending | None = None
-    enlargement: Enlargement | None = None
-    cepstrum: Cepstrum | None = None
+    terms: dict[str, Score] = field(default_factory=lambda: {"fit": Fit(), "no_blur": NoBlur()})
+    blending: Blending | None = Blending()
+    cepstrum: Cepstrum | None = Cepstrum()
     structure: Structure = Structure()
     rim: Share = 0.012  # with more of its light on the rim, a kernel runs off its grid
     rim_on_sky: Share = 0.06  # there, the halo models the wings
 
+    @torch.no_grad()
+    def score(self, ranking: Ranking) -> Tensor:
+        """Return the score (B, n) of each kernel."""
+        total = ranking.kernels.new_zeros(ranking.kernels.shape[:2])
+        for name, term in self.terms.items():
+            value = term(ranking)
+            if not isinstance(value, Tensor) or value.shape != total.shape:
+                found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+                raise ValueError(
+                    f"the score {name!r} must return {tuple(total.shape)}, got {found}"
+                )
+            total = total + term.weight * value.to(total)
+        return total.nan_to_num(-1e3, 1e3, -1e3)
+
     def scores(self, scene: Scene, kernels: Tensor) -> Tensor:
-        """Those (B, n) of kernels (B, n, h, h)."""
-        return self.score(self.evidence(scene, kernels[:, :, None]))
+        """Return the scores (B, n) of kernels (B, n, h, h), from evidence that is gathered here."""
+        return self.score(Ranking(kernels, scene, self.evidence(scene, kernels[:, :, None])))
 
-    def sharp(self, scene: Scene, evidence: Evidence) -> Tensor:
-        """(B,): which images are better left as they are than restored with their kernel."""
-        return (self._no_blur(scene, evidence) > 0) & self.keep_sharp
+    def against_no_blur(self, scene: Scene, kernel: Tensor, evidence: Evidence) -> Tensor:
+        """Return the scores (B, 2) of each image's best `kernel` (B, h, h), and of no blur."""
+        return self.score(Ranking(with_impulse(kernel[:, None]), scene, evidence, True))
 
-    def _no_blur(self, scene: Scene, evidence: Evidence) -> Tensor:
-        """Its log odds (B,). In an enlarged image, a blur within one of the sensor's pixels is none."""
-        odds = self.no_blur(evidence)[:, 0]
-        if self.enlargement is None or scene.frames.shape[1] > 1:
-            return odds
-        native = evidence.radius[:, 0] - self.enlargement(scene.frames.mean((1, 2))).log()
-        return odds.maximum(self.no_blur.radius * native).where(native < 0, odds)
-
-    def __call__(self, scene: Scene, evidence: Evidence, flags: Flags, size: int) -> Verdict:
-        """`evidence` is for the one kernel that was selected, on a grid of `size`."""
+    def __call__(self, scene: Scene, kernel: Tensor, evidence: Evidence, flags: Flags) -> Verdict:
+        """Judge each image's best `kernel` (B, h, h), of which `evidence` speaks."""
         flat, failed, varies, fringed = flags
-        score, no_blur = self.score(evidence)[:, 0], self._no_blur(scene, evidence)
-        bare, sharp = flat | self.structure.lacking(scene), (no_blur > 0) & self.keep_sharp
+        score, none = self.against_no_blur(scene, kernel, evidence).unbind(1)
+        bare = flat | self.structure.lacking(scene)
         # Fringes prove a blur, and how the kernels differ is not in doubt.
-        score, sharp = score.maximum(no_blur).where(fringed, score), sharp & ~fringed
-        limit = self.rim + (self.rim_on_sky - self.rim) * scene.sky.flatten()
-        confidence = no_blur.where(sharp, score).sigmoid().masked_fill(bare | failed, 0)
+        score = score.maximum(none - score).where(fringed, score)
+        none = none.masked_fill(fringed, -torch.inf).where(~bare, score + CERTAIN)
+        none = none if self.keep_sharp else none.where(flat, -torch.inf)
+        sharp, confidence = none > score, score.sigmoid()
         strength = torch.ones_like(confidence)
         if self.blending and self.keep_sharp:
-            strength = self.blending.strength(confidence)
-        strength = strength.masked_fill(flat | ((bare | sharp) & self.keep_sharp), 0)
+            confidence = self.blending.capped(confidence, score - none)
+            strength = self.blending.strength(confidence.masked_fill(failed, 0))
+        confidence = (none - score).sigmoid().where(sharp, confidence).masked_fill(bare | failed, 0)
         too_long = torch.zeros_like(sharp)
         if self.cepstrum:
-            too_long = self.cepstrum(scene, evidence, size) & ~sharp
+            too_long = self.cepstrum(scene, evidence, kernel.shape[-1]) & ~sharp
         # One kernel is more likely wrong than right for a blur that varies or is too long.
         confidence = (confidence * EVEN_ODDS).where(varies | too_long, confidence)
+        limit = self.rim + (self.rim_on_sky - self.rim) * scene.sky.flatten()
         applies = {
             Status.LOW_STRUCTURE: bare,
             Status.VARYING: varies,
@@ -113,4 +134,5 @@ class Judge:
             Status.KERNEL_TRUNCATED: (evidence.rim[:, 0] > limit) | too_long,
             Status.UNCERTAIN: confidence < (EVEN_ODDS if self.blending else 0),
         }
-        return Verdict.first_of(applies, confidence, strength)
+        scores = torch.stack([score, none], 1)
+        return Verdict(first_status(applies), confidence, strength.masked_fill(sharp, 0), scores)

@@ -58,7 +58,7 @@ class StarFields:
     last_pass: LastPass | None = PointSources()  # None leaves them the method's own
 
     def found(self, observation: Observation, kernels: Tensor | int) -> list[bool]:
-        """For each image. `kernels` (B, h, w) are the known ones, or else the side of their grid."""
+        """Return which images are star fields, given known `kernels` (B, h, w) or a grid's side."""
         if self.always:
             return [True] * len(observation.frames)
         sides = observation.frames.shape[-2:]

@@ -1,4 +1,4 @@
-"""One star field, from its observation to its `Result`."""
+"""One star field, from its observation to its kernel and the verdict on it."""
 
 from dataclasses import replace
 
@@ -18,11 +18,10 @@ from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Kernel, KernelModel
 from kmtorch.observe.preparation import Prepared
 from kmtorch.ops.compiling import compiling
-from kmtorch.restore.problem import Blur
-from kmtorch.result import Result
-from kmtorch.select.finishing import restored, uniform_solution, with_channels
+from kmtorch.select.solution import Solution
 from kmtorch.select.status import Status
-from kmtorch.select.verdict import EVEN_ODDS, Verdict
+from kmtorch.select.trace import Comparison
+from kmtorch.select.verdict import CERTAIN, EVEN_ODDS, Verdict, first_status
 from kmtorch.stars import psf, sources
 from kmtorch.stars.stack import Stack, Stacker, Stars
 
@@ -30,8 +29,10 @@ NODES = 3  # of a field, along each side
 SHARP_PEAK = 0.34  # a pixel's share of a star whose FWHM is 1.5 px
 
 
-def solve_star_field(prepared: Prepared, method: Method, watch: Watch | None) -> Result:
-    """The kernel carries no gradient."""
+def measure_stars(
+    prepared: Prepared, method: Method, watch: Watch | None
+) -> tuple[Solution, Verdict]:
+    """Measure one image's kernel on its stars. That kernel carries no gradient."""
     parts, support = method.star_fields, method.support
     assert parts is not None
     observation, model = prepared.observation, method.kernel
@@ -45,28 +46,28 @@ def solve_star_field(prepared: Prepared, method: Method, watch: Watch | None) ->
                 break
         fitted = psf.mixture_of(stack, most)
         kernel = _as_kernel(fitted, size, model)
-        found = Estimate(kernel, torch.ones_like(scene.sky), frames.new_zeros(1, 1, 2))
-        solution = uniform_solution(scene, found, method)
+        history, only = frames.new_zeros(1, 1, 2), Comparison(("stars",))
+        found = Estimate(kernel, torch.ones_like(scene.sky), history, (only,), None)
+        solution = Solution.of(scene, found, method, size, None)
         if method.per_channel:
             each = psf.mixture_of(parts.stars(observation, size, channels=True)[1], most)
-            solution = with_channels(solution, _as_kernel(each, size, model), method)
+            solution = solution.with_channels(_as_kernel(each, size, model))
     verdict = _verdict(stars, stack, kernel, parts.stacker, method.judge.keep_sharp)
     if watch:
         error = (stack.light - kernel.pixels).square().mean()[None]
         watch(Step(0, 0, kernel.pixels[None].clone(), scene.frames[:, 0].clone(), error, 1.0, (0,)))
-    fields = None
     if method.varying and method.varying.apply and method.can_vary and kernel.frames == 1:
         # Here the stars differ by more.
         parts = replace(parts, stacker=replace(parts.stacker, scatter=2 * parts.stacker.scatter))
         with torch.no_grad():
             stars, _ = parts.stars(observation, size)
             fields = (_field(stars, fitted, parts.stacker, (frames.shape[-2], frames.shape[-1])),)
-        solution = solution._replace(blur=Blur(solution.kernel, fields=fields))
-    return replace(restored(prepared, solution, method.for_stars, verdict), field=fields)
+        solution = solution._replace(blur=solution.blur._replace(fields=fields))
+    return solution, verdict
 
 
 def _as_kernel(parameters: Tensor, size: int, model: KernelModel) -> Kernel:
-    """Other models than the default's imitate its mixture."""
+    """Return the mixture with these `parameters` as a kernel of `model`, or the nearest to it."""
     zero = parameters.new_zeros(len(parameters), 1)
     full = Kernel(MixtureKernel(), parameters, zero, zero, zero[:, 0] > 0, size, len(parameters))
     if not isinstance(model, MixtureKernel):
@@ -77,12 +78,14 @@ def _as_kernel(parameters: Tensor, size: int, model: KernelModel) -> Kernel:
 
 
 def _verdict(stars: Stars, stack: Stack, kernel: Kernel, stacker: Stacker, keep: bool) -> Verdict:
-    """The odds are even where the error, which more stars average out, is twice the scatter."""
+    """Judge the stars' kernel, whose odds are even where its error is twice the stars' scatter."""
     count, core = stars.weights.sum(), ops.centred_on(kernel.pixels, (5, 5))
     error = (stars.misfit + stacker.scatter) / count.sqrt()
-    confidence = 1 / (1 + (error / (2 * stacker.scatter)).square())
-    empty = (ops.total(stack.light) <= 0).any()
-    sharp = ((core[:, 2, 2] / core.sum((1, 2))).min() > SHARP_PEAK) & keep
+    score = (-2 * (error / (2 * stacker.scatter)).log()).nan_to_num(-1e3, -1e3, -1e3)
+    confidence, empty = score.sigmoid(), (ops.total(stack.light) <= 0).any()
+    lead = 4 * ((core[:, 2, 2] / core.sum((1, 2))).min() / SHARP_PEAK).log()
+    lead = (lead if keep else torch.full_like(lead, -torch.inf)).masked_fill(empty, CERTAIN)
+    sharp = lead > 0
     too_wide = 2 * sources.side_for(stack.light) > 3 * kernel.size
     applies = {
         Status.LOW_STRUCTURE: empty[None],
@@ -90,11 +93,12 @@ def _verdict(stars: Stars, stack: Stack, kernel: Kernel, stacker: Stacker, keep:
         Status.KERNEL_TRUNCATED: empty.new_full((1,), too_wide),
         Status.UNCERTAIN: confidence[None] < EVEN_ODDS,
     }
-    return Verdict.first_of(applies, confidence[None], (~(empty | sharp))[None].to(confidence))
+    strength, scores = (~sharp).to(confidence), torch.stack([score, score + lead])
+    return Verdict(first_status(applies), confidence[None], strength[None], scores[None])
 
 
 def _field(stars: Stars, fitted: Tensor, stacker: Stacker, shape: ops.Shape) -> Field:
-    """Each node stacks the stars near it, and stretches the one mixture to fit them."""
+    """Return a field whose every node stretches the one `fitted` mixture to the stars near it."""
     down, across = (centres(side, NODES) for side in shape)
     spacing = stars.places.new_tensor(shape) / NODES
     nodes = torch.cartesian_prod(down, across).to(stars.places)

@@ -16,16 +16,19 @@ from torch import Tensor
 from kmtorch import __version__, io, metrics
 from kmtorch.api import deblur, deconvolve
 from kmtorch.bursts import deblur_frames
+from kmtorch.config.configure import with_tags
 from kmtorch.config.settings import METHOD_NAMES
 from kmtorch.io import arrays
 from kmtorch.io.picture import cause
-from kmtorch.io.previews import busiest, strip
+from kmtorch.io.previews import busiest, kernel_picture, strip
+from kmtorch.io.transfer import holds_display_values
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.ops import runtime
 from kmtorch.result import Result
+from kmtorch.select.trace import Trace
 from kmtorch.study import own_methods
 from kmtorch.study.sets import Scoring
 from kmtorch.study.spec import Metric
@@ -35,7 +38,7 @@ FAILED = "failed"
 BATCH = 10  # images per task: what a kill can cost
 BATCH_VALUES = 2**22
 FIELD_CELLS = 12
-THUMBNAIL, CROP = 192, 128  # px
+THUMBNAIL, CROP, KERNEL = 192, 128, 62  # px
 # Without a suffix, a score is taken at the best shift. RMSE is on the 0-255 scale.
 SCORES = (
     *("psnr", "rmse", "ssim", "input_psnr", "gain"),
@@ -79,6 +82,7 @@ class _Loaded(NamedTuple):
     stored: np.dtype[Any]
     sharp: Tensor
     kernel: Tensor | None  # (h, w), or a grid of them
+    encoded: bool | None  # whether it holds display values, if its tags say
 
 
 def _load(sample: Sample, device: torch.device) -> _Loaded:
@@ -96,7 +100,13 @@ def _load(sample: Sample, device: torch.device) -> _Loaded:
     kernel = kernel.render() if isinstance(kernel, Mixture) else kernel
     frames = runtime.moved(torch.cat([picture._counted() for picture in pictures]), device)
     kernel = None if kernel is None else runtime.moved(kernel, device)
-    return _Loaded(frames, pictures[0].dtype, runtime.moved(sharp[0], device), kernel)
+    return _Loaded(
+        frames,
+        pictures[0].dtype,
+        runtime.moved(sharp[0], device),
+        kernel,
+        holds_display_values(pictures[0]),
+    )
 
 
 def _as_saved(image: Tensor, stored: np.dtype[Any]) -> Tensor:
@@ -130,6 +140,12 @@ def _jpeg(image: Tensor) -> str:
     return base64.b64encode(encoded.getvalue()).decode()
 
 
+def _traced(trace: Trace) -> Record:
+    """Return what the report's page shows of a trace."""
+    tried = [[name, score, _jpeg(kernel_picture(k, KERNEL))] for name, k, score in trace.candidates]
+    return {"facts": trace.facts(), "candidates": tried, "ignored": trace.ignored}
+
+
 def _check_finite(case: _Loaded, result: Result) -> None:
     if lost := int((case.frames.isfinite().all(0) & ~result.image.isfinite()).sum()):
         raise ValueError(
@@ -141,6 +157,7 @@ def _check_finite(case: _Loaded, result: Result) -> None:
 
 def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
     _check_finite(case, result)
+    tones = with_tags({}, case.encoded)
     blurred, sharp, rules = case.frames[0], case.sharp, wanted.scoring._asdict()
     top = float(sharp.nan_to_num().max())
     peak = top if case.stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
@@ -172,12 +189,12 @@ def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
         found = result.field.grid(*case.kernel.shape[:2]) if cells else kernel
         scores["kernel_similarity"] = metrics.kernel_similarity(found, case.kernel).mean()
         if wanted.true_kernel:
-            known = _as_saved(deconvolve(case.frames[0], case.kernel), case.stored)
+            known = _as_saved(deconvolve(case.frames[0], case.kernel, **tones), case.stored)
             best = metrics.psnr(*metrics.align(known.where(seen, 0) / peak, sharp, **rules))
             scores["true_kernel_gain"] = best - scores["input_psnr"]
         if wanted.error_ratio:
             ours, true = (
-                metrics.rmse(*metrics.align(deconvolve(blurred, each), sharp, **rules))
+                metrics.rmse(*metrics.align(deconvolve(blurred, each, **tones), sharp, **rules))
                 for each in (result.field or kernel, case.kernel)
             )
             scores["error_ratio"] = (ours / true).square()
@@ -189,6 +206,7 @@ def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
     record["status"] = str(result.status)
     record["picture"] = _thumbnail([blurred, restored, sharp], kernel, case.kernel)
     record["crops"] = _crops([blurred, restored], sharp)
+    record |= {"trace": _traced(result.trace)} if result.trace else {}
     blur = result.field or result.mixture
     image = result.image.cpu().clone() if wanted.image else None
     return Outcome(
@@ -231,12 +249,13 @@ def run_cases(
     def restore(group: dict[int, _Loaded]) -> None:
         try:
             batch, start = torch.cat([case.frames for case in group.values()]), time.perf_counter()
+            encoded = next(iter(group.values())).encoded
             if own:
-                results = [own(case.frames, case.kernel) for case in group.values()]
+                results = [own(case.frames, case.kernel, encoded) for case in group.values()]
             elif len(batch) > len(group):
-                results = [deblur_frames(batch, method, **settings)]
+                results = [deblur_frames(batch, method, **with_tags(settings, encoded, method))]
             else:
-                whole = deblur(batch, method, **settings)
+                whole = deblur(batch, method, **with_tags(settings, encoded, method))
                 results = [whole[row] for row in range(len(batch))]
             runtime.wait(target)
             seconds = (time.perf_counter() - start) / len(group)
@@ -258,7 +277,7 @@ def run_cases(
             runtime.check_alive(target, error)
             outcomes[index] = failure(error)
             continue
-        key = case.frames.shape, case.frames.dtype
+        key = case.frames.shape, case.frames.dtype, case.encoded
         groups.setdefault(key, {})[index] = case
         if sample.more or len(groups[key]) * case.frames.numel() >= BATCH_VALUES:
             restore(groups.pop(key))

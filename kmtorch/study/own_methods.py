@@ -13,6 +13,7 @@ from torch import Tensor
 
 from kmtorch.api import deconvolve
 from kmtorch.config import checks
+from kmtorch.config.configure import with_tags
 from kmtorch.config.settings import METHOD_NAMES
 from kmtorch.result import Result
 from kmtorch.select.status import Status
@@ -60,17 +61,17 @@ def named(entries: list[Any] | Mapping[str, Any], base: Path) -> dict[str, Own]:
 
 def restorer(
     settings: Mapping[str, Any], device: torch.device
-) -> Callable[[Tensor, Tensor | None], Result]:
-    """From one case's frames (T, C, H, W) and its true kernel. Without a function, that is used."""
+) -> Callable[[Tensor, Tensor | None, bool | None], Result]:
+    """Return what restores one case's frames (T, C, H, W): the user's function, or its true kernel."""
     options = {name: value for name, value in settings.items() if name not in (FUNCTION, "seed")}
     if isinstance(own := settings.get(FUNCTION), torch.nn.Module):
         own = copy.deepcopy(own).to(device).eval()
 
-    def restored(frames: Tensor, kernel: Tensor | None) -> Result:
+    def restored(frames: Tensor, kernel: Tensor | None, encoded: bool | None) -> Result:
         if own is None:
             if kernel is None:
                 raise ValueError("the set gives no true kernel for this image")
-            return _as_result(deconvolve(frames[0], kernel, **options), frames)
+            return _as_result(deconvolve(frames[0], kernel, **with_tags(options, encoded)), frames)
         with torch.no_grad(), torch.random.fork_rng([device] * (device.type == "cuda")):
             torch.manual_seed(settings["seed"])
             return _as_result(own(frames.clone(), **options), frames)

@@ -163,16 +163,19 @@ def plan(spec: Spec, output: Path) -> list[Case]:
                     f"a burst of {longest} needs as many rows of one scene, "
                     f"which the set {labels['set']!r} lacks"
                 )
-            names = _names(run.method, settings)
+            # Until 0.3.0 a kernel_size of 31 was the default, and so in no case's name.
+            older = {k: v for k, v in settings.items() if (k, v) != ("kernel_size", 31)}
+            names = _names(run.method, settings)[0], *_names(run.method, older)
             for sample in samples:
                 files = [content(path) for path in (*sample[1:4], *sample.more)]
-                path, first = (
+                path, *former = (
                     output
                     / "cases"
                     / f"{digest([files, run.method, named, spec.error_ratio, *rules])}.json"
                     for named in names
                 )
-                if first != path and not path.exists() and (old := stored(first)):
-                    path = first if settings.items() <= old["settings"].items() else path
+                for first in () if path.exists() else dict.fromkeys(former):
+                    if (old := stored(first)) and settings.items() <= old["settings"].items():
+                        path = first
                 cases.append(Case(labels, sample, scoring, run, settings, path))
     return cases

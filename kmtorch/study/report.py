@@ -27,7 +27,8 @@ table { font-size: 14px } th { vertical-align: bottom } td { overflow-wrap: brea
 .gallery { display: grid; gap: 1em; grid-template-columns: repeat(auto-fill, minmax(30em, 1fr)) }
 .crops { display: flex; flex-wrap: wrap; gap: .5em } .crops figure { width: 12em }
 .crops img { width: 100%; image-rendering: pixelated }
-figcaption { color: #555; font-size: 13px; overflow-wrap: anywhere }
+.tried { display: flex; flex-wrap: wrap; gap: .5em } .tried figure { width: 5em }
+figcaption, .facts { color: #555; font-size: 13px; overflow-wrap: anywhere }
 """
 _INTERVALS = (
     "RMSE is on the 0-255 scale. Brackets and error bars are 95 % bootstrap intervals over the "
@@ -60,6 +61,7 @@ def _notes(spec: Spec, rows: Sequence[Record]) -> list[str]:
         *notes,
         _INTERVALS,
         *(f"{text}." for text in spec.ignored),
+        *dict.fromkeys(f"{text}." for row in rows for text in row["notes"]),
         *mixed * (len(versions) > 1),
     ]
 
@@ -70,12 +72,23 @@ def _figure(jpeg: str, caption: str) -> str:
     return f"<figure>{image}<figcaption>{text}</figcaption></figure>"
 
 
-def gallery(title: str, captioned: Sequence[tuple[Record, str]]) -> str:
-    figures = (
-        _figure(json.loads(row["path"].read_bytes())["picture"], text) for row, text in captioned
+def _case(row: Record, caption: str) -> str:
+    """Return a case's pictures, and below them its trace."""
+    record = json.loads(row["path"].read_bytes())
+    trace = record.get("trace", {"facts": {}, "candidates": []})
+    facts = "<br>".join(html.escape(f"{label}: {text}") for label, text in trace["facts"].items())
+    tried = "".join(
+        _figure(jpeg, f"{name} {score:.2f}") for name, score, jpeg in trace["candidates"]
     )
+    shown = f'<div class="tried">{tried}</div><p class="facts">{facts}</p>' if tried else ""
+    return f"<div>{_figure(record['picture'], caption)}{shown}</div>"
+
+
+def gallery(title: str, captioned: Sequence[tuple[Record, str]]) -> str:
+    figures = (_case(row, text) for row, text in captioned)
     intro = (
-        f"<h2>{title}</h2><p>Blurred, restored and sharp; the kernel found and the true one.</p>"
+        f"<h2>{title}</h2><p>Each case shows the blurred, the restored and the sharp image, and the "
+        "kernel found beside the true one. Below are the candidates with their scores.</p>"
     )
     return f'{intro}<div class="gallery">{"".join(figures)}</div>'
 

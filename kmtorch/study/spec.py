@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kmtorch.config import checks, limits
-from kmtorch.config.configure import configure, flat_settings
+from kmtorch.config.configure import configure
 from kmtorch.config.settings import METHOD_NAMES, SETTINGS, checked, is_non_blind
 from kmtorch.simulate.recipe import Recipe
 from kmtorch.study import own_methods
 from kmtorch.study.identity import is_plain, name_of
+from kmtorch.study.migration import migrated
 
 VERSION = 1
 _KEYS = (
@@ -39,8 +40,9 @@ class Run(NamedTuple):
     point: dict[str, Any]  # its label on each axis of the grid
     seed: int
     burst: int
-    settings: dict[str, Any]  # all that the spec sets
+    settings: dict[str, Any]  # all that the spec sets, as it spells them
     ignored: dict[str, str]  # a message for each of those that has no effect
+    current: dict[str, Any]  # those that the method is given, under today's names
 
 
 @dataclass(frozen=True)
@@ -194,29 +196,28 @@ def _runs(
     grid: dict[str, list[Any]],
     seeds: list[Any],
 ) -> Iterator[Run]:
+    parts = [value for axis in grid.values() for _, value in axis if not is_plain(value)]
     for values in itertools.product(*grid.values()):
         point, chosen = (
             {name: pair[i] for name, pair in zip(grid, values, strict=True)} for i in (0, 1)
         )
         burst = checks.whole("burst", chosen.pop("burst", 1), 1)
         if method not in METHOD_NAMES:
-            given = (
-                fixed | chosen | {own_methods.FUNCTION: own}
-                if own
-                else checked(fixed | chosen, blind=False)
-            )
-            yield from (
-                Run(method, point, seed, burst, given | {"seed": checks.whole("seed", seed, 0)}, {})
-                for seed in seeds
-            )
+            given = fixed | chosen | ({own_methods.FUNCTION: own} if own else {})
+            current, gone = (given, {}) if own else migrated(given)
+            current = current if own else checked(current, blind=False)
+            for seed in ({"seed": checks.whole("seed", seed, 0)} for seed in seeds):
+                yield Run(method, point, seed["seed"], burst, given | seed, gone, current | seed)
             continue
-        _, noise, ignored = configure(method, fixed | chosen, burst=burst > 1)
+        current, gone = migrated(fixed | chosen)
+        _, noise, ignored = configure(method, current, burst=burst > 1, others=parts)
         if isinstance(noise, tuple):
             raise ValueError("noise must be one number in a sweep; list several under [grid]")
+        # A constant that only another run's part has would be an error in this one's call.
+        current = {n: v for n, v in current.items() if "." not in n or n not in ignored}
         for seed in seeds:
-            settings = fixed | chosen | {"seed": seed}
-            full = flat_settings(method, settings)
-            yield Run(method, point, seed, burst, {name: full[name] for name in settings}, ignored)
+            settings, given = (checked(s | {"seed": seed}) for s in (fixed | chosen, current))
+            yield Run(method, point, seed, burst, settings, ignored | gone, given)
 
 
 def parse(content: dict[str, Any], title: str, base: Path) -> Spec:

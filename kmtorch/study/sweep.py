@@ -39,10 +39,10 @@ def _unshown(total: int) -> AbstractContextManager[Callable[[int], None]]:
 
 
 def _defaults(run: Run) -> dict[str, Any]:
-    """`rounds` is None where a burst's frames decide it."""
+    """Return the run's default settings, in which `rounds` is None if a burst's frames decide it."""
     if run.method not in METHOD_NAMES:
         return {}
-    method = configure(run.method, run.settings).method
+    method = configure(run.method, run.current).method
     open_ended = run.burst > 1 and for_burst(method, False).schedule != method.schedule
     return flat_settings(run.method, {}) | ({"rounds": None} if open_ended else {})
 
@@ -119,7 +119,7 @@ class Sweep:
         return (
             [case.sample for case in chunk],
             first.run.method,
-            first.run.settings,
+            first.run.current,
             self.device,
             wanted,
         )
@@ -153,13 +153,19 @@ class Sweep:
         table = []
         for case in self.cases:
             if record := stored(case.path):
-                record.pop("picture", None)
-                record.pop("crops", None)
+                trace = record.get("trace", {})
+                for large in ("picture", "crops", "trace"):
+                    record.pop(large, None)
                 labels = (
                     case.labels | case.run.point | {"name": case.sample.name, "seed": case.run.seed}
                 )
                 labels |= self.spec.labels.get(case.sample.name, {})
-                notes = {"ignored": " ".join(case.run.ignored), "scoring": str(case.scoring)}
+                idle = trace.get("ignored", {})
+                notes = {
+                    "ignored": " ".join(case.run.ignored | idle),
+                    "scoring": str(case.scoring),
+                    "notes": list(idle.values()),
+                }
                 table.append(record | labels | notes | {"path": case.path})
         return table
 
@@ -253,6 +259,8 @@ def sweep(
             *tables.columns([*DATA, *read.swept], []),
             "picture",
             "crops",
+            "trace",
+            "notes",
             "path",
             "metrics",
         ):
@@ -265,6 +273,7 @@ def sweep(
         lambda text: warnings.warn(text, stacklevel=4),
         partial(bar, "sweeping") if shown else _unshown,
     )
+    warn({text: text for row in rows for text in row["notes"]})
     write_report(job.output, job.spec, rows, job.columns)
     if failed := [row["error"] for row in rows if row["status"] == FAILED]:
         warnings.warn(f"{len(failed)} cases failed, the first with: {failed[0]}", stacklevel=2)

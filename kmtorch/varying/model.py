@@ -56,7 +56,7 @@ class FieldKernel(KernelModel):
         start, grid = self.own(kernel.state), monomials(kernel.size, kernel.state)
         local = components.pack(self.gaussians(start))
         objective = Objective(
-            self.family, local, kernel.halo, kernel.sky, grid, energy, 0.0, self.plain.damping
+            self.family, local, kernel.halo, kernel.sky, grid, energy, 0.0, self.plain.damping, 0.0
         )
         # A patch counts by the root of its edges' energy.
         weights = (energy.data.scale.log() / 2).view(len(start), -1).softmax(1)
@@ -66,7 +66,8 @@ class FieldKernel(KernelModel):
             rows = objective.at(
                 Polynomials.of(self.gaussians(start + sizes * step.reshape_as(start)))
             )
-            return (rows.view_as(weights) * weights).sum(1)
+            anchor = self.plain.proximal * (step * step).sum(1)
+            return (rows.view_as(weights) * weights).sum(1) + anchor
 
         step, outcome = self.plain.optimizer.descend(joint, torch.zeros_like(start).flatten(1))
         fitted = self._tidied(start + sizes * step.reshape_as(start), grid)

@@ -26,7 +26,7 @@ class Patches(NamedTuple):
 
     @property
     def places(self) -> Tensor:
-        """(1, P, 2)."""
+        """The places (1, P, 2) of the patches' middles."""
         return places(self.middles[:, 0], self.middles[:, 1], self.shape)[None]
 
     def pooled(self, values: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ class PatchGrid:
         like: Scene,
         quick: bool = False,
     ) -> Patches:
-        """With a `border` of so many kernel sizes. `like`, the same images' scene, lends its noise."""
+        """Cut the patches, with a `border` of so many kernel sizes and the noise of the scene `like`."""
         shape = observed.frames.shape[-2], observed.frames.shape[-1]
         wanted = round(self._cell(shape, size, quick) + 2 * border * size)
         height, width = (min(wanted, side) for side in shape)
@@ -85,9 +85,9 @@ class PatchGrid:
             )
         )
         corners = [(top, left) for top in tops for left in lefts]
-        cut = [observed.window(slice(y, y + height), slice(x, x + width)) for y, x in corners]
+        cut = [(slice(y, y + height), slice(x, x + width)) for y, x in corners]
         # Side by side, so that they share one intensity scale.
-        strip = Observation.joined(cut, -1, observed.stats)
+        strip = observed.windows(cut, -1)
         region = replace(prepare.region, side=max(strip.frames.shape[-2:]))
         colour = like.frames.shape[2] > 1  # as the prior wants it
         roi = region.roi(strip, size, prepare.statistics, None, colour=colour, measure=False)

@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from kmtorch.config.methods import Method
-from kmtorch.estimate.plan import groups
 from kmtorch.kernels.field import Field
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
-from kmtorch.restore.problem import Blur
-from kmtorch.result import Result, in_order
-from kmtorch.select.finishing import Solution, finish
+from kmtorch.select.evidence import Evidence
+from kmtorch.select.solution import Solution
+from kmtorch.select.trace import Comparison
 from kmtorch.varying.patches import Patches
-from kmtorch.varying.variation import FieldFit, Variation
+from kmtorch.varying.variation import Variation
 
 LEAST_PATCHES = 4  # fewer cannot tell a field from the scene
 
@@ -37,7 +36,7 @@ def _patches(
 def varies(
     prepared: Prepared, solution: Solution, method: Method, variation: Variation
 ) -> Tensor | None:
-    """Which images' blur varies, (B,). Only photographs whose kernel is in doubt are tested."""
+    """Return which images' blur varies, (B,). Only photographs whose kernel is in doubt are tested."""
     if not _has_room(prepared, solution, variation):
         return None
     left = solution.evidence.unexplained.exp()[:, 0]
@@ -50,44 +49,39 @@ def varies(
     return doubtful
 
 
-def restored_with_fields(
+def with_fields(
     prepared: Prepared, uniform: Solution, free: Tensor, method: Method, variation: Variation
-) -> Result:
-    """Every image gets a field. Where the data does not ask for one, that is the same everywhere.
+) -> Solution:
+    """Return the solution with a field for each image whose field beats its `uniform` kernel.
 
     A field is a free mixture, so it starts from the loop's kernels `free`, and has to beat those.
     """
     if not _has_room(prepared, uniform, variation):
-        return _everywhere(prepared, uniform, method)
+        return uniform
     patches = _patches(prepared, uniform, method, variation)
-    fit = variation.fit(patches, method, method.judge, free)
-    results, order = [], []
-    for wins, rows in groups(fit.wins.tolist()):
-        own, solution = rows_of(prepared, rows), rows_of(uniform, rows)
-        if wins:
-            results.append(_varying(own, solution, method, rows_of(fit, rows)))
-        else:
-            results.append(_everywhere(own, solution, method))
-        order += rows
-    return in_order(results, order)
+    lead, nodes, evidence, history = variation.fit(patches, method, method.judge, free)
+    (*_, rows, columns), middle = prepared.observation.frames.shape, nodes.halo.shape[1] // 2
+    span, wins = (0, 0, rows - 1, columns - 1), lead > 0
+    fields = tuple(Field(nodes[row], (rows, columns), span) for row in range(len(lead)))
+    central = nodes[:, middle, middle : middle + 1]
+    kernel = central.render()
 
+    def chosen(own: Tensor, other: Tensor) -> Tensor:
+        return own.where(wins.view(-1, *[1] * (own.ndim - 1)), other)
 
-def _varying(prepared: Prepared, uniform: Solution, method: Method, fit: FieldFit) -> Result:
-    _, nodes, evidence, history = fit
-    *_, rows, columns = prepared.observation.frames.shape
-    span = 0, 0, rows - 1, columns - 1
-    fields = tuple(Field(nodes[row], (rows, columns), span) for row in range(len(history)))
-    middle = nodes.halo.shape[1] // 2
-    mixture = nodes[:, middle, middle : middle + 1]
-    kernel, failed = mixture.render(), torch.zeros_like(uniform.failed)
-    blur = Blur(kernel, fields=fields)
-    solution = Solution(uniform.scene, blur, kernel, mixture, evidence, failed, history)
-    return replace(finish(prepared, solution, method), field=fields)
-
-
-def _everywhere(prepared: Prepared, solution: Solution, method: Method) -> Result:
-    result = finish(prepared, solution, method)
-    *_, rows, columns = prepared.observation.frames.shape
-    assert result.mixture is not None
-    nodes = (result.mixture[row : row + 1] for row in range(len(result.kernel)))
-    return replace(result, field=tuple(Field(one, (rows, columns), (0, 0, 0, 0)) for one in nodes))
+    assert uniform.mixture is not None
+    tensors = {name: part for name, part in vars(central).items() if isinstance(part, Tensor)}
+    mixture = {name: chosen(part, getattr(uniform.mixture, name)) for name, part in tensors.items()}
+    scores = torch.stack([torch.zeros_like(lead), lead], 1)
+    comparison = Comparison(("field",), torch.cat([uniform.kernel, kernel], 1), scores)
+    return uniform._replace(
+        blur=uniform.blur._replace(fields=fields, varying=wins),
+        kernel=chosen(kernel, uniform.kernel),
+        mixture=replace(central, **mixture),  # type: ignore[arg-type]
+        evidence=Evidence(*map(chosen, evidence, uniform.evidence)),
+        failed=uniform.failed & ~wins,
+        history=chosen(history, uniform.history)
+        if history.shape == uniform.history.shape
+        else history,
+        comparisons=(*uniform.comparisons, comparison),
+    )

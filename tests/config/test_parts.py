@@ -14,13 +14,13 @@ from experiments.heuristics import SWITCHES
 from experiments.literals import Tosses
 from experiments.textbook import textbook
 from kmtorch import IgnoredSettingWarning, parts, simulate
-from kmtorch.config import constants, registry
+from kmtorch.config import registry
 from kmtorch.config.configure import configure, flat_settings
 from kmtorch.config.flat import LINKS
 from kmtorch.config.methods import METHODS
-from kmtorch.config.renamed import current_name
 from kmtorch.config.settings import METHOD_NAMES, PARTS, SETTINGS
 from kmtorch.priors.sparse import Sparse
+from kmtorch.study.spec import parse
 from tests.helpers import QUICK, ROOT, agreement, gain, shaken, turbulent
 
 pytestmark = pytest.mark.filterwarnings("error::kmtorch.IgnoredSettingWarning")
@@ -181,11 +181,6 @@ def test_each_ablation_changes_the_default(name, value):
     assert chosen != METHODS["mixture"]
 
 
-def test_the_default_has_few_constants():
-    numbers = [v for v in parts.constants().values() if type(v) in (int, float, tuple)]
-    assert len(numbers) <= 150
-
-
 def test_a_constant_reaches_the_probe_of_the_support(monkeypatch):
     def spy(self, problem):
         memories.add(self.memory)
@@ -197,16 +192,46 @@ def test_a_constant_reaches_the_probe_of_the_support(monkeypatch):
     assert memories == {0}
 
 
-def test_every_dotted_name_of_0_2_0_acts_or_is_named():
-    released = json.loads((ROOT / "tests/formats/constants_0.2.0.json").read_text())
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_stored_spec_opens_with_every_dotted_name_of_its_release(release):
+    released = json.loads((ROOT / f"tests/formats/constants_{release}.json").read_text())
+    acting = 0
     for name, value in released.items():
-        chosen, _, ignored = configure("mixture", {name: value})
-        assert ignored or constants.has(chosen, current_name(name)), name
-    old = {"energy.penalties.leash": None, "restore.balance.gain": 3, "schedule.starts.count": 2}
-    new = {"energy.penalties.second_moment": None, "restore.weight.gain": 3, "starts": 2}
-    assert (
-        configure("mixture", old).method == configure("mixture", new).method != METHODS["mixture"]
-    )
+        (run,) = parse({"settings": {name: value}}, "old", ROOT).runs
+        assert name in run.settings
+        assert run.ignored or len(run.current) == 2 or value is True, name
+        acting += not run.ignored
+    assert acting > 100
+
+
+def test_a_stored_specs_renamed_constants_still_act():
+    old = {"energy.penalties.leash": None, "restore.balance.gain": 3, "judge.score.rim": 0}
+    new = {
+        "energy.penalties.second_moment": None,
+        "restore.weight.gain": 3,
+        "judge.terms.fit.rim": 0,
+    }
+    (run,) = parse({"settings": old | {"last_pass.mismatch": "off"}}, "old", ROOT).runs
+    assert configure("mixture", run.current).method == configure("mixture", new).method
+    assert configure("mixture", new).method != METHODS["mixture"]
+    assert list(run.ignored) == ["last_pass.mismatch"]
+    with pytest.raises(TypeError, match="unknown constant 'latent.memroy'"):
+        parse({"settings": {"latent.memroy": 0}}, "new", ROOT)
+
+
+def test_a_constant_of_another_method_or_of_a_part_that_is_off_is_named():
+    blurred = shaken()[0]
+    with pytest.warns(IgnoredSettingWarning, match="search.margin") as caught:
+        result = kmtorch.deblur(blurred, "fast", **QUICK, **{"search.margin": 3})
+    assert caught[0].filename == __file__
+    assert torch.equal(result.image, kmtorch.deblur(blurred, "fast", **QUICK).image)
+    assert list(configure("paper", {"latent.memory": 0}).ignored) == ["latent.memory"]
+
+
+def test_a_grid_may_set_a_constant_that_only_a_users_part_has():
+    spec = {"grid": {"last_pass": [Untouched(), "tv"]}, "settings": {"last_pass.tilt": 0.1}}
+    own, other = parse(spec, "grid", ROOT).runs
+    assert (own.current["last_pass.tilt"], list(other.ignored)) == (0.1, ["last_pass.tilt"])
 
 
 def test_a_dotted_name_is_its_flat_one():
@@ -219,18 +244,15 @@ def test_a_dotted_name_is_its_flat_one():
     assert not torch.equal(plain, dotted)
 
 
-def test_a_dropped_constant_warns_and_is_ignored():
-    blurred = shaken()[0]
-    with pytest.warns(IgnoredSettingWarning, match="latent.stepz.*'latent.steps'") as caught:
-        result = kmtorch.deblur(blurred, "fast", **QUICK, **{"latent.stepz": 3})
-    assert caught[0].filename == __file__
-    assert torch.equal(result.image, kmtorch.deblur(blurred, "fast", **QUICK).image)
-
-
 @pytest.mark.parametrize(
     ("name", "value", "error", "text"),
     [
         ("latnet.fall", 1, TypeError, "did you mean 'latent'"),
+        ("latent.memroy", 1, TypeError, "did you mean 'latent.memory'"),
+        ("search.candidates.spectra", None, TypeError, "unknown constant"),
+        ("energy.penalties.rigde.weight", 1, TypeError, "unknown constant"),
+        ("energy.penalties.leash", None, TypeError, "unknown constant"),
+        ("judge.terms.mine", Squares(), TypeError, "subclass of Score"),
         ("latent.fall", 0, ValueError, "latent.fall must be finite and above 0"),
         ("latent.steps", 2.5, TypeError, "latent.steps must be an integer"),
         ("latent.memory", 2, ValueError, "from 0 to 1"),

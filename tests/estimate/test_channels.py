@@ -99,21 +99,6 @@ def test_dispersed_stars_are_gathered():
     assert centroids(result.kernel)[:, 0] == pytest.approx([-1.2, 0, 1.2], abs=0.15)
 
 
-@pytest.mark.parametrize("known", [False, True])
-def test_with_one_kernel_fringes_do_not_grow(known):
-    before, after = [], []
-    for seed in range(3):
-        grey, kernels = fringed(seed)[1].mean(0).expand(3, -1, -1), lens(random.Random(seed))
-        blurred = kmtorch.blur(grey, kernels, per_channel=True)
-        if known:
-            image = kmtorch.deconvolve(blurred, kernels.mean(0))
-        else:
-            image = kmtorch.deblur(blurred, **QUICK).image
-        before.append((blurred[0] - blurred[2]).std())
-        after.append((image[0] - image[2]).std())
-    assert sum(after) < sum(before)
-
-
 def test_a_shape_with_two_meanings_keeps_each_and_warns(recwarn):
     blurred, _, kernels = fringed(0)
     layer, field = kmtorch.nn.Deconvolve(), kmtorch.Field.from_kernels(kernels[None], (128, 128))

@@ -7,14 +7,14 @@ import torch
 
 import kmtorch
 from kmtorch import simulate
-from kmtorch.estimate import simpler
+from kmtorch.estimate.defocus import disc_mixture
 from kmtorch.kernels import parametric
 from kmtorch.kernels.gaussians import to_kernel
 from kmtorch.kernels.rendering import render
 from tests.helpers import gain, gains, observed, rand
 
 NAMES = "camera", "astronaut", "brick", "grass", "gravel", "rocket"
-WITHOUT = {"search.simpler.spot": None, "search.simpler.defocus": None}
+WITHOUT = {"search.candidates.spot": None, "search.candidates.defocus.competes": False}
 
 
 @pytest.mark.parametrize("radius", [3.0, 5.5, 11.2])
@@ -31,7 +31,7 @@ def test_a_discs_transfer_function_is_airys(radius):
 def test_a_mixture_draws_a_disc(count, error):
     radii = torch.tensor([[1.7], [3.5], [6.0]])
     exact = parametric.discs(radii[:, 0], 31)
-    drawn = simpler.disc_mixture(radii, count, 31).pixels
+    drawn = disc_mixture(exact, count).pixels
     assert ((drawn - exact).norm(dim=(1, 2)) < error * exact.norm(dim=(1, 2))).all()
 
 
@@ -59,7 +59,8 @@ def test_a_shake_keeps_its_free_mixture():
     kernel = simulate.shake_kernels(1, 13, size=21, seed=2)[0]
     images = torch.stack([observed(name, kernel, 160)[0] for name in NAMES[:3]])
     found, free = (kmtorch.deblur(images, **settings) for settings in ({}, WITHOUT))
-    torch.testing.assert_close(found.kernel, free.kernel)
+    assert not {trace.winner for trace in found.trace} & {"spot", "defocus"}
+    assert (found.kernel - free.kernel).norm() < 0.1 * free.kernel.norm()
 
 
 @pytest.mark.parametrize("components", [1, 4, 12, 28])

@@ -8,8 +8,7 @@ from PIL import Image
 
 import kmtorch
 from kmtorch import io
-from kmtorch.config import options
-from kmtorch.config.settings import NON_BLIND, SETTINGS
+from kmtorch.config.settings import NON_BLIND, SETTINGS, KnownSettings, Settings
 from tests.helpers import agreement, shaken
 
 QUICK = {"method": "fast", "kernel_size": 9, "rounds": 1, "keep_sharp": False}
@@ -95,8 +94,8 @@ def test_frames_may_be_a_list():
 
 
 def test_editors_and_help_know_every_setting():
-    assert options.Settings.__optional_keys__ == set(SETTINGS)
-    assert options.KnownSettings.__optional_keys__ == set(NON_BLIND)
+    assert Settings.__optional_keys__ == set(SETTINGS)
+    assert KnownSettings.__optional_keys__ == set(NON_BLIND)
     assert all(f"{name}: " in kmtorch.deblur.__doc__ for name in SETTINGS)
 
 

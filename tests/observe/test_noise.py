@@ -151,7 +151,10 @@ def test_interpolation_alone_is_no_blur():
     images = torch.stack([far(name, 2.4)[0] for name in NAMES])
     judged, without = (
         kmtorch.deblur(
-            images, search=False, rounds=2, **{"judge.enlargement": on, "judge.no_blur.bias": -20}
+            images,
+            search=False,
+            rounds=2,
+            **{"judge.terms.no_blur.enlargement": on, "judge.terms.no_blur.bias": -20},
         )
         for on in (True, False)
     )
@@ -175,20 +178,3 @@ def test_a_wide_defocus_is_found():
     cases = [observed(name, kernel) for name in NAMES]
     known = np.mean([gain(kmtorch.deconvolve(x, kernel), x, sharp) for x, sharp in cases])
     assert gains(cases).mean() > 0.6 * known
-
-
-def test_an_object_that_kept_still_is_left_as_it_was():
-    losses, rest = [], []
-    inside, outside = (..., slice(90, 170), slice(90, 170)), (..., slice(None), slice(0, 56))
-    for name in NAMES[:4]:
-        blurred, sharp = observed(name, SHAKE)
-        blurred[..., 80:180, 80:180] = observed("gravel", torch.ones(1, 1))[0][..., :100, :100]
-        on, off = (
-            kmtorch.deconvolve(blurred, SHAKE, **{"last_pass.mismatch": flag})
-            for flag in (True, False)
-        )
-        losses.append([float((x - blurred)[inside].std()) for x in (on, off)])
-        rest.append(gain(on[outside], blurred[outside], sharp[outside]))
-    changed, without = np.mean(losses, 0)
-    assert changed < without / 5
-    assert np.mean(rest) > 2

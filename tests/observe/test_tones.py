@@ -11,7 +11,6 @@ from kmtorch.cli import main
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.observe.preparation import Preparation
 from kmtorch.observe.scene import Region
-from kmtorch.observe.tones import was_jpeg
 from tests.helpers import gain, photograph
 
 KERNEL = simulate.shake_kernels(1, 11, seed=4)[0]
@@ -22,39 +21,20 @@ def recorded(seed, **options):
     return simulate.Instrument(**options)(scene, KERNEL, seed=seed), scene
 
 
-def test_a_colour_jpeg_is_known_by_its_blocks_wherever_it_is_cut():
-    for quality, expected in ((60, True), (92, True), (None, False)):
-        batch = torch.stack([recorded(n, bayer="RGGB", jpeg=quality)[0] for n in range(4)])
-        assert was_jpeg(batch[..., 3:, 5:]).tolist() == [expected] * 4
-        assert not was_jpeg(batch[:, :1]).any()
-        assert not was_jpeg(1000 * batch).any()  # counts, whatever their past
-
-
-def test_each_image_of_a_batch_gets_its_own_tones():
-    batch = torch.stack([recorded(1, srgb=True, jpeg=90)[0], recorded(1)[0]]).double()
-    auto, light, shown = (
-        kmtorch.deconvolve(batch, KERNEL, linear=flag) for flag in ("auto", True, False)
-    )
-    torch.testing.assert_close(auto, torch.stack([light[0], shown[1]]))
-    assert (light - shown).abs().mean((1, 2, 3)).min() > 1e-3
-
-
 def test_a_cameras_images_gain_by_it_under_their_kernel():
     cases = [recorded(seed, srgb=True, bayer="RGGB", jpeg=92) for seed in range(5)]
-    auto, shown = (
+    light, shown = (
         np.mean([gain(kmtorch.deconvolve(x, KERNEL, linear=flag), x, sharp) for x, sharp in cases])
-        for flag in ("auto", False)
+        for flag in (True, False)
     )
-    assert auto > shown + 1.5
+    assert light > shown + 1.5
 
 
 def test_only_decoded_light_is_fitted_on_at_a_power():
-    light = simulate.dead_leaves(96).mean(0).expand(2, 1, 1, -1, -1)
-    decoded = torch.tensor([True, False])
-    fitted = (
-        Preparation(hot_pixels=None, highlights=None)
-        .observe(light, None, 15, False, decoded)
-        .roi.frames
+    light = simulate.dead_leaves(96).mean(0).expand(1, 1, 1, -1, -1)
+    prepare = Preparation(hot_pixels=None, highlights=None)
+    fitted = torch.cat(
+        [prepare.observe(light, None, 15, False, on).roi.frames for on in (True, False)]
     )
     for found, power in zip(fitted, (Region.exponent, 1), strict=True):
         assert np.corrcoef(found.flatten(), light[0].flatten() ** power)[0, 1] > 0.9999
@@ -63,8 +43,8 @@ def test_only_decoded_light_is_fitted_on_at_a_power():
 
 def test_a_sharp_jpeg_comes_back_to_the_last_bit():
     image = simulate.Instrument(srgb=True, jpeg=85)(photograph("astronaut", 200))
-    result = kmtorch.deblur(image)
-    assert was_jpeg(image[None]).item()
+    result = kmtorch.deblur(image, linear=True)
+    assert result.trace.linear
     assert result.status == "sharp"
     assert result.image.equal(image)
 
@@ -116,6 +96,21 @@ def test_the_command_follows_each_files_tags_unless_told(tmp_path, flags, alike)
     assert ((plain - tagged).abs().mean() < 1e-4) == alike
 
 
+def test_a_sweep_follows_each_files_tags(tmp_path):
+    blurred, sharp = (
+        (x * 255).round().byte().permute(1, 2, 0).numpy() for x in recorded(0, srgb=True)
+    )
+    for role, pixels in (("blurred", blurred), ("sharp", sharp)):
+        (tmp_path / role).mkdir()
+        Image.fromarray(pixels).save(tmp_path / role / "plain.png")
+        Image.fromarray(pixels).save(tmp_path / role / "tagged.png", icc_profile=SRGB)
+    spec = {"sets": [tmp_path], "methods": ["fast"], "grid": {"linear": ["auto", True, False]}}
+    psnr = {(r["name"], r["linear"]): r["psnr"] for r in kmtorch.sweep(spec, tmp_path / "run")}
+    assert psnr["tagged", "auto"] == pytest.approx(psnr["plain", True], abs=0.02)
+    assert psnr["plain", "auto"] == pytest.approx(psnr["tagged", False], abs=0.02)
+    assert abs(psnr["plain", True] - psnr["plain", False]) > 0.2
+
+
 def test_shadows_do_not_ring_in_linear_light():
     cases = [recorded(seed, srgb=True, bayer="RGGB", sharpening=0.6, jpeg=85) for seed in range(4)]
     blurred = torch.stack([case[0] for case in cases])
@@ -124,4 +119,4 @@ def test_shadows_do_not_ring_in_linear_light():
         images = kmtorch.deconvolve(blurred, KERNEL, linear=True, **settings)
         return np.mean([gain(image, *case) for image, case in zip(images, cases, strict=True)])
 
-    assert mean_gain() > mean_gain(**{"last_pass.shadows": None}) + 0.1
+    assert mean_gain() > mean_gain(**{"last_pass.floor": None}) + 0.1

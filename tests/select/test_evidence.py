@@ -7,7 +7,8 @@ import torch
 
 import kmtorch
 from kmtorch import metrics, ops, simulate
-from kmtorch.estimate.retrieval import PhaseRetrieval
+from kmtorch.estimate.candidate import SearchProblem
+from kmtorch.estimate.spectral import Spectral
 from kmtorch.kernels.shapes import likeness
 from kmtorch.observe.noise_model import Spectrum
 from kmtorch.observe.point_lights import PointLights
@@ -19,7 +20,7 @@ from kmtorch.select.cepstrum import Cepstrum, steepest
 from kmtorch.select.evidence import EvidenceModel
 from kmtorch.select.gradients import tapered_gradients
 from kmtorch.select.periodogram import periodogram
-from kmtorch.select.score import Score
+from kmtorch.select.score import Fit
 from kmtorch.simulate.camera import splat
 from kmtorch.simulate.landscapes import street
 from tests.helpers import gain, gains, observed, photograph, rand
@@ -67,9 +68,9 @@ def test_the_true_kernel_ranks_above_other_trails_and_above_no_blur(name, seed):
     # A photograph's own softness cannot be told from the kernel's.
     soft = kmtorch.blur(kernel, simulate.defocus_kernels(1, 1.5)[0]).clamp_min(0)
     wrong = [kernel.T, shake(seed, 9), shake(seed + 5), kernel.flip(1)]
-    found = evidence(scene(observed(name, kernel)[0]), [kernel, soft, *wrong])
-    assert Score()(found).argmax() < 2
-    assert found.unexplained[0, 0].exp() < 0.5
+    found = evidence(scene(observed(name, kernel)[0]), [*wrong, soft, kernel])
+    assert Fit().odds(found).argmax() >= len(wrong)
+    assert found.unexplained[0, -1].exp() < 0.5
 
 
 def test_likeness_ignores_a_shift_and_sees_a_mirror_image():
@@ -84,7 +85,9 @@ def test_the_spectrum_alone_gives_a_textures_kernel():
     kernel, found = shake(2), []
     for name in ("grass", "gravel"):
         for seed in range(3):
-            guess = PhaseRetrieval()(scene(observed(name, kernel)[0]), 21, EvidenceModel(), seed)[0]
+            guess = Spectral()(
+                SearchProblem(21, scene(observed(name, kernel)[0]), EvidenceModel(), None, seed)
+            )[0]
             found.append(
                 max(metrics.kernel_similarity(k, kernel) for k in (guess, guess.flip(0, 1)))
             )

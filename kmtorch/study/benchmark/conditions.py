@@ -57,6 +57,7 @@ class Case(NamedTuple):
     blurred: Tensor  # (C, size, size), from 0 to 1
     sharp: Tensor
     kernel: Tensor  # (h, h), which is the channels' mean if they differ; or a grid of them
+    srgb: bool = False  # the blur acted on linear light, as a camera's file would say in its tags
 
 
 def _one_of(weights: dict[Any, int], pick: random.Random) -> Any:
@@ -236,5 +237,9 @@ def draw(
         kernel = on_grid(kernel, min(max(len(kernel), 15), size - 1))
         kernel = kernel / kernel.sum()
     return Case(
-        dict(zip(CONDITIONS, (label, blur, kind, size), strict=True)), blurred, sharp, kernel
+        dict(zip(CONDITIONS, (label, blur, kind, size), strict=True)),
+        blurred,
+        sharp,
+        kernel,
+        instrument.srgb,
     )

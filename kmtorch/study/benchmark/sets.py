@@ -10,12 +10,13 @@ import numpy as np
 from kmtorch import io
 from kmtorch.io.atomic import writing
 from kmtorch.io.cells import as_csv
+from kmtorch.io.picture import Metadata
 from kmtorch.study.benchmark.conditions import CONDITIONS, draw
 from kmtorch.study.benchmark.scenes import Photograph
 from kmtorch.study.identity import digest
 from kmtorch.study.sets import COLUMNS, Scoring
 
-VERSION = 3  # of the drawing. Raise it with any change to the cases, so that runs are not mixed
+VERSION = 4  # of the drawing. Raise it with any change to the cases, so that runs are not mixed
 # A large blur may shift the image further, and needs kernel_size="auto".
 SCORING = {"usual": Scoring(border=8, shift=6), "large": Scoring(border=40, shift=35)}
 
@@ -44,7 +45,9 @@ def _case(source: Draw, index: int, folder: Path) -> dict[str, Any]:
     if not record.exists():
         case = draw(source.part, source.seed, index, source.photographs)
         for role, image in (("blurred", case.blurred), ("sharp", case.sharp)):
-            io.write(folder / role / f"{name}.png", image, depth="uint16", overwrite=True)
+            tags = Metadata(native=[(b"sRGB", b"\0")] * case.srgb)
+            like = io.Picture(image[None], "PNG", np.dtype("uint16"), tags)
+            io.write(folder / role / f"{name}.png", image, like=like, overwrite=True)
         with writing(folder / "kernels" / f"{name}.npy") as file:
             np.save(file, case.kernel.numpy())
         with writing(record) as file:  # last, as the sign that all is there

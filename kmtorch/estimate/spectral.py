@@ -1,0 +1,180 @@
+"""A trail of Gaussians that is fitted to the power spectrum alone, as a candidate.
+
+It needs no edges, so it serves textures, text and dense detail, where the loop has nothing to start
+from. The fit is a short descent from fixed starts, so a small change of the image stays small.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kmtorch import ops
+from kmtorch.config import checks
+from kmtorch.config.constants import Count, Positive, Real, Share, Steps, Weight
+from kmtorch.estimate.candidate import Candidate, SearchProblem
+from kmtorch.ops import fourier
+from kmtorch.optim.implicit import own_saved_tensors
+from kmtorch.select.gradients import tapered_gradients
+from kmtorch.select.periodogram import Periodogram, periodogram
+
+GRID = 23  # px: the image is reduced until the kernel's grid has at most this side,
+ZOOM = 0.71  # and at least by this factor, since the finest detail is mostly noise
+DIRECTIONS = 8  # in which the scene has a power of its own
+EXPONENT = 0.35  # of the powers that are compared; at 0 each zero would be a barrier
+FAINT = 0.003  # of the mean power is added to the noise, as the model's own error
+GRAIN = 1 / 8  # of a pixel. A rounded trail does not follow a small change, so its gradient is 0
+
+
+class _Band(NamedTuple):
+    """The frequencies that a fit reads, which are a rectangle of F in all."""
+
+    down: Tensor  # radians per pixel, along each axis
+    across: Tensor
+    radius: Tensor  # (F,)
+    directions: Tensor  # (DIRECTIONS, F), which overlap
+    power: Tensor  # (B, 1, F)
+    noise: Tensor
+
+
+def _band(data: Periodogram, size: int, highest: float) -> _Band:
+    """Return the power up to the frequency `highest`, with the periodogram's smoothing undone."""
+    half = min(size, data.shape[0] // 2)
+    lags, window = (
+        part.roll((half, half), (1, 2))[:, : 2 * half, : 2 * half].roll((half, half), (1, 2))
+        for part in (fourier.inverse(data.power, data.shape), data.lag_window)
+    )
+    fade = (4 - 8 * torch.fft.fftfreq(2 * half, device=lags.device).to(lags).abs()).clamp_max(1)
+    power = fourier.forward(lags * (fade[:, None] * fade) / window.clamp_min(0.3)).real
+    reach = min(int(highest * half / math.pi), half - 1)
+    power = power.roll(reach, 1)[:, : 2 * reach + 1, : reach + 1].flatten(1).clamp_min(0)
+    down = torch.arange(-reach, reach + 1, device=power.device).to(power) * (math.pi / half)
+    rows, across = down[:, None], down[reach:]
+    noise = data.variance * (4 - 2 * rows.cos() - 2 * across.cos()).flatten()
+    mean = power.mean(1, keepdim=True) + 1e-30
+    power, noise = power / mean + FAINT, noise / mean + FAINT
+    knots = torch.arange(DIRECTIONS, device=power.device)[:, None]
+    turn = rows.atan2(across).flatten() * (DIRECTIONS / math.pi) - knots
+    hats = (1 - ((turn + DIRECTIONS / 2) % DIRECTIONS - DIRECTIONS / 2).abs()).clamp_min(0)
+    power, radius = power.maximum(noise / 2)[:, None], rows.hypot(across).flatten()
+    return _Band(down, across, radius, hats + 0.05 / DIRECTIONS, power, noise[:, None])
+
+
+@ops.table
+def _first_trails(count: int, points: int, seed: int, like: Tensor) -> Tensor:
+    """Return smooth random trails (count, 4, points), whose radii run from 0.08 to 0.25."""
+    orders = torch.arange(1, points, device="cpu", dtype=torch.float32)
+    draws = torch.randn(
+        count, 2, points - 1, generator=checks.generator(seed), device="cpu", dtype=torch.float32
+    )
+    places = (draws / orders**1.7) @ _cosines(points, orders)
+    radii = torch.linspace(0.08, 0.25, count, device="cpu")[:, None, None]
+    places = places * radii / places.square().sum(1, keepdim=True).mean(2, keepdim=True).sqrt()
+    return torch.cat([places, torch.zeros_like(places)], 1).to(like)
+
+
+def _cosines(points: int, orders: Tensor) -> Tensor:
+    times = (torch.arange(points, device=orders.device).to(orders) + 0.5) / points
+    return (math.pi * orders[:, None] * times).cos()
+
+
+def _best(values: Tensor, cost: Tensor, count: int) -> Tensor:
+    """Return the `count` entries of each row (B, n, ...) that have the least `cost` (B, n)."""
+    order = cost.argsort(dim=1, stable=True)[:, :count]
+    return values[torch.arange(len(values), device=order.device)[:, None], order]
+
+
+@dataclass(frozen=True)
+class Spectral(Candidate):
+    """Fit K = Σ wᵢ·N(μᵢ, σ²) to the gradients' power spectrum P, from several starts:
+
+        min over μ, w, σ of  log Σ W·((S·|FK|² + N)^p - P^p)² + tension·Σ ‖μᵢ₊₁ - μᵢ‖²
+
+    N is the noise, and the scene's S depends only on a frequency's direction. The weight W opens
+    from the low frequencies to the high ones, so that a trail finds its outline before its detail.
+    Trails are (B, n, 4, points): x, y, log w, and log σ, whose mean counts. A spectrum cannot tell a
+    kernel from its mirror image, so the sparsity of the restored gradients decides that.
+    """
+
+    handicap: Real = 0.4  # it is made from the spectrum that then scores it, which flatters it
+    points: Count = 16
+    trials: Count = 16  # a quarter of them go on to the high frequencies
+    steps: Steps = 30  # in each of those two stages
+    lowest: Positive = 0.8  # radians per pixel, where W ends at first
+    highest: Positive = 2.4  # and at last
+    sigma: Positive = 0.72  # px, at first
+    tension: Weight = 0.002
+    rate: Positive = 0.6  # radians of phase: the longest step
+    momentum: Share = 0.8
+    sparsity: Weight = 3.0  # its weight against the log misfit, in the choice among the trails
+
+    def __call__(self, problem: SearchProblem) -> Tensor:
+        zoom, evidence = min(ZOOM, GRID / problem.size), problem._evidence
+        size = max(5, round(problem.size * zoom) | 1)
+        gradients = tapered_gradients(problem._scene.zoomed(zoom), size)
+        data, middle = periodogram(gradients, size), 1.15 * math.sqrt(self.lowest * self.highest)
+        first = _first_trails(self.trials, self.points, problem._seed, data.power) * size
+        trails = first.expand(len(data.power), -1, -1, -1)
+        trails, cost = self._fitted(trails, _band(data, size, 1.2 * middle), self.lowest, middle)
+        trails = _best(trails, cost, max(1, self.trials // 4))
+        trails, _ = self._fitted(trails, _band(data, size, self.highest), middle, self.highest)
+        kernels = self._drawn(trails, size, 1.0)
+        cost = evidence.spectrum.power_law()(data, kernels).misfit.log().repeat(1, 2)
+        cost = cost + self.sparsity * torch.cat(evidence.sparsity(gradients, kernels), 1)
+        mirrored = torch.cat([-trails[:, :, :2], trails[:, :, 2:]], 2)
+        best = _best(torch.cat([trails, mirrored], 1), cost, 1)
+        return self._drawn((best / GRAIN).round() * GRAIN, problem.size, zoom)[:, 0]
+
+    def _fitted(
+        self, trails: Tensor, band: _Band, low: float, high: float
+    ) -> tuple[Tensor, Tensor]:
+        """Descend with momentum while W's end moves from `low` to `high`; also return the misfits."""
+        orders = torch.arange(1, self.points, device=trails.device).to(trails)
+        cosines = _cosines(self.points, orders)
+        # A trail bends as a whole more readily than one of its points moves.
+        smoothing = ops.matmul(cosines.T, cosines / (0.4 + 0.6 * orders[:, None])) * 2 / self.points
+        velocity = torch.zeros_like(trails)
+        for step in range(self.steps):
+            end = low * (high / low) ** (step / max(self.steps - 1, 1))
+            with torch.enable_grad(), own_saved_tensors():
+                trails = trails.detach().requires_grad_()
+                misfit = self._misfit(trails, band, end)
+                length = trails[:, :, :2].diff().square().sum()
+                prior = self.tension * length + 0.02 * trails[:, :, 2].square().sum()
+                (slope,) = torch.autograd.grad(misfit.log().sum() + prior, trails)
+            places, rest = slope.split(2, 2)
+            slope = torch.cat([ops.matmul(places, smoothing), 0.2 * rest], 2)
+            # Short where the slope is faint, so that the descent comes to rest.
+            slope = slope * (slope.square().mean((2, 3), keepdim=True) + 0.05**2).rsqrt()
+            velocity = velocity.lerp(slope, 1 - self.momentum)
+            trails = trails.detach().add(velocity, alpha=-self.rate / end)
+        return trails, misfit.detach()
+
+    def _misfit(self, trails: Tensor, band: _Band, end: float) -> Tensor:
+        x, y, log_weight, log_sigma = trails.unbind(2)
+        across, down = x[..., None] * band.across, y[:, :, None] * band.down[:, None]
+        cos, sin, weights = across.cos(), across.sin(), log_weight.softmax(-1)[:, :, None]
+        left = torch.cat([down.cos() * weights, down.sin() * weights], -1)
+        real, imaginary = (ops.matmul(left, torch.cat(p, -2)) for p in ((cos, -sin), (sin, cos)))
+        sigma = self.sigma * log_sigma.mean(-1, keepdim=True).exp()
+        envelope = (-(sigma * band.radius).square()).clamp_min(-30).exp()
+        blur = (real * real + imaginary * imaginary).flatten(2) * envelope
+        # The window's leakage rules the lowest frequencies.
+        weight = (band.radius > 1.3 * band.across[1]) / (1 + (band.radius / end) ** 8)
+        sums = (band.directions * weight).T
+        seen, own = (ops.matmul(part, sums) for part in (band.power - band.noise, blur))
+        scene = ops.matmul(seen.clamp_min(1e-9) / (own + 1e-9), band.directions)
+        error = (EXPONENT * band.noise.addcmul(scene, blur).log()).exp() - band.power**EXPONENT
+        return (error * error * weight).sum(-1) + 1e-12
+
+    def _drawn(self, trails: Tensor, size: int, zoom: float) -> Tensor:
+        """Return the kernels (B, n, size, size), centred, of trails that were fitted at `zoom`."""
+        places, weights = trails[:, :, :2], trails[:, :, 2].softmax(-1)
+        middle = (places.amax(-1, keepdim=True) + places.amin(-1, keepdim=True)) / 2
+        places = places - (middle + ops.dot(places, weights[:, :, None])) / 2
+        axis = (torch.arange(size, device=trails.device).to(trails) - size // 2) * zoom
+        spots = (-((places[..., None] - axis) / self.sigma).square() * 0.6).clamp_min(-20).exp()
+        kernels = ops.matmul((spots[:, :, 1] * weights[..., None]).mT, spots[:, :, 0])
+        return kernels / ops.total(kernels)
