@@ -32,8 +32,8 @@ PENALTIES = "energy.penalties"
 LISTS = {PENALTIES: Regulariser, "search.candidates": Candidate, "judge.terms": Score}
 # The names that begin with one of these act on a star field, whose kernel is measured without the loop.
 ON_STARS = (
-    *("kernel_size", "kernel_model", "family", "components", "prior", "varying", "per_channel"),
-    *("last_pass", "last_steps", "smoothing", "noise", "keep_sharp", "linear", "tile_size"),
+    *("kernel_size", "kernel_model", "family", "components", "prior", "per_channel"),
+    *("last_steps", "smoothing", "keep_sharp", "linear", "tile_size"),
     *("star_fields", "support.size", "kernel.components", "judge.keep_sharp", "prepare"),
     *("restore.smoothing", "restore.tile_size", "restore.overlap", "restore.patches"),
 )
@@ -105,17 +105,14 @@ def configure(
 
 
 def _idle_on_stars(name: str, method: Method) -> bool:
+    def among(*starts: str) -> bool:
+        return any(f"{name}.".startswith(f"{start}.") for start in starts)
+
     if method.star_fields is None:
         return False
-    if (
-        "." in name
-        and name.startswith(("last_pass", "restore"))
-        and not method.star_fields.last_pass
-    ):
-        return False
-    if name.startswith(("last_pass.", "varying.")) and name != "varying.apply":
-        return True
-    return not any(f"{name}.".startswith(f"{start}.") for start in ON_STARS)
+    if method.star_fields.last_pass is None and among("last_pass", "restore.weight", "noise"):
+        return False  # the method's own last pass serves them
+    return not (name in ("last_pass", "varying", "varying.apply") or among(*ON_STARS))
 
 
 def _check_name(name: str, method: Method, given: Mapping[str, Any], others: Iterable[Any]) -> None:

@@ -72,7 +72,6 @@ class Defocus(Candidate):
         return replace(found, state=disc.state, halo=disc.halo)
 
 
-@torch.no_grad()
 def disc_mixture(discs: Tensor, count: int, samples: Tensor | None = None) -> Kernel:
     """Return the mixtures of up to `count` components that are nearest to `discs` (R, h, h)."""
     model = MixtureKernel(

@@ -6,13 +6,14 @@ from. The fit is a short descent from fixed starts, so a small change of the ima
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.config import checks
+from kmtorch.config import checks, limits
 from kmtorch.config.constants import Count, Positive, Real, Share, Steps, Weight
 from kmtorch.estimate.candidate import Candidate, SearchProblem
 from kmtorch.ops import fourier
@@ -23,8 +24,9 @@ from kmtorch.select.periodogram import Periodogram, periodogram
 GRID = 23  # px: the image is reduced until the kernel's grid has at most this side,
 ZOOM = 0.71  # and at least by this factor, since the finest detail is mostly noise
 DIRECTIONS = 8  # in which the scene has a power of its own
+SHARED = 0.25  # of each direction's power is that of all, so that a few edges cannot rule it
 EXPONENT = 0.35  # of the powers that are compared; at 0 each zero would be a barrier
-FAINT = 0.003  # of the mean power is added to the noise, as the model's own error
+FAINT = 0.02  # of the mean power is added to the noise, as the model's own error
 GRAIN = 1 / 8  # of a pixel. A rounded trail does not follow a small change, so its gradient is 0
 
 
@@ -54,12 +56,12 @@ def _band(data: Periodogram, size: int, highest: float) -> _Band:
     rows, across = down[:, None], down[reach:]
     noise = data.variance * (4 - 2 * rows.cos() - 2 * across.cos()).flatten()
     mean = power.mean(1, keepdim=True) + 1e-30
-    power, noise = power / mean + FAINT, noise / mean + FAINT
+    power, noise = power / mean + FAINT, noise / mean
     knots = torch.arange(DIRECTIONS, device=power.device)[:, None]
     turn = rows.atan2(across).flatten() * (DIRECTIONS / math.pi) - knots
     hats = (1 - ((turn + DIRECTIONS / 2) % DIRECTIONS - DIRECTIONS / 2).abs()).clamp_min(0)
-    power, radius = power.maximum(noise / 2)[:, None], rows.hypot(across).flatten()
-    return _Band(down, across, radius, hats + 0.05 / DIRECTIONS, power, noise[:, None])
+    power, radius = power[:, None], rows.hypot(across).flatten()
+    return _Band(down, across, radius, hats + SHARED / DIRECTIONS, power, noise[:, None])
 
 
 @ops.table
@@ -90,23 +92,27 @@ def _best(values: Tensor, cost: Tensor, count: int) -> Tensor:
 class Spectral(Candidate):
     """Fit K = Σ wᵢ·N(μᵢ, σ²) to the gradients' power spectrum P, from several starts:
 
-        min over μ, w, σ of  log Σ W·((S·|FK|² + N)^p - P^p)² + tension·Σ ‖μᵢ₊₁ - μᵢ‖²
+        min of  log Σ W·((S·|FK|² + N)^p - P^p)² + tension·Σ ‖μᵢ₊₁ - μᵢ‖² + evenness·Σ log² wᵢ
 
-    N is the noise, and the scene's S depends only on a frequency's direction. The weight W opens
-    from the low frequencies to the high ones, so that a trail finds its outline before its detail.
-    Trails are (B, n, 4, points): x, y, log w, and log σ, whose mean counts. A spectrum cannot tell a
-    kernel from its mirror image, so the sparsity of the restored gradients decides that.
+    The scene's S depends only on a frequency's direction, and the noise's N has a level and a fall
+    towards the high frequencies. The weight W opens from the low frequencies to the high ones, so
+    that a trail finds its outline before its detail. A spectrum cannot tell a kernel from its mirror
+    image, so the sparsity of the restored gradients decides that.
+
+    Trails are (B, n, 4, points). The rows hold x, y, log w, and the parameters of σ and N.
     """
 
-    handicap: Real = 0.4  # it is made from the spectrum that then scores it, which flatters it
-    points: Count = 16
-    trials: Count = 16  # a quarter of them go on to the high frequencies
-    steps: Steps = 30  # in each of those two stages
+    handicap: Real = 0.3  # it is made from the spectrum that then scores it, which flatters it
+    points: Annotated[int, partial(checks.whole, least=3, most=limits.COMPONENTS)] = 16
+    trials: Count = 24
+    kept: Count = 8  # of those go on to the high frequencies
+    steps: Steps = 36  # in each of those two stages
     lowest: Positive = 0.8  # radians per pixel, where W ends at first
     highest: Positive = 2.4  # and at last
     sigma: Positive = 0.72  # px, at first
-    tension: Weight = 0.002
-    rate: Positive = 0.6  # radians of phase: the longest step
+    tension: Weight = 0.005
+    evenness: Weight = 0.01
+    rate: Positive = 1.0  # radians of phase: the longest step
     momentum: Share = 0.8
     sparsity: Weight = 3.0  # its weight against the log misfit, in the choice among the trails
 
@@ -114,11 +120,11 @@ class Spectral(Candidate):
         zoom, evidence = min(ZOOM, GRID / problem.size), problem._evidence
         size = max(5, round(problem.size * zoom) | 1)
         gradients = tapered_gradients(problem._scene.zoomed(zoom), size)
-        data, middle = periodogram(gradients, size), 1.15 * math.sqrt(self.lowest * self.highest)
+        data, middle = periodogram(gradients, size), math.sqrt(self.lowest * self.highest)
         first = _first_trails(self.trials, self.points, problem._seed, data.power) * size
         trails = first.expand(len(data.power), -1, -1, -1)
         trails, cost = self._fitted(trails, _band(data, size, 1.2 * middle), self.lowest, middle)
-        trails = _best(trails, cost, max(1, self.trials // 4))
+        trails = _best(trails, cost, self.kept)
         trails, _ = self._fitted(trails, _band(data, size, self.highest), middle, self.highest)
         kernels = self._drawn(trails, size, 1.0)
         cost = evidence.spectrum.power_law()(data, kernels).misfit.log().repeat(1, 2)
@@ -142,7 +148,7 @@ class Spectral(Candidate):
                 trails = trails.detach().requires_grad_()
                 misfit = self._misfit(trails, band, end)
                 length = trails[:, :, :2].diff().square().sum()
-                prior = self.tension * length + 0.02 * trails[:, :, 2].square().sum()
+                prior = self.tension * length + self.evenness * trails[:, :, 2].square().sum()
                 (slope,) = torch.autograd.grad(misfit.log().sum() + prior, trails)
             places, rest = slope.split(2, 2)
             slope = torch.cat([ops.matmul(places, smoothing), 0.2 * rest], 2)
@@ -153,20 +159,25 @@ class Spectral(Candidate):
         return trails, misfit.detach()
 
     def _misfit(self, trails: Tensor, band: _Band, end: float) -> Tensor:
-        x, y, log_weight, log_sigma = trails.unbind(2)
+        x, y, log_weight, shared = trails.unbind(2)
+        log_sigma, level, colour = shared[..., :3].split(1, -1)
         across, down = x[..., None] * band.across, y[:, :, None] * band.down[:, None]
         cos, sin, weights = across.cos(), across.sin(), log_weight.softmax(-1)[:, :, None]
         left = torch.cat([down.cos() * weights, down.sin() * weights], -1)
         real, imaginary = (ops.matmul(left, torch.cat(p, -2)) for p in ((cos, -sin), (sin, cos)))
-        sigma = self.sigma * log_sigma.mean(-1, keepdim=True).exp()
+        # The factors even out how far a step of each moves the spectrum.
+        sigma = self.sigma * (0.4 * log_sigma).exp()
+        noise = FAINT + band.noise * (level + 0.3 * colour * band.radius.square()).exp()
         envelope = (-(sigma * band.radius).square()).clamp_min(-30).exp()
         blur = (real * real + imaginary * imaginary).flatten(2) * envelope
         # The window's leakage rules the lowest frequencies.
         weight = (band.radius > 1.3 * band.across[1]) / (1 + (band.radius / end) ** 8)
         sums = (band.directions * weight).T
-        seen, own = (ops.matmul(part, sums) for part in (band.power - band.noise, blur))
-        scene = ops.matmul(seen.clamp_min(1e-9) / (own + 1e-9), band.directions)
-        error = (EXPONENT * band.noise.addcmul(scene, blur).log()).exp() - band.power**EXPONENT
+        seen, own = (ops.matmul(part, sums) for part in (band.power - noise, blur))
+        scene = ops.matmul(
+            seen.maximum(0.05 * ops.matmul(band.power, sums)) / (own + 1e-9), band.directions
+        )
+        error = (EXPONENT * noise.addcmul(scene, blur).log()).exp() - band.power**EXPONENT
         return (error * error * weight).sum(-1) + 1e-12
 
     def _drawn(self, trails: Tensor, size: int, zoom: float) -> Tensor:
@@ -175,6 +186,6 @@ class Spectral(Candidate):
         middle = (places.amax(-1, keepdim=True) + places.amin(-1, keepdim=True)) / 2
         places = places - (middle + ops.dot(places, weights[:, :, None])) / 2
         axis = (torch.arange(size, device=trails.device).to(trails) - size // 2) * zoom
-        spots = (-((places[..., None] - axis) / self.sigma).square() * 0.6).clamp_min(-20).exp()
+        spots = (-((places[..., None] - axis) / self.sigma).square() / 2).clamp_min(-20).exp()
         kernels = ops.matmul((spots[:, :, 1] * weights[..., None]).mT, spots[:, :, 0])
         return kernels / ops.total(kernels)

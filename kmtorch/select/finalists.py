@@ -14,6 +14,7 @@ from kmtorch.kernels.gaussians import monomials
 from kmtorch.kernels.model import Kernel
 from kmtorch.observe.scene import Scene
 from kmtorch.ops import dot
+from kmtorch.optim.implicit import own_saved_tensors
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.score import Ranking
 from kmtorch.select.trace import Comparison
@@ -29,7 +30,9 @@ def best_of(
     """
     proposals = sorted(proposals, key=lambda proposal: proposal.candidate._simple)
     made = (p.candidate._as_mixture(p.kernels, found, scene.samples) for p in proposals)
-    kernels = reduce(Kernel.joined, made, found)
+    with torch.no_grad(), own_saved_tensors():
+        fitted = list(made)
+    kernels = reduce(Kernel.joined, fitted, found)
     each = kernels.whole.detach().unflatten(0, (len(proposals) + 1, -1)).transpose(0, 1)
     simple = sum(proposal.candidate._simple for proposal in proposals)
     evidence = judge.evidence(scene, each[:, :, None], simple)

@@ -106,7 +106,7 @@ class NoBlur(Linear):
     """
 
     features = "unexplained", "radius", "excess", "handedness"
-    bias: float = 2.76
+    bias: float = 2.6
     unexplained: float = 2.18
     radius: float = -2.36
     excess: float = 0.289

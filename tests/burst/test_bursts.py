@@ -232,7 +232,7 @@ def test_faulty_recordings_are_named(tmp_path, monkeypatch):
     with pytest.raises(io.FileError, match="over the limit"):
         io.read(write_ser(tmp_path / "long.ser", frames, 0, 8), max_pixels=100)
     monkeypatch.setitem(sys.modules, "av", None)
-    with pytest.raises(io.FileError, match=r"pip install .kmtorch\[video\]"):
+    with pytest.raises(io.FileError, match=r"needs av.*kmtorch\[video\]"):
         io.Recording(tmp_path / "empty.avi")
 
 

@@ -182,7 +182,7 @@ def test_ctrl_c_exits_cleanly_and_the_run_continues(tmp_path):
     process.send_signal(signal.SIGINT)
     assert "Traceback" not in process.communicate()[1]
     assert process.returncode == 130
-    done = {path: path.stat().st_mtime_ns for path in (tmp_path / "out").iterdir()}
+    done = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/[0-9]*")}
     assert len(done) < 30
     assert run(*arguments) == 0
     assert names(tmp_path / "out") == names(tmp_path / "in")
@@ -226,10 +226,10 @@ def test_constants_are_flags_and_idle_settings_are_named_once(tmp_path, capsys):
     flat, dotted, plain = ((tmp_path / name / "a.png").read_bytes() for name in options)
     assert flat == dotted != plain
 
-    idle = ["--method", "paper", "--starts", 2, "--latent.gone", 1, "--batch-size", 1]
+    idle = ["--method", "paper", "--starts", 2, "--latent.memory", 1, "--batch-size", 1]
     assert run("deblur", tmp_path / "in", "-o", tmp_path / "idle", *idle) == 0
     errors = capsys.readouterr().err
-    assert errors.count("starts is ignored") == errors.count("latent.gone is ignored") == 1
+    assert errors.count("starts is ignored") == errors.count("latent.memory is ignored") == 1
     for wrong in (["--latent.steps", "0"], ["--latent.steps"], ["--latnet.steps", "1"]):
         assert run("deblur", tmp_path / "in", "-o", tmp_path / "wrong", *wrong) == 2
     assert not (tmp_path / "wrong").exists()

@@ -60,7 +60,8 @@ def test_a_shake_keeps_its_free_mixture():
     images = torch.stack([observed(name, kernel, 160)[0] for name in NAMES[:3]])
     found, free = (kmtorch.deblur(images, **settings) for settings in ({}, WITHOUT))
     assert not {trace.winner for trace in found.trace} & {"spot", "defocus"}
-    assert (found.kernel - free.kernel).norm() < 0.1 * free.kernel.norm()
+    # One image may be near a tie, where the kernels are averaged.
+    assert (found.kernel - free.kernel).norm(dim=(1, 2)).median() < 1e-5
 
 
 @pytest.mark.parametrize("components", [1, 4, 12, 28])

@@ -31,7 +31,7 @@ def test_the_cases_cover_every_condition_and_are_valid(scenes):
     assert seen["scene"] == {*DRAWN, "mine"}
     assert (seen["blur"], seen["instrument"]) == ({*conditions.BLURS}, {*conditions.INSTRUMENTS})
     assert seen["size"] > {*conditions.SIZES}
-    for labels, blurred, sharp, kernel in cases:
+    for labels, blurred, sharp, kernel, _ in cases:
         assert blurred.shape == sharp.shape == (len(sharp), labels["size"], labels["size"])
         assert 0 <= min(blurred.min(), sharp.min()) <= max(blurred.max(), sharp.max()) <= 1
         assert kernel.sum((-2, -1)).sub(1).abs().max() < 1e-4

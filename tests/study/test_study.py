@@ -168,14 +168,14 @@ def test_the_smoke_spec(tmp_path):
 
 
 def test_constants_are_swept_by_dotted_names(spec, tmp_path, capsys):
-    grid = 'latent.memory = [0, 0.4]\n"kernel.halo" = [true, false]\nlatent.gone = [1]'
+    grid = 'latent.memory = [0, 0.4]\n"kernel.halo" = [true, false]\nschedule.sigma = [1]'
     spec.write_text(
         SPEC.replace('"paper", ', "").replace(
             "[grid]\nrounds = {}", f"keep_sharp = false\n[grid]\n{grid}"
         )
     )
     assert run("sweep", spec, "-o", tmp_path / "run") == 0
-    assert capsys.readouterr().err.count("latent.gone is ignored") == 1
+    assert capsys.readouterr().err.count("schedule.sigma is ignored") == 1
     rows = results(tmp_path / "run")
     assert len(rows) == 8
     assert len({row["psnr"] for row in rows if row["kernel.halo"] == "True"}) == 4
