@@ -66,13 +66,13 @@ def _band(data: Periodogram, size: int, highest: float) -> _Band:
 
 @ops.table
 def _first_trails(count: int, points: int, seed: int, like: Tensor) -> Tensor:
-    """Return smooth random trails (count, 4, points), whose radii run from 0.08 to 0.25."""
+    """Return smooth random trails (count, 4, points), whose radii run from 0.08 to 0.32."""
     orders = torch.arange(1, points, device="cpu", dtype=torch.float32)
     draws = torch.randn(
         count, 2, points - 1, generator=checks.generator(seed), device="cpu", dtype=torch.float32
     )
     places = (draws / orders**1.7) @ _cosines(points, orders)
-    radii = torch.linspace(0.08, 0.25, count, device="cpu")[:, None, None]
+    radii = torch.linspace(0.08, 0.32, count, device="cpu")[:, None, None]
     places = places * radii / places.square().sum(1, keepdim=True).mean(2, keepdim=True).sqrt()
     return torch.cat([places, torch.zeros_like(places)], 1).to(like)
 

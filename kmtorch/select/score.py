@@ -7,11 +7,15 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from kmtorch.config.constants import Real
 from kmtorch.observe.scene import Scene
 from kmtorch.select.enlargement import Enlargement
 from kmtorch.select.evidence import Evidence
+
+CERTAIN = 10.0  # log odds, where there can be no doubt
+ENLARGED = 30.0  # log odds for each unit by which a blur's log radius is under a sensor pixel's
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,24 +97,24 @@ class Fit(Linear):
     frames: float = 1.0
 
     def __call__(self, ranking: Ranking) -> Tensor:
-        odds = self.odds(ranking._evidence) + self.frames * math.log(ranking._scene.frames.shape[1])
-        return odds.expand(ranking.kernels.shape[:2])
+        odds = functional.pad(self.odds(ranking._evidence), (0, int(ranking._with_no_blur)))
+        return odds + self.frames * math.log(ranking._scene.frames.shape[1])
 
 
 @dataclass(frozen=True)
 class NoBlur(Linear):
-    """The log odds by which "no blur" leads the best kernel, whose `Fit` it is given too.
+    """The score of "no blur", which every kernel has to beat.
 
-    Even a sharp image has its lens's softness, and a processed one that of its interpolation. So
-    "no blur" has no spectrum of its own to be judged by, and counts by what speaks against its rival.
+    Even a sharp image has its lens's softness, so "no blur" has no spectrum of its own to be judged
+    by. It counts by how sharp the noise model reads the image, and by how little speaks for its rival.
     """
 
     features = "unexplained", "radius", "excess", "handedness"
-    bias: float = 2.6
-    unexplained: float = 2.18
-    radius: float = -2.36
-    excess: float = 0.289
-    handedness: float = -22.2
+    bias: float = 2.15  # 0.3 under the fitted one, since a kernel that barely wins is only blended in
+    unexplained: float = 1.3
+    radius: float = -2.03
+    excess: float = 0.224
+    handedness: float = -8.43
     enlargement: Enlargement | None = Enlargement()
 
     def __call__(self, ranking: Ranking) -> Tensor:
@@ -121,5 +125,5 @@ class NoBlur(Linear):
         if self.enlargement and frames.shape[1] == 1:
             # In an enlarged image, a blur within one of the sensor's pixels is none.
             native = evidence.radius - self.enlargement(frames.mean((1, 2))).log()[:, None]
-            odds = odds.maximum(self.radius * native).where(native < 0, odds)
+            odds = odds + (-ENLARGED * native).clamp(0, CERTAIN)
         return torch.cat([torch.zeros_like(odds), odds], 1)

@@ -11,12 +11,11 @@ from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.scene import Scene
 from kmtorch.select.cepstrum import Cepstrum
 from kmtorch.select.evidence import Evidence, EvidenceModel
-from kmtorch.select.score import Fit, NoBlur, Ranking, Score
+from kmtorch.select.score import CERTAIN, Fit, NoBlur, Ranking, Score
 from kmtorch.select.status import Status
 from kmtorch.select.structure import Structure
 
 EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
-CERTAIN = 10.0  # the log odds by which "no blur" leads where there is nothing to go by
 ORDER = (  # an image gets the first that applies
     *(Status.LOW_STRUCTURE, Status.VARYING, Status.SHARP, Status.NON_FINITE),
     *(Status.KERNEL_TRUNCATED, Status.UNCERTAIN, Status.OK),

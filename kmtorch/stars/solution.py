@@ -18,10 +18,11 @@ from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Kernel, KernelModel
 from kmtorch.observe.preparation import Prepared
 from kmtorch.ops.compiling import compiling
+from kmtorch.select.score import CERTAIN
 from kmtorch.select.solution import Solution
 from kmtorch.select.status import Status
 from kmtorch.select.trace import Comparison
-from kmtorch.select.verdict import CERTAIN, EVEN_ODDS, Verdict, first_status
+from kmtorch.select.verdict import EVEN_ODDS, Verdict, first_status
 from kmtorch.stars import psf, sources
 from kmtorch.stars.stack import Stack, Stacker, Stars
 
