@@ -66,5 +66,6 @@ def test_a_bursts_kernels_are_not_doubted_as_one_frames_would_be():
         kmtorch.deblur_frames(frames, kernel_size=21, rounds=3, **own)
         for own in ({}, {"judge.terms.fit.frames": 0})
     )
-    assert counted.confidence.logit() - alone.confidence.logit() == pytest.approx(math.log(6), 1e-3)
+    leads = [r.trace.candidates[0].score - r.trace.candidates[1].score for r in (counted, alone)]
+    assert leads[0] - leads[1] == pytest.approx(math.log(6), 1e-3)
     assert counted.trace.strength == 1

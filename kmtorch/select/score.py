@@ -97,8 +97,8 @@ class Fit(Linear):
     frames: float = 1.0
 
     def __call__(self, ranking: Ranking) -> Tensor:
-        odds = functional.pad(self.odds(ranking._evidence), (0, int(ranking._with_no_blur)))
-        return odds + self.frames * math.log(ranking._scene.frames.shape[1])
+        odds = self.odds(ranking._evidence) + self.frames * math.log(ranking._scene.frames.shape[1])
+        return functional.pad(odds, (0, int(ranking._with_no_blur)))
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,9 @@ class NoBlur(Linear):
     """
 
     features = "unexplained", "radius", "excess", "handedness"
-    bias: float = 2.15  # 0.3 under the fitted one, since a kernel that barely wins is only blended in
+    bias: float = (
+        2.15  # 0.3 under the fitted one, since a kernel that barely wins is only blended in
+    )
     unexplained: float = 1.3
     radius: float = -2.03
     excess: float = 0.224
