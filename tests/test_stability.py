@@ -13,7 +13,7 @@ from kmtorch.estimate.spectral import Spectral
 from kmtorch.observe.preparation import Preparation
 from kmtorch.select.evidence import EvidenceModel
 from kmtorch.select.verdict import Blending
-from tests.helpers import agreement, observed, shaken
+from tests.helpers import agreement, observed, photograph, shaken
 
 
 def cases():
@@ -66,6 +66,13 @@ def test_a_bursts_kernels_are_not_doubted_as_one_frames_would_be():
         kmtorch.deblur_frames(frames, kernel_size=21, rounds=3, **own)
         for own in ({}, {"judge.terms.fit.frames": 0})
     )
-    leads = [r.trace.candidates[0].score - r.trace.candidates[1].score for r in (counted, alone)]
-    assert leads[0] - leads[1] == pytest.approx(math.log(6), 1e-3)
+    gap = counted.trace.candidates[0].score - alone.trace.candidates[0].score
+    assert gap == pytest.approx(math.log(6), 1e-3)
     assert counted.trace.strength == 1
+
+
+@pytest.mark.parametrize("name", ["camera", "coins", "gravel"])
+def test_a_sharp_burst_is_not_restored_for_its_length(name):
+    sharp = photograph(name, 96)
+    result = kmtorch.deblur_frames(simulate.add_noise(sharp.expand(12, -1, -1, -1)), rounds=2)
+    assert agreement(result.image, sharp) > 42

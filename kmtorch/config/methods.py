@@ -173,6 +173,11 @@ KNOWN = replace(
 )
 
 
+WARPED = (
+    1.5  # log odds against "no blur" for frames that were warped, since air that warps blurs too
+)
+
+
 def for_burst(method: Method, warped: bool) -> Method:
     """Return the method for a burst, whose kernels take more rounds to settle than one does.
 
@@ -187,6 +192,7 @@ def for_burst(method: Method, warped: bool) -> Method:
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
         changes["energy.penalties.second_moment"] = None
+        changes["judge.terms.no_blur.bias"] = NoBlur.bias - WARPED
         changes |= dict.fromkeys(("kernel.family.softness", "schedule.centring.pull"), 0)
     for path, value in changes.items():
         given = any(path.endswith(name) or name.startswith(path) for name in method._given)

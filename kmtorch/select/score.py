@@ -94,11 +94,12 @@ class Fit(Linear):
     simple: float = 0.418
     # Times the logarithm of a burst's length. The evidence is that of one frame, and the other
     # weights are fitted on single images, but a burst's frames hold each other's kernels in check.
+    # That says nothing of whether there is any blur, so "no blur" gets it too.
     frames: float = 1.0
 
     def __call__(self, ranking: Ranking) -> Tensor:
-        odds = self.odds(ranking._evidence) + self.frames * math.log(ranking._scene.frames.shape[1])
-        return functional.pad(odds, (0, int(ranking._with_no_blur)))
+        odds = functional.pad(self.odds(ranking._evidence), (0, int(ranking._with_no_blur)))
+        return odds + self.frames * math.log(ranking._scene.frames.shape[1])
 
 
 @dataclass(frozen=True)
