@@ -110,7 +110,7 @@ PAPER = Method(
 )
 
 MIXTURE = Method(
-    schedule=Pyramid(coarsest=5.2),
+    schedule=Pyramid(),
     kernel=MixtureKernel(),
     energy=GradientEnergy({"ridge": Ridge(), "second_moment": SecondMoment()}),
     latent=Sparse(),
@@ -140,6 +140,7 @@ FAST = replace(
 # derivative, and few components keep its Hessians small.
 DIFFERENTIABLE = replace(
     MIXTURE,
+    schedule=Pyramid(coarsest=5.2),
     kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
     last_pass=ADMM(16, floor=None, proximal=SmoothProximal()),
     prepare=_UNMENDED,
@@ -187,7 +188,6 @@ def for_burst(method: Method, warped: bool) -> Method:
     changes: dict[str, float | None] = {}
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
         changes["schedule.rounds"] = 10 if warped else 7
-        changes["schedule.coarsest"] = Pyramid.coarsest
         changes["kernel.proximal"] = 0.03  # each frame's kernel has further to go
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:

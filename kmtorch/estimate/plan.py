@@ -53,9 +53,6 @@ def plans(
         return for_stars, None
     if prepared.shifts.shape[1] > 1:
         method = for_burst(method, prepared.warped)
-    if isinstance(method.support, MeasuredSupport) and isinstance(method.schedule, Pyramid):
-        coarsest = min(method.support.coarsest, method.schedule.coarsest)
-        method = replace(method, schedule=replace(method.schedule, coarsest=coarsest))
     sizes, probe = _sizes(prepared.roi, method, initial)
     sides = prepared.roi.frames.shape[-2:]
     others = (_plan(method, sides, size, initial is None) for size in sizes)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from kmtorch.config.constants import Odd, Positive, Share, Steps
-from kmtorch.estimate.schedule import Pyramid
 from kmtorch.observe.scene import Scene
 
 LEAST_GRID = 9
@@ -39,8 +38,6 @@ class MeasuredSupport(Support):
 
     size: Odd = 41  # of the probe's grid
     starts: Steps = 3  # a trail that the probe misses is lost, so it gets more of them
-    # px; a long trail needs a coarser first scale, on which it is a point
-    coarsest: Positive = Pyramid.coarsest
     choices: tuple[Odd, ...] = (31, 45, 63, 95, 127, 159)  # few, so that images can share a batch
     sight: Share = 0.27  # of the image's side; a probe that sees further only invents streaks
     light: Share = 0.96

@@ -17,6 +17,8 @@ from kmtorch.optim import Outcome
 from kmtorch.varying import poses
 from kmtorch.varying.poses import Poses
 
+ANCHOR = 0.1  # of the kernel's proximal weight: a field has many patches to hold it, and far to go
+
 
 @dataclass(frozen=True, eq=False)
 class FieldKernel(KernelModel):
@@ -66,7 +68,7 @@ class FieldKernel(KernelModel):
             rows = objective.at(
                 Polynomials.of(self.gaussians(start + sizes * step.reshape_as(start)))
             )
-            anchor = self.plain.proximal * (step * step).sum(1)
+            anchor = ANCHOR * self.plain.proximal * (step * step).sum(1)
             return (rows.view_as(weights) * weights).sum(1) + anchor
 
         step, outcome = self.plain.optimizer.descend(joint, torch.zeros_like(start).flatten(1))
