@@ -1,4 +1,4 @@
-"""Train the network of `kmtorch/prepare/noise_model.py` on drawn scenes, and store its weights.
+"""Train the network of `kmtorch/observe/noise_model.py` on drawn scenes, and store its weights.
 
     python -m experiments.train_noise_model
 

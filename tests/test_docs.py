@@ -63,6 +63,8 @@ def test_the_manuals_own_parts_improve_its_example():
     for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
         exec(block, names)
     blurred, sharp = names["blurred"], names["sharp"]
-    for name in ("with_prior", "with_denoiser", "with_family", "with_penalty", "with_last_pass"):
+    examples = [name for name in names if name.startswith("with_")]
+    assert len(examples) == 8
+    for name in examples:
         assert names[name].status == "ok", name
         assert gain(names[name].image, blurred, sharp) > 2, name

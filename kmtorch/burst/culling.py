@@ -25,7 +25,7 @@ EMPTY = 4  # times the noise's: with less energy in its coarse edges, a frame sh
 
 
 def in_batches(frames: Iterable[Tensor]) -> Iterator[Tensor]:
-    """Frames (C, H, W) as batches."""
+    """Yield frames (C, H, W) in batches."""
     frames = iter(frames)
     for first in frames:
         yield torch.stack([first, *itertools.islice(frames, BATCH_VALUES // first.numel())])
@@ -49,7 +49,7 @@ class Choice(NamedTuple):
     left_out: dict[int, str]  # the bad frames, with the cause
 
     def poses(self) -> Pose:
-        """Of the used frames in their own order, on the CPU. Shifts that suffice are whole pixels."""
+        """Return the used frames' poses in their own order, on the CPU and in whole pixels."""
         table = torch.tensor([self.looks[index][-3:] for index in sorted(self.used)], device="cpu")
         return about_their_mean(Pose(table[:, 0], table[:, 1:].round()))
 
@@ -78,7 +78,7 @@ class Culling:
     exposure: Ratio = 1.7  # the most that a frame's contrast may differ from the median
 
     def __call__(self, stream: Stream, best: Callable[[int], int]) -> Choice:
-        """`best` says how many of so many good frames to keep."""
+        """Rank the frames, and keep as many of the good ones as `best` says."""
         reference, looks = Reference(self._typical(stream())), list[Look]()
         for frames in stream():
             figures, detail, cell = self._edges(frames)
@@ -135,7 +135,7 @@ class Culling:
         return _Edges(torch.cat(figures, 1).flatten(1), detail, cell)
 
     def _typical(self, batches: Iterable[Tensor]) -> Tensor:
-        """Of evenly spread frames that show something, the one that matches the others best."""
+        """Return the detail of the frame that matches best, among some that show the scene."""
         sample: list[Tensor] = []
         stride, count, first = 1, 0, None
         for frames in batches:

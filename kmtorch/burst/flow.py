@@ -16,7 +16,7 @@ REDUCTION = 2  # the flow is found on binned images, which a blurred scene loses
 
 
 def displaced(images: Tensor, flow: Tensor, unit: float = 1.0, beyond: str = "border") -> Tensor:
-    """images(p + flow(p)) for images (T, C, H, W) whose pixels are `unit` wide."""
+    """Return images(p + flow(p)) for images (T, C, H, W) whose pixels are `unit` wide."""
     rows, columns = images.shape[-2:]
     steps = ops.resize(flow / unit, (rows, columns), "bilinear").unbind(1)
     x, y = (torch.arange(n, device=flow.device, dtype=flow.dtype) + 0.5 for n in (columns, rows))
@@ -25,7 +25,7 @@ def displaced(images: Tensor, flow: Tensor, unit: float = 1.0, beyond: str = "bo
 
 
 def reduced(images: Tensor) -> Tensor:
-    """Over the same extent, also where a side is odd. MPS cannot pool by an uneven factor."""
+    """Return the images at half their size. MPS cannot pool where a side is odd."""
     rows, columns = images.shape[-2:]
     if rows % REDUCTION or columns % REDUCTION:
         return ops.resize(images, (rows // REDUCTION, columns // REDUCTION), "bilinear")
@@ -51,7 +51,7 @@ class Flow:
     stiffness: Weight = 0.3
 
     def __call__(self, frames: Tensor, known: Tensor, reference: Tensor) -> Tensor:
-        """The images (T or 1, 1, H, W) are `reduced`."""
+        """Return the flow from `frames` (T, 1, H, W) to the `reference`, which are both `reduced`."""
         shape = frames.shape[-2] // REDUCTION, frames.shape[-1] // REDUCTION
         sigma = self.window / (REDUCTION * REDUCTION)
         flow = frames.new_zeros(len(frames), 2, *shape)

@@ -27,7 +27,7 @@ class Pose(NamedTuple):
         return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
 
     def turned(self, points: Tensor) -> Tensor:
-        """R·p, for a point (n or 1, 2)."""
+        """Return R·p, for a point (n or 1, 2)."""
         return (self.rotation() * points[:, None]).sum(-1)
 
 
@@ -38,7 +38,7 @@ class Match(NamedTuple):
 
 
 def _axes(images: Tensor) -> tuple[Tensor, Tensor]:
-    """Pixels from the middle: (H, 1) down, and (W,) right."""
+    """Return each pixel's distance from the middle, as (H, 1) down and (W,) right."""
     down, right = (
         torch.arange(n, device=images.device, dtype=images.dtype) - (n - 1) / 2
         for n in images.shape[-2:]
@@ -47,7 +47,7 @@ def _axes(images: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def posed(images: Tensor, pose: Pose, mode: str = "bicubic") -> tuple[Tensor, Tensor]:
-    """Frames (n, C, H, W) as the reference lies, and (n, 1, H, W) where they cover it."""
+    """Return frames (n, C, H, W) as the reference lies, and (n, 1, H, W) where they cover it."""
     (down, right), rotation = _axes(images), pose.rotation()[..., None, None]
     places = rotation[:, :, 0] * down + rotation[:, :, 1] * right + pose.shift[..., None, None]
     y, x = (2 * place / n for place, n in zip(places.unbind(1), images.shape[-2:], strict=True))
@@ -56,7 +56,7 @@ def posed(images: Tensor, pose: Pose, mode: str = "bicubic") -> tuple[Tensor, Te
 
 
 def _polar(details: Tensor) -> Tensor:
-    """The spectrum's amplitude on rings, transformed along them. A shift does not change it."""
+    """Return the spectrum's amplitude on rings, transformed along them. A shift does not change it."""
     (down, right), side = _axes(details), ops.good_length(max(details.shape[-2:]))
     rim = (2 * down / len(down)).square() + (2 * right / len(right)).square()
     spectrum = torch.fft.fft2(details * (3 - 3 * rim).clamp(0, 1), s=(side, side))
@@ -82,7 +82,7 @@ class Reference:
         self.terms = torch.cat([detail, bend, y, x, x * down - y * right], 1).flatten(2)
 
     def __call__(self, details: Tensor) -> Match:
-        """Four poses are tried: upright and inverted, each also at the spectra's angle."""
+        """Find each frame's pose. It is tried upright and inverted, also at the spectra's angle."""
         angle = torch.fft.irfft((_polar(details) * self.polar.conj()).sum(1), ANGLES).argmax(1)
         angle = ((angle + ANGLES // 2) % ANGLES - ANGLES // 2).to(details.dtype) * (
             math.pi / ANGLES
@@ -107,7 +107,7 @@ class Reference:
         return Match(pose, likeness.flatten(), seen.flatten())
 
     def correlation(self, details: Tensor) -> tuple[Tensor, Tensor]:
-        """The highest over all shifts (n,), and that shift (n, 2)."""
+        """Return the highest correlation (n,) over all shifts, and that shift (n, 2)."""
         spectrum = fourier.forward(ops.pad(details, self.shape)) * self.spectrum.conj()
         peak, place = fourier.inverse(spectrum, self.shape).flatten(1).max(1)
         places = zip((place // self.shape[1], place % self.shape[1]), self.shape, strict=True)
@@ -116,7 +116,7 @@ class Reference:
         return peak / (next(norms) * next(norms) + 1e-30), shift
 
     def _fitted(self, details: Tensor, angle: Tensor, free: bool) -> tuple[Pose, Tensor]:
-        """By correlation and then Gauss-Newton steps; with the share that stays unexplained."""
+        """Fit the poses by correlation and Gauss-Newton steps; also return the unexplained share."""
         pose = Pose(angle, angle.new_zeros(len(angle), 2))
         moved, covered = posed(details, pose, "bilinear")
         pose = pose._replace(shift=pose.turned(self.correlation(moved * covered)[1]))
@@ -141,7 +141,7 @@ class Reference:
 
 
 def about_their_mean(pose: Pose) -> Pose:
-    """For a reference at the frames' mean angle and position, and the first one's way up."""
+    """Return the poses against their mean angle and position, with the first one's way up."""
     tilt = (pose.angle + math.pi / 2) % math.pi - math.pi / 2
     upright = Pose(-pose.angle, pose.shift).turned(pose.shift)
     shift = pose.shift - pose.turned(upright.mean(0, keepdim=True).round())

@@ -12,7 +12,7 @@ from kmtorch.ops import fourier
 def registered(
     frames: Tensor, statistics: StatisticsEstimator, hot_pixels: HotPixels | None, sigma: float
 ) -> tuple[Tensor, Tensor]:
-    """Frames (B, T, C, H, W) at their mean position, NaN where uncovered; and shifts (B, T, 2).
+    """Return the frames at their mean position, NaN where uncovered, and their shifts (B, T, 2).
 
     They are matched at a scale of `sigma` pixels: finer detail is a frame's kernel's, not the scene's.
     """

@@ -36,7 +36,7 @@ class Stacking:
         estimator: StatisticsEstimator,
         hot: HotPixels | None,
     ) -> Tensor:
-        """(T, C, H, W). Frames that are few enough come back as they are, in their own order."""
+        """Return the stacks (T, C, H, W), or the frames themselves if they are few enough."""
         first = next(_used(stream, choice))[1][0]
         count = self.count(first, len(choice.used))
         if count == len(choice.used):
@@ -73,7 +73,7 @@ class Stacking:
 
 
 def in_pose(frames: Tensor, choice: Choice) -> tuple[Tensor, Tensor]:
-    """The used frames (T, C, H, W), brought near each other; and the whole shifts (T, 2) of that.
+    """Return the used frames (T, C, H, W) brought near each other, and their shifts (T, 2).
 
     Where they lie near each other anyway, they are left to `registered`.
     """
@@ -96,7 +96,7 @@ def _posed(values: Tensor, known: Tensor, poses: Pose, rows: slice) -> tuple[Ten
 
 
 def _used(stream: Stream, choice: Choice) -> Iterator[tuple[slice, Tensor]]:
-    """The used frames in their own order, in batches, each with its place among them."""
+    """Yield the used frames in their own order, in batches, each with its place among them."""
     used, start = set(choice.used), 0
     every = (frame for frames in stream() for frame in frames)
     # Copies, or each would keep its whole batch in memory.
@@ -108,7 +108,7 @@ def _used(stream: Stream, choice: Choice) -> Iterator[tuple[slice, Tensor]]:
 def _aligned(
     stream: Stream, choice: Choice, stats: Statistics, hot: HotPixels | None
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """The same on the 0-1 scale and near their mean pose, with where they are known."""
+    """Yield the used frames on the 0-1 scale and near their mean pose, with their known pixels."""
     poses = choice.poses()
     for rows, frames in _used(stream, choice):
         values, known = scaled(frames[None], stats)

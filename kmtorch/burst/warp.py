@@ -17,7 +17,7 @@ LEAST_SIDE = 48  # px; a smaller frame holds a single patch of the flow
 
 
 def unwarped(values: Tensor, known: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
-    """Frames (T, C, H, W) without gaps, and 1 or 0 for which of their pixels count."""
+    """Return frames (T, C, H, W) without gaps, and 1 or 0 for which of their pixels count."""
     return displaced(values, flow), (displaced(known, flow, beyond="zeros") > 0.6).to(known.dtype)
 
 
@@ -71,7 +71,7 @@ class Unwarping:
         return flow, displaced(grey, flow, REDUCTION)
 
     def _unexplained(self, grey: Tensor, known: Tensor) -> Tensor:
-        """Σ min over K of ‖K * the other frames' mean - a frame‖², on gradients."""
+        """Return Σ min over K of ‖K * the other frames' mean - a frame‖², on gradients."""
         size = round(2.5 * self.flow.window / REDUCTION) | 1  # as far as the flow's window reaches
         # A soft edge, since the mask itself is no convolution.
         window = torch.zeros_like(known[:1])

@@ -29,7 +29,7 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
 
 
 def odd(name: str, value: Any, least: int = 1) -> int:
-    """The side of a kernel or a window."""
+    """Check the side of a kernel or a window."""
     if whole(name, value, least, limits.KERNEL_SIZE) % 2 == 0:
         raise ValueError(f"{name} must be odd, got {value}")
     return int(value)
@@ -44,7 +44,7 @@ def drawable(count: int, size: int) -> None:
 
 
 def version(value: Any, newest: int) -> None:
-    """Of a stored file."""
+    """Check that a stored file's version is one that this release can read."""
     if whole("its version", value, 1) > newest:
         raise ValueError(f"version {value} needs a newer kmtorch")
 
@@ -76,7 +76,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def suggest(value: Any, valid: Iterable[str]) -> str:
-    """The end of an error message: the nearest valid name, and all of them."""
+    """Return the end of an error message: the nearest valid name, and all of them."""
     names = list(valid)
     nearest = difflib.get_close_matches(str(value).lower(), names, 1, 0.5)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
@@ -91,7 +91,7 @@ def choice(name: str, value: Any, valid: Iterable[str]) -> str:
 
 
 def generator(seed: int) -> torch.Generator:
-    """A private CPU generator: draws agree across devices, and the global state is untouched."""
+    """Return a private CPU generator, whose draws agree across devices."""
     import torch
 
     return torch.Generator("cpu").manual_seed(whole("seed", seed, 0) % 2**63)

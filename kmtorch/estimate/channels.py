@@ -24,7 +24,7 @@ class Aligned(NamedTuple):
     offsets: Tensor  # (B·T·C, 2): how far right and up each lay
 
     def like(self, grey: Scene) -> Scene:
-        """What takes the place of `grey`, in which the channels' offsets pass for blur."""
+        """Return the scene to use for `grey`, in which the channels' offsets would pass for blur."""
         frames = self.scene.frames
         frames = frames if grey.frames.shape[2] > 1 else frames.mean(2, keepdim=True)
         own, other = (
@@ -36,13 +36,13 @@ class Aligned(NamedTuple):
 
 
 def _slopes(scene: Scene, shape: ops.Shape) -> Tensor:
-    """Their spectra (2, B·T, C, H, W')."""
+    """Return the spectra (2, B·T, C, H, W') of the scene's gradients."""
     slopes = ops.gradient(scene.frames) * scene.trust[:, None]
     return fourier.forward(ops.pad(slopes.flatten(1, 2)[..., :-1, :-1], shape))
 
 
 def aligned(scene: Scene, size: int) -> Aligned:
-    """By the peak of each channel's correlation with the middle one, within a quarter of `size`."""
+    """Move each channel onto the middle one, by up to a quarter of `size`."""
     frames, reach = scene.frames, size // 4 + 1
     shape = ops.canvas(frames, size, size)
     own = _slopes(scene, shape) * (-fourier.laplacian(shape, frames) / 2).exp()
@@ -62,7 +62,7 @@ def aligned(scene: Scene, size: int) -> Aligned:
 
 
 def channel_kernels(colour: Aligned, kernel: Kernel, sharp: Tensor) -> Kernel:
-    """Rows B·T·C, from the kernels K (B·T) of the channels' mean Y.
+    """Return a kernel for each image, frame and channel, from the K of the channels' mean Y.
 
     The channels share their edges: ∇B_c = a·K_c*G and ∇Y = K*G, for one G and a gain a. So
 

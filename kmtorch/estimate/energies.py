@@ -21,7 +21,7 @@ Compare = Callable[[Latent, LatentProblem, Round], Misfit]
 
 
 def gather(values: Tensor) -> Tensor:
-    """(2, B, T, C, H, W') -> (B, T, H, W'): both directions added, channels averaged."""
+    """Add both directions of `values` (2, B, T, C, H, W'), and average their channels."""
     return ops.channel_mean(values[0] + values[1])[:, :, 0]
 
 
@@ -31,7 +31,7 @@ class KernelEnergy(ABC):
 
     @abstractmethod
     def comparison(self, level: Level) -> Compare:
-        """The data term of each round on `level`."""
+        """Return the function that gives each round's data term on `level`."""
 
     def on(self, level: Level) -> Callable[[Latent, LatentProblem, Round], Energy]:
         compare, penalties = self.comparison(level), tuple(self.penalties.values())
@@ -84,7 +84,7 @@ class GradientEnergy(KernelEnergy):
 
 
 def _halo_on_sky_only(data: Misfit, sky: Tensor) -> Misfit:
-    """In a photograph, shading cannot be told from a halo."""
+    """Return `data` with no pull towards a halo in photographs, where shading would pass for one."""
     if data.halo is None:
         return data
     return replace(data, halo=data.halo._replace(cross=data.halo.cross * sky.reshape(-1, 1)))

@@ -43,7 +43,7 @@ class Round(NamedTuple):
 
 class Level:
     def __init__(self, scene: Scene, scale: Scale, model: KernelModel, border: float) -> None:
-        """`scene` is at that scale. Edges within `border` kernel sizes of its border are masked."""
+        """Take a `scene` at that scale, and mask the edges within `border` kernel sizes of its rim."""
         self.scale, self.sky, self.size = scale, scene.sky, scale.size
         frames, trust, variance, *_ = scene
         rows, columns = frames.shape[-2:]
@@ -68,13 +68,13 @@ class Level:
         return Convolution.of(kernel.pixels.unflatten(0, (-1, kernel.frames)), self.shape, halo)
 
     def problem(self, kernel: Kernel, weight: Tensor, progress: float) -> LatentProblem:
-        """The latent step's, under `kernel`."""
+        """Return the latent step's problem under `kernel`."""
         blur, pixels = self.blur(kernel), kernel.pixels.unflatten(0, (-1, kernel.frames))
         _ = blur.power  # it is kept, so a checkpoint must not be the first to ask for it
         public = self.blurred, weight, self.variance, pixels, progress
         return LatentProblem(*public, blur, blur.adjoint_spectrum(self.spectrum), self.contrast)
 
     def residual(self, image: Tensor, kernel: Kernel) -> Tensor:
-        """(I*K - B)², averaged over frames and channels: (B, 1, H, W)."""
+        """Return (I*K - B)², averaged over frames and channels: (B, 1, H, W)."""
         spectrum = self.blur(kernel).forward_spectrum(fourier.forward(image)) - self.spectrum
         return ops.channel_mean(ops.frame_mean(fourier.inverse(spectrum, self.shape).square()))

@@ -18,7 +18,7 @@ NOISE_CUT = 0.03  # of the peak: fainter pixels do not attract components
 
 
 def _slopes(images: Tensor, shape: ops.Shape) -> Tensor:
-    """Gradients of unit energy, with gaps filled, and zeros outside the image."""
+    """Return gradients of unit energy, with gaps filled, and zeros outside the image."""
     finite = images.isfinite()
     images = fill(images.where(finite, 0), finite.to(images.dtype))
     field = ops.gradient(images / images.abs().amax((1, 2, 3), keepdim=True))[..., :-1, :-1]

@@ -12,7 +12,7 @@ LOOP_SHARE = 0.8  # of the time; the rest is the last pass
 
 @contextmanager
 def bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """A progress bar on standard error, as the function that advances it."""
+    """Show a progress bar on standard error, and yield the function that advances it."""
     from rich.console import Console  # slow to import
     from rich.progress import Progress
 
@@ -24,7 +24,7 @@ def bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
 def watching(
     callback: Watch | None, progress: bool, images: int, index: tuple[int | slice, ...]
 ) -> Iterator[Watch | None]:
-    """What the loop reports to. `index` gives a step's kernels (B, T, h, h) the result's shape."""
+    """Yield what the loop reports to. `index` gives a step's kernels the result's shape."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {type(callback).__name__}")
     if not checks.flag("progress", progress) and callback is None:

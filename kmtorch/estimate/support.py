@@ -20,7 +20,7 @@ class Support:
     room: Share | None = 0.21  # of the image's side: the largest grid that a kernel is fitted on
 
     def within(self, sides: Sequence[int], size: int) -> int:
-        """That grid's side, at most `size`. A larger kernel would fit a small image's scene."""
+        """Return the grid's side, at most `size`. A larger one would fit a small image's scene."""
         return min(size, max(LEAST_GRID, int(self.room * min(sides)) | 1)) if self.room else size
 
     @property
@@ -53,7 +53,7 @@ class MeasuredSupport(Support):
         return max(self.choices)
 
     def allowed(self, scene: Scene) -> list[int]:
-        """The choices that are at most half the image."""
+        """Return the choices that are at most half the image."""
         side = min(scene.frames.shape[-2:])
         small = min(min(self.choices), max(LEAST_GRID, side // 2 | 1))
         return sorted(choice for choice in self.choices if 2 * choice <= side) or [small]
@@ -63,7 +63,7 @@ class MeasuredSupport(Support):
         return self.size / min(max(self.sight * side, self.allowed(scene)[1]), self.largest)
 
     def sizes(self, scene: Scene, kernel: Tensor, zoom: float) -> list[int]:
-        """Each image's, for kernels (B·T, h, h) that are at `zoom`."""
+        """Return the size that holds each image's kernels (B·T, h, h), which are at `zoom`."""
         kernel, size = kernel.unflatten(0, (len(scene.frames), -1)).mean(1), kernel.shape[-1]
         radii = torch.arange(size // 2 + 1, device=kernel.device)
         distance = (torch.arange(size, device=kernel.device) - size // 2).abs()

@@ -17,12 +17,12 @@ _INTEGERS = torch.uint8, torch.int8, torch.uint16, torch.int16
 
 
 def full_scale(dtype: np.dtype[Any]) -> float:
-    """The stored value that stands for intensity 1."""
+    """Return the stored value that stands for intensity 1."""
     return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
 
 
 def to_floats(array: np.ndarray[Any, Any]) -> Tensor:
-    """A native, contiguous copy, as float64 only where float32 could not hold the values."""
+    """Return a native, contiguous copy, as float64 only where float32 could not hold the values."""
     wide = array.dtype.itemsize > (4 if array.dtype.kind == "f" else 2)
     floats: np.ndarray[Any, Any] = np.array(
         array, dtype=np.float64 if wide else np.float32, order="C"
@@ -32,7 +32,7 @@ def to_floats(array: np.ndarray[Any, Any]) -> Tensor:
 
 
 def from_floats(tensor: Tensor, dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
-    """The inverse of `to_floats`; integers are rounded and clipped."""
+    """Undo `to_floats`. Integers are rounded and clipped."""
     floats = widened(tensor.detach().cpu()).numpy()
     if dtype.kind in "iu":
         limits = np.iinfo(dtype)
@@ -44,7 +44,7 @@ def from_floats(tensor: Tensor, dtype: np.dtype[Any]) -> np.ndarray[Any, Any]:
 
 
 def plain_mode(picture: Image.Image) -> Image.Image:
-    """Palettes, one-bit images and keyed transparency, as ordinary channels."""
+    """Return palettes, one-bit images and keyed transparency, as ordinary channels."""
     keyed = "transparency" in picture.info and picture.mode in ("P", "1", "L", "RGB")
     if picture.mode in _PLAIN_MODES and not keyed:
         return picture
@@ -117,7 +117,7 @@ def check_tensor(images: Any, name: str) -> None:
 
 
 def _from_tensor(images: Tensor, name: str) -> tuple[Tensor, Restore]:
-    """Integers are shares of their largest value, as in an array."""
+    """Take a tensor as a batch. Integers are shares of their largest value, as in an array."""
     plain = images.as_subclass(Tensor)
     limits = torch.iinfo(plain.dtype) if plain.dtype in _INTEGERS else None
     values = plain.float() / limits.max if limits else plain
@@ -132,7 +132,7 @@ def _from_tensor(images: Tensor, name: str) -> tuple[Tensor, Restore]:
 
 
 def _with_axis(images: Any, axis: int, name: str) -> tuple[Tensor, Restore]:
-    """For a tensor or array whose channels lie along `axis`. Of four axes, the first other is B."""
+    """Take a tensor or array whose channels lie along `axis`. Of four axes, the first other is B."""
     if (
         images.ndim not in (3, 4)
         or isinstance(axis, bool)
@@ -155,7 +155,7 @@ def as_batch(
     channel_axis: int | None = None,
     quiet: bool = False,
 ) -> tuple[Tensor, Restore]:
-    """`images` as (B, C, H, W), and the function that turns such a batch back into their kind.
+    """Return `images` as (B, C, H, W), and the function that turns such a batch back.
 
     With `masked`, transparent pixels are NaN. Unless `quiet`, an unlikely layout gets a warning.
     """
@@ -183,7 +183,7 @@ def as_batch(
 
 
 def _by_rows(images: Tensor, curve: Callable[[Tensor], Tensor]) -> Tensor:
-    """An odd curve, in bands, which keeps a large image's temporaries small."""
+    """Apply an odd curve in bands, which keeps a large image's temporaries small."""
     return torch.cat([curve(band.abs()).copysign(band) for band in images.split(512, -2)], -2)
 
 

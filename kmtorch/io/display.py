@@ -21,7 +21,7 @@ TAIL = 0.001  # of the pixels are clipped at each end, where the values are no s
 
 
 def pixels(result: Result) -> Tensor:
-    """(B, C, H, W), with integers as shares of their largest value."""
+    """Return the image as (B, C, H, W), with integers as shares of their largest value."""
     axis = result._origin.channel_axis
     return (
         arrays.as_batch(result.image, masked=False, channel_axis=axis, quiet=True)[0].detach().cpu()
@@ -45,7 +45,7 @@ def _shown(image: Tensor) -> np.ndarray[Any, Any]:
 
 
 def draw(result: Result, figure: Any) -> Any:
-    """A row for each image: its restoration, and its kernel."""
+    """Draw a row for each image, with its restoration and its kernel."""
     single = isinstance(result.status, Status)
     each = [result] if single else [result[n] for n in range(min(len(result.status), MOST_SHOWN))]
     figure.set_size_inches(7, 3.5 * len(each))

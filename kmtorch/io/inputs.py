@@ -22,7 +22,7 @@ class Input(NamedTuple):
 
 
 def is_list(images: Any) -> bool:
-    """Of images, and not the rows of one."""
+    """Return whether this is a list of images, and not the rows of one."""
     if not isinstance(images, list | tuple) or not images:
         return False
     first = images[0]
@@ -57,7 +57,7 @@ def taken(images: Any, channel_axis: int | None = None, name: str = "images") ->
 
 
 def stacked(frames: Sequence[Any], channel_axis: int | None) -> Input:
-    """A list of frames as one batch, whose way back is that of one frame."""
+    """Return a list of frames as one batch, whose way back is that of one frame."""
     each = [taken(frame, channel_axis, "frames") for frame in frames]
     first = each[0]
     for number, one in enumerate(each):

@@ -17,7 +17,7 @@ class Highlights:
     least_contrast: Weight = 0.3  # of the range, over its surroundings
 
     def __call__(self, values: Tensor, ceiling: Tensor) -> Tensor:
-        """True on and around the highlights of `values`, which are on the 0-1 scale."""
+        """Return a mask of the highlights and their rims, for `values` on the 0-1 scale."""
         if not (above := values > ceiling).any():
             return above
         clipped, side = above.to(values.dtype), 2 * self.rim + 1

@@ -10,7 +10,7 @@ BLOCK = 8  # px, the window of a variance
 
 
 def white_noise(frames: Tensor, low: Tensor, scale: Tensor, least: int) -> tuple[Tensor, Tensor]:
-    """The read and photon terms of `(frames - low) / scale`, from at `least` this many blocks."""
+    """Return the read and photon terms of `(frames - low) / scale`, if `least` blocks show them."""
     side = min(BLOCK + 2, *frames.shape[-2:])
 
     def measure(band: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def white_noise(frames: Tensor, low: Tensor, scale: Tensor, least: int) -> tuple
 
 
 def _fit(mean: Tensor, variance: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """A robust line through blocks' (mean, variance). Textured blocks lie far above it."""
+    """Fit a robust line through the blocks' means and variances. Textured ones lie far above it."""
     mean, variance = mean.where(usable, 0).clamp_min(0), variance.where(usable, 0)
     known = usable.to(mean.dtype)
     logs = ((variance + 1e-12).log() * known).sum(-1, keepdim=True)

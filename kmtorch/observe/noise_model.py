@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.burst import bandpass
 from kmtorch.config.constants import Count
+from kmtorch.observe import bandpass
 from kmtorch.observe.noise import white_noise
 
 WEIGHTS = "noise_model.npz"
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
 
 
 def features(images: Tensor, gaps: Tensor, read: Tensor, photon: Tensor) -> Tensor:
-    """The network's input (B, n), for images (B, C, h, w) from 0 to 1 and their white noise (B,)."""
+    """Return the network's input (B, n), from images (B, C, h, w) and their white noise (B,)."""
     read, photon = read[:, None, None] + 1e-11, photon[:, None, None]
     bands = bandpass.band_energies(images, gaps, read, photon)
     whole = (read + photon / 2).flatten()
@@ -47,7 +47,7 @@ def features(images: Tensor, gaps: Tensor, read: Tensor, photon: Tensor) -> Tens
 
 
 def network(values: Tensor, layers: list[Tensor]) -> Tensor:
-    """A perceptron. Each layer's last row is its bias."""
+    """Run the perceptron, in which each layer's last row is its bias."""
     for number, layer in enumerate(layers):
         values = ops.matmul(functional.silu(values) if number else values, layer[:-1]) + layer[-1]
     return values
@@ -73,7 +73,7 @@ class NoiseModel:
     def __call__(
         self, frames: Tensor, low: Tensor, scale: Tensor, filled: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Spectrum]:
-        """The read and photon terms of `(frames - low) / scale`. Everything is (B, 1, 1, 1, 1)."""
+        """Return the read and photon terms of `(frames - low) / scale`, each as (B, 1, 1, 1, 1)."""
         seen = frames if filled is None else frames.masked_fill(filled, torch.nan)
         read, photon = white_noise(seen, low, scale, self.least_blocks)
         one = torch.ones_like(read)

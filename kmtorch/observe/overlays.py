@@ -75,7 +75,7 @@ def _cell_maximum(values: Tensor) -> Tensor:
 
 
 def _bends(grey: Tensor) -> Iterator[Tensor]:
-    """The size of the second difference, in each of four directions."""
+    """Return the size of the second difference, in each of four directions."""
     rows, columns = grey.shape[-2:]
     padded, twice = functional.pad(grey, (1, 1, 1, 1), mode="replicate"), 2 * grey
     for y, x in ((0, 1), (1, 0), (0, 0), (0, 2)):

@@ -23,12 +23,12 @@ class PointLights:
     isolation: Share = 0.9  # of the light on a grid half as large again lies within it
 
     def trails(self, grey: Tensor, size: int) -> Tensor:
-        """True on and around all thin lights, lone or not, of an image that has a lone one."""
+        """Return a mask of all thin lights and their rims, in an image that has a lone one."""
         thin, light = self._found(grey, min(size, LONGEST))
         return ops.window_maximum(thin.sign(), 2 * self.thickness + 1) * ops.total(light) > 0
 
     def typical(self, grey: Tensor, size: int) -> Tensor:
-        """The one that is most like the others, as a kernel (B, size, size); or zero."""
+        """Return the light that is most like the others as a kernel (B, size, size), or zeros."""
         thin, light = self._found(grey, size)
         light, places = light.flatten(1).topk(min(COMPARED, light[0].numel()))
         padded = functional.pad(thin[:, 0], [size // 2] * 4)
@@ -43,7 +43,7 @@ class PointLights:
         return patches[each, best] * (count > 0)[:, None, None]
 
     def _found(self, grey: Tensor, size: int) -> tuple[Tensor, Tensor]:
-        """The top-hat transform where it is bright, and each figure's light at its middle."""
+        """Return the top-hat transform where it is bright, and each figure's light at its middle."""
         opened = ops.window_maximum(-ops.window_maximum(-grey, self.thickness), self.thickness)
         thin = (grey - opened) * (grey - opened > self.contrast)
         inner, outer = (ops.window_mean(thin, s) * s**2 for s in (size, 3 * size // 2 | 1))

@@ -55,7 +55,7 @@ class HotPixels:
 
 
 def scaled(frames: Tensor, stats: Statistics) -> tuple[Tensor, Tensor]:
-    """Frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels were observed."""
+    """Return frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels were observed."""
     values = (frames - stats.offset) / stats.scale
     known = (values.detach() * 0).eq_(0)  # several times faster than `isfinite`
     if not stats.complete and known.amin() == 0:
@@ -67,12 +67,12 @@ def scaled(frames: Tensor, stats: Statistics) -> tuple[Tensor, Tensor]:
 
 
 def mended(values: Tensor, known: Tensor, hot: Tensor | None) -> tuple[Tensor, Tensor]:
-    """With the `hot` pixels unobserved, and predicted from their neighbours."""
+    """Return the values with the `hot` pixels predicted, and `known` without those pixels."""
     if hot is None:
         return values, known
     return without_hot(values, hot), known.masked_fill(hot, 0)
 
 
 def without_hot(frames: Tensor, hot: Tensor) -> Tensor:
-    """With the `hot` pixels predicted from their neighbours."""
+    """Return the frames with the `hot` pixels predicted from their neighbours."""
     return _neighbour_mean(frames).where(hot, frames)

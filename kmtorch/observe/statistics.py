@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
 
 
 def _trimmed_means(frames: Tensor) -> Tensor:
-    """Means of 3×3 blocks without their extremes, which a hot pixel cannot move."""
+    """Return means of 3×3 blocks without their extremes, which a hot pixel cannot move."""
     rows, columns = frames.shape[-2] // 3 * 3, frames.shape[-1] // 3 * 3
     a, b, c = (frames[..., i:rows:3, :columns] for i in range(3))
     middle = torch.maximum(torch.minimum(a, b), torch.minimum(torch.maximum(a, b), c))

@@ -22,7 +22,7 @@ class Convolution:
     def of(
         cls, kernel: Tensor, shape: ops.Shape, halo: tuple[Tensor, Tensor] | None = None
     ) -> "Convolution":
-        """`kernel` is (B, T, h, w), or (B, T, C, h, w) for one per channel.
+        """Make the blur of a `kernel` (B, T, h, w), or (B, T, C, h, w) for one per channel.
 
         `halo` is a share of the light for each frame or kernel, and the OTF of the blur that takes it.
         """
@@ -47,25 +47,25 @@ class Convolution:
         return self._laplacian
 
     def forward(self, image: Tensor) -> Tensor:
-        """HI."""
+        """Return HI."""
         return fourier.inverse(self.forward_spectrum(fourier.forward(image)), self.shape)
 
     def adjoint(self, frames: Tensor) -> Tensor:
-        """HᵀB."""
+        """Return hᵀB."""
         return fourier.inverse(self.adjoint_spectrum(fourier.forward(frames)), self.shape)
 
     def forward_spectrum(self, spectrum: Tensor) -> Tensor:
-        """F(HI), from FI, or from the spectra (2, B, C, H, W') of its gradients."""
+        """Return F(HI), from FI, or from the spectra (2, B, C, H, W') of its gradients."""
         return self.otf * spectrum.unsqueeze(-4)
 
     def adjoint_spectrum(self, spectra: Tensor) -> Tensor:
-        """F(HᵀB), from FB."""
+        """Return F(HᵀB), from FB."""
         return ops.frame_mean(self.otf.conj() * spectra)
 
     def solve(
         self, right: Tensor, gradient_weight: Tensor | float, image_weight: Tensor | float = 0.0
     ) -> Tensor:
-        """FI, for the I that solves (HᵀH + α·∇ᵀ∇ + β)·I = R, given FR as `right`.
+        """Return FI, for the I that solves (HᵀH + α·∇ᵀ∇ + β)·I = R, given FR as `right`.
 
         With R = HᵀB + α·∇ᵀG + β·J, that is argmin ‖HI - B‖² + α‖∇I - G‖² + β‖I - J‖².
         """
@@ -73,11 +73,11 @@ class Convolution:
         return right * normal.reciprocal_()
 
     def residual_gain(self, weight: float) -> Tensor:
-        """Each frame's F(B - HI) / FB, for I = argmin ‖HI - B‖² + λ‖∇I‖² of that frame alone."""
+        """Return each frame's F(B - HI) / FB, for I = argmin ‖HI - B‖² + λ‖∇I‖² of that frame alone."""
         prior = weight * self.laplacian
         return prior / (fourier.power(self.otf) + prior)
 
     def tikhonov(self, frames: Tensor, weight: Tensor | float) -> Tensor:
-        """argmin ‖HI - B‖² + λ(‖∇I‖² + ‖I‖²), the latent update of Biyouki and Hwangbo."""
+        """Return argmin ‖HI - B‖² + λ(‖∇I‖² + ‖I‖²), the latent update of Biyouki and Hwangbo."""
         right = self.adjoint_spectrum(fourier.forward(frames))
         return fourier.inverse(self.solve(right, weight, weight), self.shape)

@@ -33,7 +33,7 @@ def pixels_of(kernel: Any, images: Tensor) -> Any:
 
 
 def kernels_for(images: Tensor, kernel: Tensor) -> Tensor:
-    """`kernel` as (1 or B, 1, h, w), on the device of `images` (B, C, H, W) and in their dtype."""
+    """Return `kernel` as (1 or B, 1, h, w), with the device and dtype of `images` (B, C, H, W)."""
     if not isinstance(kernel, Tensor) or kernel.is_complex():
         raise TypeError(f"kernel must be a real tensor, got {type(kernel).__name__}")
     shaped = kernel[:, 0] if kernel.ndim == 4 and kernel.shape[1] == 1 else kernel
@@ -49,7 +49,7 @@ def kernels_for(images: Tensor, kernel: Tensor) -> Tensor:
 
 
 def channel_kernels_for(images: Tensor, kernel: Any) -> Tensor:
-    """One for each channel of `images` (B, C, H, W), as (1 or B, C, h, w)."""
+    """Return a kernel for each channel of `images` (B, C, H, W), as (1 or B, C, h, w)."""
     count, channels = images.shape[:2]
     kernel = pixels_of(kernel, images)
     real = isinstance(kernel, Tensor) and not kernel.is_complex()
@@ -66,7 +66,7 @@ def channel_kernels_for(images: Tensor, kernel: Any) -> Tensor:
 
 
 def warn_if_ambiguous(images: Tensor, kernel: Any, per_channel_here: bool) -> None:
-    """(1 or B, C, h, w) is both a grid over the image and a kernel for each of its channels."""
+    """Warn of a shape (1 or B, C, h, w), which can be a grid or a kernel for each channel."""
     count, channels = images.shape[:2]
     shape = tuple(getattr(kernel, "shape", ()))
     if (
@@ -99,7 +99,7 @@ def check_fits(images: Tensor, rows: int, columns: int) -> None:
 
 
 def _indices(length: int, reach: int, boundary: str, device: torch.device) -> Tensor:
-    """Which pixel stands at each place of the padded axis."""
+    """Return which pixel stands at each place of the padded axis."""
     index = torch.arange(reach // 2 - reach + 1, length + reach // 2, device=device)
     if boundary == "circular":
         return index % length
@@ -119,7 +119,7 @@ def _padded(images: Tensor, rows: int, columns: int, *, boundary: str) -> Tensor
 
 
 def fields_for(images: Tensor, kernel: Any) -> list[Field] | None:
-    """One for each of `images` (B, C, H, W), or None if `kernel` is the same everywhere."""
+    """Return a field for each of `images`, or None if `kernel` is the same everywhere."""
     shape = images.shape[-2], images.shape[-1]
     if getattr(kernel, "ndim", 0) == 4 and kernel.shape[1] > 1:
         kernel = Field.from_kernels(kernel, shape)
@@ -155,20 +155,20 @@ def _cut(images: Tensor, windows: list[Window]) -> Tensor:
 
 
 def _periodic(images: Tensor, kernel: Tensor) -> Tensor:
-    """Exact further than half a kernel from the border. `kernel` is (B, 1 or C, h, w)."""
+    """Convolve periodically, which is exact further than half a kernel from the border."""
     shape = ops.canvas(images, 0, 0)
     blurred = Convolution.of(kernel[:, None], shape).forward(ops.pad(images, shape))[:, 0]
     return blurred[..., : images.shape[-2], : images.shape[-1]]
 
 
 def _unpadded(padded: Tensor, rows: int, columns: int) -> Tensor:
-    """Undoes `_padded`."""
+    """Undo `_padded`."""
     top, left = (rows - 1) // 2, (columns - 1) // 2
     return padded[..., top : padded.shape[-2] - rows // 2, left : padded.shape[-1] - columns // 2]
 
 
 def _convolve_field(images: Tensor, field: Field, boundary: str) -> Tensor:
-    """Each pixel is its own kernel's convolution, taken at that pixel."""
+    """Convolve so that each pixel gets its own kernel."""
     rows, columns = field.render(0, 0).shape
     padded = _padded(images, rows, columns, boundary=boundary)
     field = field._within((rows - 1) // 2, (columns - 1) // 2, (padded.shape[-2], padded.shape[-1]))
@@ -191,7 +191,7 @@ def convolve_fields(images: Tensor, fields: list[Field], boundary: str) -> Tenso
 
 
 def _in_range(blurred: Tensor, images: Tensor, kernel: Tensor, bounded: bool = True) -> Tensor:
-    """Without the FFT's rounding below 0, or above the brightest pixel, where a blur cannot go."""
+    """Take out the FFT's rounding below 0 and above the brightest pixel, where no blur goes."""
     images, kernel, dims = images.detach(), kernel.detach(), (-2, -1)
     light = (images.amin(dims, True) >= 0) & (kernel.amin(dims, True) >= 0)
     mean = light & (ops.total(kernel) <= 1 + 1e-5) & bounded
@@ -201,7 +201,7 @@ def _in_range(blurred: Tensor, images: Tensor, kernel: Tensor, bounded: bool = T
 
 
 def convolve(images: Tensor, kernel: Any, boundary: str, per_channel: bool = False) -> Tensor:
-    """Same-size convolution of (B, C, H, W)."""
+    """Convolve images (B, C, H, W), keeping their size."""
     wide = widened(images)
     kernel = channel_kernels_for(wide, kernel) if per_channel else kernels_for(wide, kernel)
     rows, columns = kernel.shape[-2:]
@@ -213,7 +213,7 @@ def convolve(images: Tensor, kernel: Any, boundary: str, per_channel: bool = Fal
 def invert(
     images: Tensor, kernel: Tensor, weight: Tensor, periodic: bool, per_channel: bool = False
 ) -> Tensor:
-    """The closed-form latent update of (B, C, H, W). With `per_channel`, `kernel` is (..., C, h, w)."""
+    """Deconvolve (B, C, H, W) in closed form. With `per_channel`, `kernel` is (..., C, h, w)."""
     frames = widened(images)
     kernel = (channel_kernels_for if per_channel else kernels_for)(frames, kernel)[:, None]
     (height, width), (rows, columns) = images.shape[-2:], kernel.shape[-2:]
@@ -226,7 +226,7 @@ def invert(
 
 
 def invert_fields(images: Tensor, fields: list[Field], weight: Tensor) -> Tensor:
-    """`invert` on overlapping patches, each under the kernel at its middle."""
+    """Run `invert` on overlapping patches, each under the kernel at its middle."""
     size = max(side for field in fields for side in field.render(0, 0).shape)
 
     def solve(windows: list[Window], kernel: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ class _Span(NamedTuple):
 def _spans(
     length: int, places: list[float], fade: float, context: int, like: Tensor
 ) -> list[_Span]:
-    """Of one length, so that they batch. Their weights add up to 1."""
+    """Return spans of one length, so that they batch, whose weights add up to 1."""
     pixels = torch.arange(length, device=like.device, dtype=like.dtype)
     seams = [((a + b) / 2, fade * (b - a)) for a, b in itertools.pairwise(places)]
     ramps = [((pixels - middle) / width + 0.5).clamp(0, 1) for middle, width in seams]
@@ -47,7 +47,7 @@ def _spans(
 
 
 def _overlap(span: _Span, wanted: slice) -> tuple[slice, slice, Tensor]:
-    """Where they meet: in the span, in `wanted`, and the weights there."""
+    """Return where a span meets `wanted`, as a slice of each, and the weights there."""
     start, stop = max(span.pixels.start, wanted.start), min(span.pixels.stop, wanted.stop)
     own, other = (slice(start - s.start, stop - s.start) for s in (span.pixels, wanted))
     return own, other, span.weight[start:stop]
@@ -67,7 +67,7 @@ class Patchwise(NamedTuple):
 
     @classmethod
     def for_inverse(cls, fields: Sequence[Field], size: int, most: float = math.inf) -> "Patchwise":
-        """At the middles of equal cells, for kernels of this `size`.
+        """Lay patches at the middles of equal cells, for kernels of this `size`.
 
         A cell is two kernels wide, or wider to leave at `most` so many along the shorter side.
         """
@@ -80,7 +80,7 @@ class Patchwise(NamedTuple):
         return cls(fields, (middles(rows), middles(columns)), size // 2, 1 / 2)
 
     def apply(self, function: PerPatch, like: Tensor, tile: Window | None = None) -> Tensor:
-        """Within `tile` of images `like` (B, ..., H, W). Tiles share one grid, and so leave no seam."""
+        """Blend the patches within `tile` of `like` (B, ..., H, W). Tiles share a grid, and no seam."""
         shape = self.fields[0].shape
         tile = tile or (slice(0, shape[0]), slice(0, shape[1]))
         down, across = (

@@ -60,18 +60,18 @@ def pick_device(device: str | torch.device) -> torch.device:
 
 
 def wait(device: torch.device) -> None:
-    """Until the device has done what it was sent, so that a clock can be read."""
+    """Wait until the device has done what it was sent, so that a clock can be read."""
     if device.type != "cpu":
         getattr(torch, device.type).synchronize(*[device] * (device.type == "cuda"))
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """At least float32: half precision has no FFT at most lengths, nor the range."""
+    """Return `tensor` in float32 or more, since half precision has no FFT at most lengths."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """On `device`. Floats get at least float32, and on MPS at most, since it has no float64."""
+    """Return `tensor` on `device`, in float32 or more. MPS has no float64, and gets float32."""
     if not tensor.is_floating_point():
         return tensor.to(device)
     return (tensor.float() if device.type == "mps" else widened(tensor)).to(device)
@@ -87,7 +87,7 @@ def _is_tuned() -> bool:
 
 @cache
 def _reuse_freed_memory() -> None:
-    """By default glibc maps fresh pages for batch-sized temporaries, which triples an FFT's time."""
+    """Stop glibc from mapping fresh pages for large temporaries, which triples an FFT's time."""
     if (
         sys.platform == "linux"
         and not _is_tuned()
@@ -99,7 +99,7 @@ def _reuse_freed_memory() -> None:
 
 @contextmanager
 def solving(device: torch.device, *, record: bool = False) -> Iterator[None]:
-    """No autocast or TF32, and autograd at hand for the inner fit even under `inference_mode`."""
+    """Turn autocast and TF32 off, and allow the inner fit's autograd under `inference_mode`."""
     if device.type == "cpu":
         _reuse_freed_memory()
     with (

@@ -23,7 +23,7 @@ REACH = 3 * GRID  # about the longest lag that is read
 
 
 def _levelled(gradients: TaperedGradients) -> TaperedGradients:
-    """With about the same contrast everywhere, so that no single object's shape stands out."""
+    """Return the gradients at an even contrast, so that no single object's shape stands out."""
     field, window = gradients.field, gradients.window
     energy = ops.window_mean(field.square().sum(0), GRID | 1)
     gain = window * (energy + ops.average(energy) / 10 + 1e-20).rsqrt()
@@ -31,7 +31,7 @@ def _levelled(gradients: TaperedGradients) -> TaperedGradients:
 
 
 def steepest(scene: Scene, size: int) -> Tensor:
-    """(B,): the cepstrum's steepest slope beyond a grid of `size`, over its median one there.
+    """Return the cepstrum's steepest slope (B,) beyond a grid of `size`, over its median there.
 
     A burst is read by its first frame. An image that is too small to tell gets 0.
     """
@@ -62,6 +62,6 @@ class Cepstrum:
 
     @torch.no_grad()
     def __call__(self, scene: Scene, evidence: Evidence, size: int) -> Tensor:
-        """(B,): which images' blur is too long for a grid of `size`."""
+        """Return which images' blur (B,) is too long for a grid of `size`."""
         echoes = steepest(scene, size) > self.prominence
         return echoes & (evidence.handedness[:, 0] < self.handedness)

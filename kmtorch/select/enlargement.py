@@ -20,7 +20,7 @@ LONGEST_PERIOD = 4  # px; the scene's own patterns rule beyond it
 
 
 def _peaks(images: Tensor, length: int) -> Tensor:
-    """(B, length // 2 + 1): by how much each frequency along the rows stands out, as a logarithm."""
+    """Return the log of how far each frequency along the rows stands out, (B, length // 2 + 1)."""
     size = images.diff(2, -1).abs()
     height = size.shape[1] // STRIPS
     strips = size[:, : STRIPS * height].unflatten(1, (STRIPS, height)).mean(2)
@@ -38,7 +38,7 @@ class Enlargement:
 
     @torch.no_grad()
     def __call__(self, images: Tensor) -> Tensor:
-        """From (B, H, W) to (B,): the period in pixels, or 0 where there is none."""
+        """Return the period (B,) in pixels of images (B, H, W), or 0 where they have none."""
         if min(images.shape[1:]) < 2 * STRIPS:
             return images.new_zeros(len(images))
         length = ops.good_length(2 * max(images.shape[1:]))

@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
 
 
 def _rows(kernels: Tensor) -> Tensor:
-    """(B, n, T, h, w) -> (B·T, n, h, w), for the frames that are sampled."""
+    """Return the sampled frames' kernels as (B·T, n, h, w), from (B, n, T, h, w)."""
     return kernels[:, :, :SAMPLED_FRAMES].transpose(1, 2).flatten(0, 1)
 
 
@@ -46,7 +46,7 @@ class EvidenceModel:
 
     @torch.no_grad()
     def __call__(self, scene: Scene, kernels: Tensor, simple: int = 0) -> Evidence:
-        """`kernels` is (B, n, T, h, w), and the last `simple` of those n have few parameters.
+        """Gather the evidence on `kernels` (B, n, T, h, w), whose last `simple` are symmetric.
 
         A burst's evidence is the mean over some of its frames.
         """
@@ -76,12 +76,12 @@ class EvidenceModel:
 
     @torch.no_grad()
     def periodogram(self, scene: Scene, size: int) -> Periodogram:
-        """With a row for each image and sampled frame, for kernels up to `size`."""
+        """Return the periodogram of each image and sampled frame, for kernels up to `size`."""
         return periodogram(tapered_gradients(self._sampled(scene, size), size), size)
 
     @torch.no_grad()
     def floor(self, scene: Scene, kernels: Tensor) -> Tensor:
-        """That part (B, n) of the evidence, which is all that a known kernel needs."""
+        """Return the floor (B, n) alone, which is all the evidence that a known kernel needs."""
         fit = self.spectrum(self.periodogram(scene, max(kernels.shape[-2:])), _rows(kernels))
         return fit.floor.log().unflatten(0, (len(scene.frames), -1)).mean(1)
 

@@ -26,7 +26,7 @@ def _taper(length: int, width: float, like: Tensor) -> Tensor:
 
 
 def tapered_gradients(scene: Scene, width: int) -> TaperedGradients:
-    """`width` is that of the fade at the borders, in pixels."""
+    """Return the scene's gradients, faded out over `width` pixels at the borders."""
     frames = scene.frames.shape[1]
     field = ops.gradient(ops.channel_mean(scene.frames.detach()).flatten(0, 2))[..., :-1, :-1]
     rows, columns = field.shape[-2:]

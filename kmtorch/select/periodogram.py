@@ -25,14 +25,14 @@ class Periodogram(NamedTuple):
         return self.lag_window.shape[-2], self.lag_window.shape[-1]
 
     def seen(self, kernels: Tensor) -> Tensor:
-        """|FK|² of kernels (R, n, h, w), smoothed as the image's power is: (R, n, G, G // 2 + 1)."""
+        """Return |FK|² of kernels (R, n, h, w), smoothed as the image's power is."""
         power = fourier.power(fourier.forward(ops.pad(kernels, self.shape)))
         lags = fourier.inverse(power, self.shape) * self.lag_window[:, None]
         return fourier.forward(lags).real.clamp_min(1e-9)
 
 
 def periodogram(gradients: TaperedGradients, size: int) -> Periodogram:
-    """For kernels up to `size`, by Blackman and Tukey's method with Bohman's window."""
+    """Estimate the power for kernels up to `size`, by Blackman and Tukey with Bohman's window."""
     side = min(gradients.window.shape[-2:])
     radius = ops.good_length(2 * max(size, min(round(REACH * size), side // 2))) // 2
     shape = ops.canvas(gradients.window, radius, radius)

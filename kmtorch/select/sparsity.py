@@ -23,7 +23,7 @@ class Sparsity:
     least_weight: Positive = 2e-3  # added to the noise over the scene's power, in that filter
 
     def __call__(self, data: TaperedGradients, kernels: Tensor) -> tuple[Tensor, Tensor]:
-        """For kernels (R, n, h, w), and for their mirror images: (R, n) each. Lower is sparser."""
+        """Return the costs (R, n) of kernels (R, n, h, w) and of their mirrors. Lower is sparser."""
         size, (rows, columns) = max(kernels.shape[-2:]), data.window.shape[-2:]
         shape = ops.canvas(data.window, size // 2 + 1, size // 2 + 1)
         # The two directions take the place of channels.

@@ -41,7 +41,7 @@ class _Basis(NamedTuple):
 
 @ops.table
 def _band(shape: Shape, highest: float, like: Tensor) -> Tensor:
-    """Flat indices of the frequencies that count. Made on the host, which has to know how many.
+    """Return the flat indices of the frequencies that count, which the host has to make.
 
     Neighbours are smoothed together, so those of one colour on a chessboard tell as much as all.
     """
@@ -56,7 +56,7 @@ def _hats(distance: Tensor) -> Tensor:
 
 
 def _fisher(scene: Tensor, noise: Tensor, products: list[Tensor], count: int) -> Tensor:
-    """JJᵀ for J = [scene·its `count` basis functions; noise·its own], from their `products`."""
+    """Return JJᵀ for J = [scene·its `count` basis functions; noise·its own], from their `products`."""
     first = ((scene * scene) @ products[0]).unflatten(-1, (count, count))
     cross = ((scene * noise) @ products[1]).unflatten(-1, (count, -1))
     last = ((noise * noise) @ products[2]).unflatten(-1, (cross.shape[-1], -1))
@@ -78,7 +78,7 @@ class SpectrumModel:
     steps: Steps = 5
 
     def __call__(self, data: Periodogram, kernels: Tensor) -> SpectrumFit:
-        """`kernels` is (R, n, h, w)."""
+        """Fit S and N under each of the `kernels` (R, n, h, w)."""
         index = _band(data.shape, self.band, data.power)
         basis = _Basis(*(part.index_select(-1, index) for part in self._basis(data)))
         power = data.power.flatten(1).index_select(1, index)[:, None]
@@ -119,11 +119,11 @@ class SpectrumModel:
         return SpectrumFit(misfit.clamp_min(1e-6), floor, theta)
 
     def power_law(self) -> "SpectrumModel":
-        """With no freedom along the radius but a slope, on the whole band."""
+        """Return the model with only a slope along the radius, on the whole band."""
         return replace(self, rings=2, tail=0, band=math.pi, reach=math.inf)
 
     def spectra(self, data: Periodogram, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """S and N at every frequency, (R, n, G, G // 2 + 1)."""
+        """Return S and N at every frequency, (R, n, G, G // 2 + 1)."""
         scene, noise = self._spectra(data, self._basis(data), coefficients)
         return scene.unflatten(-1, (data.shape[0], -1)), noise.unflatten(-1, (data.shape[0], -1))
 

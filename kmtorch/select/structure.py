@@ -17,7 +17,7 @@ class Structure:
     least_balance: Weight = 0.004  # of the weaker direction against the stronger
 
     def lacking(self, scene: Scene) -> Tensor:
-        """(B,). Noise, ramps and parallel stripes leave the kernel undetermined."""
+        """Return which images (B,) leave the kernel open, as noise, ramps and stripes do."""
         cell = max(1, min(2 * CELL, min(scene.frames.shape[-2:]) // 8))
         coarse = ops.block_mean(scene.frames.detach().mean((1, 2))[:, None], cell)
         x, y = coarse.diff(dim=3), coarse.diff(dim=2)

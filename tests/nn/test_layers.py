@@ -58,7 +58,7 @@ def test_deconvolve_first_and_second_derivatives(periodic, device):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_true_gradient_matches_finite_differences(seed, device):
     blurred, sharp = (t[None, :, 20:116, 20:116].double().to(device) for t in shaken(seed)[:2])
-    layer = BlindDeblur(15, learnable=True).double().to(device)
+    layer = BlindDeblur(15, learnable=True, search=seed == 0).double().to(device)
     values = [blurred.requires_grad_(), *layer.parameters()]
     slopes = torch.autograd.grad((layer(blurred) - sharp).square().sum(), values)
     for value, slope in zip(values, slopes, strict=True):
@@ -200,7 +200,8 @@ def test_layers_make_no_stray_tensor_and_no_float64(name):
 
 def _train(rank, folder):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    model = torch.nn.Sequential(MixtureBlur(7, 3, seed=rank), LAYERS["blind"]())
+    blind = BlindDeblur(9, learnable=True, rounds=1, components=4, keep_sharp=False, search=False)
+    model = torch.nn.Sequential(MixtureBlur(7, 3, seed=rank), blind)
     parallel = torch.nn.parallel.DistributedDataParallel(model)
     optimiser, images, losses = (
         torch.optim.Adam(model.parameters(), 0.05),

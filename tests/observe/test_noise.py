@@ -9,8 +9,8 @@ from PIL import Image
 
 import kmtorch
 from kmtorch import simulate
-from kmtorch.burst import bandpass
 from kmtorch.config.methods import MIXTURE
+from kmtorch.observe import bandpass
 from kmtorch.observe.noise_model import NoiseModel
 from kmtorch.observe.statistics import StatisticsEstimator
 from kmtorch.select.enlargement import Enlargement

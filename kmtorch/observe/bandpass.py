@@ -20,7 +20,7 @@ COUNT = 3 * SCALES * (TAPS**2 - 1)
 
 @ops.table
 def _filters(like: Tensor) -> Tensor:
-    """(1 + z)⁴⁻ᵏ(1 - z)ᵏ with unit norm: Krawtchouk's filters, which leak little from shading."""
+    """Return Krawtchouk's filters (1 + z)⁴⁻ᵏ(1 - z)ᵏ with unit norm, which leak little from shading."""
     rows = like.new_ones(TAPS, 1)
     for step in range(TAPS - 1):
         sign = 1 - 2 * (torch.arange(TAPS, device=like.device) > step)[:, None]
@@ -30,7 +30,7 @@ def _filters(like: Tensor) -> Tensor:
 
 
 def tiles(images: Tensor) -> Tensor:
-    """(B, C, H, W) -> (B, C, n, h, w), whole if they are small."""
+    """Cut images (B, C, H, W) into tiles (B, C, n, h, w), or leave small ones whole."""
     images = images[:, :, None]
     for dim in (-2, -1):
         if (length := images.shape[dim]) > TILE * TILES:
@@ -40,18 +40,18 @@ def tiles(images: Tensor) -> Tensor:
 
 
 def _filtered(values: Tensor, filters: Tensor, dim: int) -> Tensor:
-    """Every second response along `dim` to each of `filters` (`TAPS`, F), in a new first axis."""
+    """Return every second response along `dim` to each of `filters` (`TAPS`, F), in a new first axis."""
     taps = values.unfold(dim, TAPS, 2).movedim(-1, 0)
     return ops.matmul(filters.T, taps.reshape(TAPS, -1)).view(-1, *taps.shape[1:])
 
 
 def _cells(values: Tensor) -> Tensor:
-    """Means of responses (F, B, n, h, w) over cells: (B, cells, F)."""
+    """Return means of responses (F, B, n, h, w) over cells: (B, cells, F)."""
     return ops.block_mean(values, min(CELL, *values.shape[-2:])).flatten(2).movedim(0, -1)
 
 
 def band_energies(planes: Tensor, gaps: Tensor, read: Tensor, photon: Tensor) -> Tensor:
-    """From planes (B, n, H, W), of which the `gaps` do not count, to logarithms (B, `COUNT`).
+    """Return the log energies (B, `COUNT`) of planes (B, n, H, W), whose `gaps` do not count.
 
     The unit is the variance read + photon × intensity, whose terms are (B, 1, 1).
     """
