@@ -126,7 +126,7 @@ MIXTURE = Method(
 FAST = replace(
     MIXTURE,
     schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True),
-    kernel=MixtureKernel(components=8),
+    kernel=MixtureKernel(components=8, proximal=0.02),  # with few rounds, each has to go further
     latent=Sparse(steps=5, first_threshold=0.2, last_threshold=0.007),
     # Values of ρ that get far in two steps.
     last_pass=HYPER_LAPLACIAN(2, boundary=None, edge_weight=9, data_rho=1, edge_rho=180),
@@ -145,7 +145,7 @@ DIFFERENTIABLE = replace(
     last_pass=ADMM(16, floor=None, proximal=SmoothProximal()),
     prepare=_UNMENDED,
     star_fields=None,
-    search=Search({"defocus": Defocus(), "spectral": Spectral()}, margin=0),
+    search=Search({"defocus": Defocus(), "spectral": Spectral(grain=1 / 8)}, margin=0),
     varying=None,
     judge=Judge(cepstrum=None),
     restore=Restoration(weight=MeasuredWeight(grain=0.1)),

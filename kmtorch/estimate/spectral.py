@@ -27,7 +27,6 @@ DIRECTIONS = 8  # in which the scene has a power of its own
 SHARED = 0.25  # of each direction's power is that of all, so that a few edges cannot rule it
 EXPONENT = 0.35  # of the powers that are compared; at 0 each zero would be a barrier
 FAINT = 0.02  # of the mean power is added to the noise, as the model's own error
-GRAIN = 1 / 8  # of a pixel. A rounded trail does not follow a small change, so its gradient is 0
 
 
 class _Band(NamedTuple):
@@ -115,6 +114,8 @@ class Spectral(Candidate):
     rate: Positive = 1.0  # radians of phase: the longest step
     momentum: Share = 0.8
     sparsity: Weight = 3.0  # its weight against the log misfit, in the choice among the trails
+    # Rounds the trail. That has no gradient, so for a true one it must not follow a small change.
+    grain: Positive | None = None
 
     def __call__(self, problem: SearchProblem) -> Tensor:
         zoom, evidence = min(ZOOM, GRID / problem.size), problem._evidence
@@ -131,7 +132,8 @@ class Spectral(Candidate):
         cost = cost + self.sparsity * torch.cat(evidence.sparsity(gradients, kernels), 1)
         mirrored = torch.cat([-trails[:, :, :2], trails[:, :, 2:]], 2)
         best = _best(torch.cat([trails, mirrored], 1), cost, 1)
-        return self._drawn((best / GRAIN).round() * GRAIN, problem.size, zoom)[:, 0]
+        best = (best / self.grain).round() * self.grain if self.grain else best
+        return self._drawn(best, problem.size, zoom)[:, 0]
 
     def _fitted(
         self, trails: Tensor, band: _Band, low: float, high: float
