@@ -71,7 +71,7 @@ class Video:
                 if not container.streams.video:
                     raise ValueError("it has no video stream")
                 stream = container.streams.video[0]
-                check_size(stream.width * stream.height, max_pixels)
+                check_size(stream.codec_context.width * stream.codec_context.height, max_pixels)
                 self.aspect = float(stream.sample_aspect_ratio or 1)
                 codec = stream.codec_context
                 self.cicp = cicp.unusual(

@@ -191,7 +191,7 @@ def test_scaled_fits_integers_widen_their_scale_and_keep_blanks(tmp_path):
 
 def test_fits_without_astropy_says_what_to_install(tmp_path, monkeypatch):
     fits.writeto(tmp_path / "a.fits", noise(9, 9))
-    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
     with pytest.raises(io.FileError, match=r"a\.fits.*pip install"):
         io.read(tmp_path / "a.fits")
 
