@@ -101,7 +101,7 @@ class Spectral(Candidate):
     Trails are (B, n, 4, points). The rows hold x, y, log w, and the parameters of σ and N.
     """
 
-    handicap: Real = 0.3  # it is made from the spectrum that then scores it, which flatters it
+    handicap: Real = 0.55  # it is made from the spectrum that then scores it, which flatters it
     points: Annotated[int, partial(checks.whole, least=3, most=limits.COMPONENTS)] = 16
     trials: Count = 24
     kept: Count = 8  # of those go on to the high frequencies

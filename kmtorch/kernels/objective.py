@@ -58,7 +58,7 @@ class Objective:
     def __call__(self, step: Tensor) -> Tensor:
         """Return the energy (R,) after a `step` (R, N·P)."""
         energy = self.at(self.family.densities(self.moved(step)))
-        return energy.add(dot(step, step)[:, 0], alpha=self.proximal) if self.proximal else energy
+        return energy.add((step * step).sum(1), alpha=self.proximal) if self.proximal else energy
 
     def at(self, densities: Densities) -> Tensor:
         """Return the energy of any Gaussians (R, N), without the proximal term."""

@@ -14,13 +14,12 @@ def exceeds(values: Tensor, threshold: Tensor | float) -> Tensor:
     return (values - threshold).gt_(0)
 
 
-def below(values: Tensor, threshold: Tensor, steepness: float) -> Tensor:
-    """Return 1 / (1 + (values / threshold)^steepness), which is a smooth step from 1 to 0.
+def below(values: Tensor, level: Tensor, steepness: float) -> Tensor:
+    """Return the smooth step 1 / (1 + (values / t)^steepness), where `level` is steepness·log t.
 
     A hard step would turn a change in a value's last bit into an edge that comes or goes.
     """
-    logs = (values + 1e-12).log_()
-    return torch.add(steepness * threshold.log(), logs, alpha=-steepness).sigmoid_()
+    return torch.add(level, (values + 1e-12).log_(), alpha=-steepness).sigmoid_()
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,10 @@ def with_gradient(energy: Energy, point: Tensor) -> tuple[Tensor, Tensor]:
 _first = compilable(with_gradient)
 
 
-def _advanced(state: State, step: Tensor, value: Tensor, gradient: Tensor) -> tuple[State, Tensor]:
-    """Take in the trial `step` away from the best point; return the new state, and the next step.
+def _advanced(
+    state: State, step: Tensor, trial: Tensor, value: Tensor, gradient: Tensor
+) -> tuple[State, Tensor]:
+    """Take in the `trial`, a `step` away from the best point; return the new state and the next step.
 
     A trial that fails is not taken, but its curvature is, and that shortens the next one.
     """
@@ -39,19 +41,21 @@ def _advanced(state: State, step: Tensor, value: Tensor, gradient: Tensor) -> tu
     pair = torch.stack([step, change], 1) * unit[..., None]
     pairs = torch.cat([pairs[:, 1:], pair[:, None]], 1)
     scale = torch.where(unit > 0, curvature / dot(change, change), scale)
-    better = value[:, None] < best
+    value = value[:, None]
+    better = value < best
     point, best = (
-        torch.where(better, point + step, point),
-        torch.where(better, value[:, None], best),
+        torch.where(better, trial, point),
+        torch.where(better, value, best),
     )
-    slope = torch.where(better, slope + change, slope)
+    slope = slope.addcmul(change, better)
     length = (length * RETREAT).masked_fill_(better, 1)
     return (point, best, slope, pairs, scale, length), quasi_newton(pairs, scale, slope) * length
 
 
 @compilable
 def _trial(energy: Energy, state: State, step: Tensor) -> tuple[State, Tensor]:
-    return _advanced(state, step, *with_gradient(energy, state[0] + step))
+    trial = state[0] + step
+    return _advanced(state, step, trial, *with_gradient(energy, trial))
 
 
 def descend(energy: Energy, start: Tensor, trials: int, history: int) -> tuple[Tensor, Tensor]:

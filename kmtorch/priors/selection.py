@@ -16,4 +16,4 @@ def strong_edges(image: Tensor, factor: float, steepness: float | None = None) -
     least = factor * ops.average(strength) + 1e-30
     if steepness is None:
         return field * exceeds(strength.detach(), least.detach())
-    return field * (1 - below(strength, least, steepness))
+    return field * (1 - below(strength, steepness * least.log(), steepness))

@@ -51,25 +51,25 @@ class Sparse(Prior):
             for threshold in (self.first_threshold, self.last_threshold)
         )
         shares = torch.linspace(0, 1, self.steps, device=first.device, dtype=first.dtype)
-        thresholds = (first + (last - first) * shares.view(-1, 1, 1, 1, 1)).exp()
-        rhos = weight / thresholds
+        logs = first + (last - first) * shares.view(-1, 1, 1, 1, 1)
+        levels, rhos = (self.steepness * logs).unbind(), (weight / logs.exp()).unbind()
 
         image = problem.solve(gradient_weight=rhos[0])
         removed = image.new_zeros(2, *image.shape)
-        for threshold, rho in zip(thresholds[:-1], rhos[:-1], strict=True):
-            removed, pull = self._step(image, removed, threshold, rho)
+        for level, rho in zip(levels[:-1], rhos[:-1], strict=True):
+            removed, pull = self._step(image, removed, level, rho)
             image = problem._towards(pull, rho)
-        field, removed = self._split(image, removed, thresholds[-1])
+        field, removed = self._split(image, removed, levels[-1])
         return Latent(image, field - removed)
 
-    def _split(self, image: Tensor, removed: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, image: Tensor, removed: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
         """Return V, and its part U that lies below the threshold."""
         field = ops.gradient(image).add_(removed, alpha=self.memory)
-        return field, field * below(ops.energy(field), threshold, self.steepness)
+        return field, field * below(ops.energy(field), level, self.steepness)
 
     @compilable
     def _step(
-        self, image: Tensor, removed: Tensor, threshold: Tensor, rho: Tensor
+        self, image: Tensor, removed: Tensor, level: Tensor, rho: Tensor
     ) -> tuple[Tensor, Tensor]:
-        field, removed = self._split(image, removed, threshold)
+        field, removed = self._split(image, removed, level)
         return removed, ops.gradient_adjoint(field.sub(removed, alpha=1 + self.memory)).mul_(rho)

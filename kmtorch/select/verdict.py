@@ -16,6 +16,7 @@ from kmtorch.select.status import Status
 from kmtorch.select.structure import Structure
 
 EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
+IMPLAUSIBLE = -1.0  # a score of "no blur" that none of 238 sharp images fell below
 ORDER = (  # an image gets the first that applies
     *(Status.LOW_STRUCTURE, Status.VARYING, Status.SHARP, Status.NON_FINITE),
     *(Status.KERNEL_TRUNCATED, Status.UNCERTAIN, Status.OK),
@@ -113,7 +114,9 @@ class Judge:
         score = score.maximum(none - score).where(fringed, score)
         none = none.masked_fill(fringed, -torch.inf).where(~bare, score + CERTAIN)
         none = none if self.keep_sharp else none.where(flat, -torch.inf)
-        sharp, confidence = none > score, score.sigmoid()
+        unchanged, confidence = none > score, score.sigmoid()
+        # "No blur" can also win because every kernel is wrong, which makes no image sharp.
+        sharp = unchanged & ~failed & (none > (IMPLAUSIBLE if self.blending else -torch.inf))
         strength = torch.ones_like(confidence)
         if self.blending and self.keep_sharp:
             confidence = self.blending.capped(confidence, score - none)
@@ -134,4 +137,6 @@ class Judge:
             Status.UNCERTAIN: confidence < (EVEN_ODDS if self.blending else 0),
         }
         scores = torch.stack([score, none], 1)
-        return Verdict(first_status(applies), confidence, strength.masked_fill(sharp, 0), scores)
+        return Verdict(
+            first_status(applies), confidence, strength.masked_fill(unchanged, 0), scores
+        )

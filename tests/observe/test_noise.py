@@ -154,7 +154,7 @@ def test_interpolation_alone_is_no_blur():
             images,
             search=False,
             rounds=2,
-            **{"judge.terms.no_blur.enlargement": on, "judge.terms.no_blur.bias": -20},
+            **{"judge.terms.no_blur.enlargement": on, "judge.terms.no_blur.bias": -5},
         )
         for on in (True, False)
     )

@@ -114,8 +114,8 @@ def test_candidates_share_one_batch_and_do_not_disturb_each_other():
             images.double(), prior=Counting(), search=search, rounds=1, callback=steps.append
         )
         kernels.append(steps[3].kernel)
-    # The disc and the spectral candidate join on the fourth scale, after which one is selected.
-    assert rows[:6] == [2, 2, 2, 6, 2, 2]
+    # The disc and the spectral candidate join on the fifth scale, after which one is selected.
+    assert rows[:7] == [2, 2, 2, 2, 6, 2, 2]
     torch.testing.assert_close(*kernels)
 
 
