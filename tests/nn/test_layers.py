@@ -19,7 +19,9 @@ from tests.helpers import QUICK, gain, rand, shaken
 LAYERS = {
     "blur": lambda: MixtureBlur(9, seed=0),
     "deconvolve": Deconvolve,
-    "blind": lambda: BlindDeblur(9, learnable=True, rounds=1, components=4, keep_sharp=False),
+    "blind": lambda **own: BlindDeblur(
+        9, learnable=True, rounds=1, components=4, keep_sharp=False, **{"search": False} | own
+    ),
     "fast": lambda: BlindDeblur(9, method="fast", learnable=True, rounds=1, keep_sharp=False),
 }
 each_layer = pytest.mark.parametrize("name", LAYERS)
@@ -58,7 +60,7 @@ def test_deconvolve_first_and_second_derivatives(periodic, device):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_true_gradient_matches_finite_differences(seed, device):
     blurred, sharp = (t[None, :, 20:116, 20:116].double().to(device) for t in shaken(seed)[:2])
-    layer = BlindDeblur(15, learnable=True, search=seed == 0).double().to(device)
+    layer = BlindDeblur(15, learnable=True, search=seed == 0, rounds=3).double().to(device)
     values = [blurred.requires_grad_(), *layer.parameters()]
     slopes = torch.autograd.grad((layer(blurred) - sharp).square().sum(), values)
     for value, slope in zip(values, slopes, strict=True):
@@ -86,7 +88,7 @@ def test_the_fixed_gradient_has_the_same_output_and_another_slope():
 def test_a_missing_pixel_does_not_spoil_the_gradient():
     images = patches()
     images[0, 0, 3, 3] = torch.nan
-    output = LAYERS["blind"]()(images.requires_grad_())
+    output = LAYERS["blind"](search=True)(images.requires_grad_())
     output.nansum().backward()
     assert torch.equal(output.isnan(), images.isnan())
     assert images.grad.isfinite().all()
@@ -94,7 +96,9 @@ def test_a_missing_pixel_does_not_spoil_the_gradient():
 
 def test_the_graph_does_not_grow_with_the_inner_steps():
     def nodes(steps):
-        output = BlindDeblur(9, inner_steps=steps, rounds=1)(patches().requires_grad_())
+        output = BlindDeblur(9, inner_steps=steps, rounds=1, search=False)(
+            patches().requires_grad_()
+        )
         seen, todo = set(), [output.grad_fn]
         while todo:
             if (node := todo.pop()) is not None and node not in seen:
@@ -200,8 +204,7 @@ def test_layers_make_no_stray_tensor_and_no_float64(name):
 
 def _train(rank, folder):
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    blind = BlindDeblur(9, learnable=True, rounds=1, components=4, keep_sharp=False, search=False)
-    model = torch.nn.Sequential(MixtureBlur(7, 3, seed=rank), blind)
+    model = torch.nn.Sequential(MixtureBlur(7, 3, seed=rank), LAYERS["blind"]())
     parallel = torch.nn.parallel.DistributedDataParallel(model)
     optimiser, images, losses = (
         torch.optim.Adam(model.parameters(), 0.05),
