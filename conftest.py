@@ -15,12 +15,18 @@ collect_ignore = [] if find_spec("torchvision") else ["kmtorch/transforms.py"]
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tensor tests run, such as cuda")
     parser.addoption("--jitter", type=int, help="a seed for the last bits of simulated images")
+    parser.addoption("--thorough", action="store_true", help="also score the large reference sets")
 
 
 def pytest_configure(config):
     config.option.nbmake = True  # where that plugin is installed, the notebooks are tests
     if (seed := config.getoption("--jitter")) is not None:
         _jitter(seed)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("thorough") and not item.config.getoption("--thorough"):
+        pytest.skip("it takes --thorough")
 
 
 def _jitter(seed):

@@ -1,9 +1,9 @@
-"""Fit the weights of the score's two terms, on the benchmark's part for fitting.
+"""Fit the weights of the score's term `fit`, on the benchmark's part for fitting.
 
     python -m experiments.fit_score --scenes photos/ --cache runs/score.pt
 
-The term `fit` ranks the candidates, and foretells whether the winner is right. So each candidate is
-made to win in turn, and its restoration is scored. The term `no_blur` is then fitted against it.
+It ranks the candidates, and foretells whether the winner is right. So each candidate is
+made to win in turn, and its restoration is scored.
 """
 
 from collections.abc import Callable, Iterable
@@ -17,16 +17,14 @@ from torch.nn import functional
 
 import kmtorch
 from experiments import fitting_part
-from kmtorch import ops, parts
+from kmtorch import parts
 from kmtorch.observe.observation import rows_of
 from kmtorch.select.evidence import Evidence
-from kmtorch.select.score import Fit, Linear, NoBlur
+from kmtorch.select.score import Fit
 from kmtorch.study.benchmark.conditions import Case
-from kmtorch.study.benchmark.scenes import photographs
 
 TEMPERATURE = 0.5  # gains in dB, and scores, that are this close count as equally good
-MOST_STAKE, MOST_COST = 3.0, 15.0  # dB: no one case may rule a choice, or a verdict
-SIDE = 224  # px, of an untouched photograph
+MOST_STAKE = 3.0  # dB: no one case may rule a choice
 RIVALS = "defocus", "spectral", "spot"
 # The settings under which each candidate wins. Star fields have no score of this kind.
 WINS: list[dict[str, Any]] = [{"search": False}] + [
@@ -53,18 +51,10 @@ class Reader(parts.Score):
         return ranking.kernels.new_zeros(ranking.kernels.shape[:2])
 
 
-def untouched(folder: Path) -> list[Case]:
-    """Return the middles of the photographs for fitting, with their own softness and no added noise."""
-    images = (
-        kmtorch.io.read(own.path).pixels[0].mean(0, True) for own in photographs(folder, "fit")
-    )
-    middles = (ops.centred_on(x, (min(x.shape[1], SIDE), min(x.shape[2], SIDE))) for x in images)
-    return [Case({"blur": "none"}, x, x, torch.ones(1, 1)) for x in middles]
-
-
 def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
     reader, linear, evidence, gains = Reader(), batch[0].srgb, [], []
     shared = {"keep_sharp": False, "prior": "sparse", "judge.terms.reader": reader}
+    shared |= {"support.larger": [31], "prepare.bands": None}  # one plan for the whole batch
     for settings in WINS:
         restored = kmtorch.deblur(blurred, linear=linear, **shared, **settings).image
         evidence.append(reader._evidence)
@@ -79,7 +69,7 @@ def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
     )
 
 
-def fitted(term: Linear, evidence: Tensor, loss: Callable[[Tensor], Tensor]) -> Linear:
+def fitted(term: Fit, evidence: Tensor, loss: Callable[[Tensor], Tensor]) -> Fit:
     """Return `term` with the weights whose log odds for this `evidence` have the least `loss`."""
     columns = [Evidence._fields.index(name) for name in term.features]
     features = evidence[..., columns]
@@ -97,7 +87,7 @@ def fitted(term: Linear, evidence: Tensor, loss: Callable[[Tensor], Tensor]) -> 
     return replace(term, **{name: float(f"{value:.3g}") for name, value in values.items()})
 
 
-def fit_ranking(table: Table) -> Linear:
+def fit_ranking(table: Table) -> Fit:
     evidence, gain, possible, _ = rows_of(table, ~table.sharp)
     right = (2 * gain > possible.maximum(gain.amax(1)).clamp_min(1)[:, None]).float()
     stake = (gain.amax(1) - gain.clamp_min(-1).mean(1)).clamp(0, MOST_STAKE)
@@ -111,40 +101,23 @@ def fit_ranking(table: Table) -> Linear:
     return fitted(Fit(), evidence, loss)
 
 
-def fit_no_blur(table: Table, ranking: Linear) -> Linear:
-    """Fit the score of "no blur" against the winner's. A case counts by what a wrong verdict costs."""
-    best, column = ranking.odds(Evidence(*table.evidence.unbind(2))).max(1)
-    winner = torch.arange(len(best)), column
-    gain = table.gain[winner]
-    leave, cost = (table.sharp | (gain < 0)).float(), gain.abs().clamp(0.3, MOST_COST)
-
-    def loss(odds: Tensor) -> Tensor:
-        return functional.binary_cross_entropy_with_logits(odds - best, leave, cost)
-
-    return fitted(NoBlur(), table.evidence[winner], loss)
-
-
 def _joined(tables: Iterable[Table]) -> Table:
     return Table(*map(torch.cat, zip(*tables, strict=True)))
 
 
 def main() -> None:
     parser = fitting_part.parser(__doc__, 1000)
-    parser.add_argument("--sharp", type=int, default=200, help="further cases without any blur")
     parser.add_argument("--cache", type=Path, help="the measurements, which are made only once")
     arguments = parser.parse_args()
     if arguments.cache and arguments.cache.exists():
         table = Table(*torch.load(arguments.cache))
     else:
         cases = fitting_part.cases(arguments, arguments.cases)
-        cases += fitting_part.cases(arguments, arguments.sharp, "none")
-        cases += untouched(arguments.scenes) if arguments.scenes else []
         table = _joined(measure(*batch) for batch in fitting_part.batches(cases, arguments.device))
         if arguments.cache:
             arguments.cache.parent.mkdir(parents=True, exist_ok=True)
             torch.save(tuple(table), arguments.cache)
-    print(f"{len(table.gain)} cases, {table.sharp.sum()} of them without blur")
-    print(ranking := fit_ranking(table), fit_no_blur(table, ranking), sep="\n")
+    print(f"{len(table.gain)} cases", fit_ranking(table), sep="\n")
 
 
 if __name__ == "__main__":

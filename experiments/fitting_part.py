@@ -14,6 +14,7 @@ from kmtorch.cli.arguments import constant
 from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
 from kmtorch.study.benchmark.scenes import photographs
 from kmtorch.study.benchmark.sets import SCORING
+from kmtorch.study.cases import band_scales
 
 BATCH_VALUES, BATCH = 400_000, 24
 
@@ -58,9 +59,9 @@ def batches(
 
 def gain(restored: Tensor, blurred: Tensor, sharp: Tensor) -> Tensor:
     """In dB, as the benchmark takes it."""
-    rules = SCORING["usual"]._asdict()
+    rules, unit = SCORING["usual"]._asdict(), band_scales(sharp)
     after, before = (
-        metrics.psnr(*metrics.align(images.nan_to_num().clamp(0, 1), sharp, **rules))
+        metrics.psnr(*metrics.align(images.nan_to_num().clamp(0, 1) / unit, sharp / unit, **rules))
         for images in (restored, blurred)
     )
     return (after - before).float().cpu()

@@ -23,10 +23,12 @@ from kmtorch.io.formats import PATTERNS
 from kmtorch.observe import noise_model
 from kmtorch.observe.statistics import StatisticsEstimator
 from kmtorch.ops import fourier
+from kmtorch.ops.perceptron import network
 from kmtorch.study.benchmark import conditions
 from kmtorch.study.benchmark.scenes import DRAWN
 
 SCENES, SIDE, WINDOW = 400, 320, 32
+KINDS = {"leaves": 8, "street": 1, "text": 1, "stars": 1, "cells": 1, "spacecraft": 1}
 BLURS = {"none": 3, "mild": 2, "shake": 4, "defocus": 3, "turbulence": 2}
 FILTERS = Image.Resampling.BILINEAR, Image.Resampling.BICUBIC, Image.Resampling.LANCZOS
 WHITE = StatisticsEstimator(noise_model.NoiseModel(coloured=False))
@@ -38,7 +40,7 @@ def between(low: float, high: float, pick: random.Random) -> float:
 
 
 def scenes(pick: random.Random) -> list[Tensor]:
-    kinds = pick.choices(list(DRAWN), [weight**1.5 for _, weight in DRAWN.values()], k=SCENES)
+    kinds = pick.choices(list(KINDS), list(KINDS.values()), k=SCENES)
     return [DRAWN[kind][0](SIDE, pick.getrandbits(60)).expand(3, -1, -1) for kind in kinds]
 
 
@@ -167,13 +169,13 @@ def train(table: Tensor, epochs: int) -> list[Tensor]:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, total_steps=steps)
     for _ in range(steps):
         rows = torch.randint(held, len(table), (256,))
-        error = noise_model.network(inputs[rows], layers) - targets[rows]
+        error = network(inputs[rows], layers) - targets[rows]
         optimizer.zero_grad()
         (error.square() + 1e-3).sqrt().mean().backward()
         optimizer.step()
         schedule.step()
     layers = [layer.detach() for layer in layers]
-    errors = (noise_model.network(inputs[:held], layers) - targets[:held]).abs().mean(0)
+    errors = (network(inputs[:held], layers) - targets[:held]).abs().mean(0)
     for name, error in zip(noise_model.Spectrum._fields, errors.exp(), strict=True):
         print(f"{name} is off by a factor of {error:.2f} on {held} cases held out")
     first = layers[0][:-1] / spread[:, None]
@@ -188,7 +190,7 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=120)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cache", type=Path, nargs="+", default=[], help="drawn into the first")
-    own = Path(noise_model.__file__).with_name(noise_model.WEIGHTS)
+    own = Path(kmtorch.__file__).parent / noise_model.WEIGHTS
     parser.add_argument("-o", "--output", type=Path, default=own)
     arguments = parser.parse_args()
     pick = random.Random(arguments.seed)

@@ -91,7 +91,7 @@ def solve_images(frames: Tensor, method: Method, given: Given) -> Tensor:
             solution, verdict = _find(group)
             own = _restore(group, solution, verdict.strength)
         else:
-            own = _restore_known(group, known)
+            own = group.prepared.with_overlay(_deconvolved(group, known))
         if len(own) == len(images):
             return own
         images[group.rows] = own
@@ -108,7 +108,7 @@ def _observe(frames: Tensor, method: Method, given: Given) -> Iterator[_Group]:
         each = known_plans(prepared, method, known.kernel.flatten(1, -3).mean(1))
     else:
         each, probe = plans(prepared, method, given.initial)
-        given = given._replace(probe=probe if method.search and frames.shape[1] == 1 else None)
+        given = given._replace(probe=probe if method.search else None)
     for plan, rows in groups(each):
         if len(rows) == len(frames):
             yield _Group(rows, prepared, plan, given)
@@ -118,7 +118,7 @@ def _observe(frames: Tensor, method: Method, given: Given) -> Iterator[_Group]:
 
 def _find(group: _Group) -> tuple[Solution, Verdict]:
     """Estimate the kernels, select among the candidates, and judge the winner."""
-    _, prepared, (method, size, shown, star_field), given = group
+    _, prepared, (method, size, shown, star_field, _), given = group
     if star_field is not None:
         return measure_stars(prepared, method, given.watch)
     scene = method.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
@@ -130,10 +130,12 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
         found, proposals = _estimate(scene, group)
         solution = _select(scene, found, proposals, group)
         if colour:
-            scores = method.judge.against_no_blur(scene, solution.first, solution.evidence)
+            ranking = method.judge.against_no_blur(scene, solution.first, solution.evidence)
+            scores = method.judge.score(ranking)
             sharp = (scores[:, 1] > scores[:, 0]) & method.judge.keep_sharp
-            each = channel_kernels(colour, solution.selected, sharp)
-            solution = solution.with_channels(each.on_grid(shown))
+            each, lead = channel_kernels(colour, solution.selected, sharp, method.judge.scores)
+            own = solution.with_channels(each.on_grid(shown))
+            solution = own.with_rival("per channel", solution.first, own.first, lead)
     variation, varying = method.varying, None
     if variation and method.can_vary and found.kernel.frames == 1:
         if variation.apply:
@@ -146,13 +148,13 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
 
 def _estimate(scene: Scene, group: _Group) -> tuple[Estimate, list[Proposal] | None]:
     """Run the loop. Also return what the candidates proposed for it, if there was a search."""
-    _, prepared, (method, size, *_), given = group
+    _, prepared, (method, size, shown, *_), given = group
     if method._unrolling:
         return method._unrolling(scene, method, size, given.initial), None
     listed, proposals = [Entrant("initial", given.initial)], None
     if given.initial is None:
         listed, proposals = entrants(scene, method, size)
-        listed += [given.probe] if given.probe else []
+        listed += [given.probe] if given.probe and shown > method.support.size else []
     found = estimate(scene, method, size, listed, method.judge.scores, given.watch)
     if (frames := found.kernel.frames) > 1 and not prepared.warped:
         # Whole-pixel shifts miss the frames' mean position by a fraction, which the kernels take up.
@@ -165,7 +167,7 @@ def _select(
     scene: Scene, found: Estimate, proposals: list[Proposal] | None, group: _Group
 ) -> Solution:
     """Rank the loop's kernel against the candidates that compete as they are."""
-    (method, size, shown, _), search, evidence = group.plan, group.plan.method.search, None
+    (method, size, shown, *_), search, evidence = group.plan, group.plan.method.search, None
     if search and proposals is not None and method.draws_any_kernel:
         proposals = search.after(search_problem(scene, method, size), found.kernel, proposals)
         best, evidence, ranked = best_of(
@@ -178,9 +180,12 @@ def _select(
 def _restore(group: _Group, solution: Solution, strength: Tensor | None) -> Tensor:
     """Run the last pass, and return the share `strength` (B,) of its change to each image."""
     method, observation, blur = group.plan.method, group.prepared.observation, solution.blur
-    floor, variance = solution.evidence.floor, solution.scene.variance
-    weights = method.restore.weight(observation.stats, solution.kernel, floor, variance)
-    image = method.restore(observation, blur, weights, method.last_pass)
+    if group.plan.apart:
+        image = _deconvolved(group, blur)
+    else:
+        floor, variance = solution.evidence.floor, solution.scene.variance
+        weights = method.restore.weight(observation.stats, solution.kernel, floor, variance)
+        image = method.restore(observation, blur, weights, method.last_pass)
     if strength is not None:
         frames, share = observation.frames, strength[:, None, None, None]
         seen = frames[:, 0] if frames.shape[1] == 1 else ops.median(frames, 1)
@@ -189,9 +194,13 @@ def _restore(group: _Group, solution: Solution, strength: Tensor | None) -> Tens
     return group.prepared.with_overlay(image)
 
 
-def _restore_known(group: _Group, blur: Blur) -> Tensor:
-    """Run the last pass under a known blur, weighed by how well that fits the spectrum."""
-    _, prepared, (method, size, *_), _ = group
+def _deconvolved(group: _Group, blur: Blur) -> Tensor:
+    """Run the last pass under a blur that is given, weighed by how well that fits the spectrum."""
+    _, prepared, (method, size, *_, apart), given = group
+    shape = prepared.observation.frames[:, 0].shape
+    if apart:
+        prepared = method.prepare.each_band(prepared, given.noise, size)
+        blur = blur.for_each_band(shape[1])
     observation, evidence = prepared.observation, method.judge.evidence
     scene = method.prepare.region.scene(prepared.roi, size)
     if blur.fields:
@@ -202,17 +211,16 @@ def _restore_known(group: _Group, blur: Blur) -> Tensor:
             evidence.floor(patches.scene, (local / ops.total(local))[:, None, None])
         )
     else:
-        floor = evidence.floor(scene, blur.kernel.flatten(1, -3).mean(1)[:, None, None])
+        kernel = blur.kernel.mean(2) if blur.kernel.ndim == 5 else blur.kernel
+        floor = evidence.floor(scene, kernel[:, None])
     weights = method.restore.weight(observation.stats, blur.kernel, floor, scene.variance)
     image = method.restore(observation, blur, weights, method.last_pass)
-    return prepared.with_overlay(
-        observation.frames[:, 0].where(observation.stats.flat[:, 0], image)
-    )
+    return observation.frames[:, 0].where(observation.stats.flat[:, 0], image).reshape(shape)
 
 
 def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
     """Restore the images, and return them with their kernels, statuses and traces."""
-    _, prepared, (method, size, _, star_field), _ = group
+    _, prepared, (method, size, _, star_field, _), _ = group
     (frames, stats, *_), kernel, status = prepared.observation, solution.kernel, verdict.status
     if set(status) == {Status.SHARP} and frames.shape[1] == 1 and not torch.is_grad_enabled():
         image = prepared.with_overlay(frames[:, 0].clone())  # nothing of a restoration is used

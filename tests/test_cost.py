@@ -18,7 +18,7 @@ def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
     counted(method)  # fills the caches
     small, large = counted(method, 2), counted(method, 7)
     assert large == small
-    assert 0 < small.synchronisations <= 12
+    assert 0 < small.synchronisations <= 14
 
 
 def test_the_inner_loops_do_not_synchronise():

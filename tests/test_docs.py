@@ -45,6 +45,12 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
                     parse(words[1:])
     for target in re.findall(r"\]\(([^)#:]+)[#)]", text):
         assert (page.parent / target).exists()
+    if page.name == "parts.md":  # each part of the reader's own improves the page's example
+        examples = [name for name in names if name.startswith("with_")]
+        assert len(examples) == 8
+        for name in examples:
+            assert names[name].status == "ok", name
+            assert gain(names[name].image, names["blurred"], names["sharp"]) > 2, name
 
 
 def test_every_setting_is_documented():
@@ -55,16 +61,3 @@ def test_every_setting_is_documented():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/*.toml")), ids=lambda p: p.stem)
 def test_the_studys_specs_are_valid(path):
     assert len(read_spec(path).runs) > 1
-
-
-def test_the_manuals_own_parts_improve_its_example():
-    names = {}
-    text = (ROOT / "docs" / "parts.md").read_text(encoding="utf-8")
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
-        exec(block, names)
-    blurred, sharp = names["blurred"], names["sharp"]
-    examples = [name for name in names if name.startswith("with_")]
-    assert len(examples) == 8
-    for name in examples:
-        assert names[name].status == "ok", name
-        assert gain(names[name].image, blurred, sharp) > 2, name

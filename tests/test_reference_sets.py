@@ -12,6 +12,7 @@ from kmtorch.study.sets import read_pairs
 from tests.helpers import DATA, needs_data, results, run
 
 pytestmark = needs_data
+thorough = pytest.mark.thorough
 
 
 def score(name, folder, *options):
@@ -23,7 +24,13 @@ def score(name, folder, *options):
     )
 
 
-@pytest.mark.parametrize(("name", "target"), [("dr10", 29.4), ("dr20", 25.6), ("levin", 33.4)])
+@pytest.mark.parametrize(
+    ("name", "target"),
+    [
+        ("dr10", 29.4),
+        *(pytest.param(*s, marks=thorough) for s in (("dr20", 25.6), ("levin", 33.4))),
+    ],
+)
 def test_the_default(name, target, tmp_path):
     mean, least_gain = score(name, tmp_path)
     assert mean >= target
@@ -55,26 +62,31 @@ def test_the_quick_methods_and_that_evaluate_agrees(method, name, target, tmp_pa
 
 
 @pytest.mark.parametrize(("name", "target"), [("dr10", 32.6), ("dr20", 27.2)])
+@thorough
 def test_five_frames(name, target):
     pairs, scores = read_pairs(DATA / name), []
     for burst in (pairs[:5], pairs[5:]):
         frames = torch.cat([kmtorch.io.read(pair.blurred).pixels for pair in burst])
-        image = kmtorch.deblur_frames(frames, kernel_size="auto").image.clamp(0, 1)
+        image = kmtorch.deblur_frames(frames).image.clamp(0, 1)
         scores.append(
             kmtorch.metrics.psnr(image, kmtorch.io.read(burst[0].sharp).pixels[0], aligned=True)
         )
     assert sum(scores) / 2 >= target
 
 
+@thorough
 def test_mixed_scenes(tmp_path):
     assert score("mixed", tmp_path)[0] >= 27.2
 
 
-@pytest.mark.parametrize(("name", "target"), [("resampled", 30.0), ("small", 28.0)])
+@pytest.mark.parametrize(
+    ("name", "target"), [pytest.param("resampled", 30.0, marks=thorough), ("small", 28.0)]
+)
 def test_real_instruments(name, target, tmp_path):
     assert score(name, tmp_path)[0] >= target
 
 
+@thorough
 def test_warped_bursts():
     scores = []
     for pair in read_pairs(DATA / "bursts"):

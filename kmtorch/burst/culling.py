@@ -75,6 +75,7 @@ class Culling:
     fine: Positive = 1.5  # px, a Gaussian's σ
     coarse: Positive = 4.0  # frames are matched at this scale too
     least_match: Share = 0.6  # of the upper quartile's
+    unrelated: Share = 0.33  # other scenes match by up to 0.25, and the longest shakes by over 0.4
     exposure: Ratio = 1.7  # the most that a frame's contrast may differ from the median
 
     def __call__(self, stream: Stream, best: Callable[[int], int]) -> Choice:
@@ -162,6 +163,10 @@ class Culling:
         if shown := {index: look for index, look in lit.items() if look.structure > EMPTY}:
             yield from ((index, ELSEWHERE) for index in lit if index not in shown)
             lit = shown
+        related = {index: look for index, look in lit.items() if look.match >= self.unrelated}
+        if shown and related:
+            yield from ((index, ELSEWHERE) for index in lit if index not in related)
+            lit = related
         if len(lit) < 3:  # two frames cannot outvote each other
             return
         others = sorted(look.match for look in lit.values())[:-1]

@@ -110,6 +110,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
                 raise ValueError("--best chooses among frames, so it needs --frames")
         if given.get("bayer") is not None:
             check_bayer("--bayer", arguments.bayer)
+        if arguments.command == "deblur" and arguments.overwrite and not arguments.output:
+            raise ValueError("--overwrite needs -o, since without it nothing is replaced")
         if given.get("invert_mask") and not arguments.mask:
             raise ValueError("--invert-mask needs --mask")
         if given.get("kernel"):

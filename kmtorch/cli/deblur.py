@@ -194,6 +194,8 @@ class Command:
         else:
             remarks = [*item.remarks, *restored.remarks, *(f"{target}: {r}" for r in written)]
             self.ledger.done(source, target, restored.results, psfs, restored.seconds, remarks)
+            if not self.arguments.output:
+                self.ledger.remark(f"{source}: its result is {target}")
 
     def run(self) -> int:
         reader, writer, inputs = ThreadPoolExecutor(1), ThreadPoolExecutor(1), self.inputs

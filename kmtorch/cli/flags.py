@@ -86,11 +86,12 @@ def _deblur(parser: Parser, full: bool) -> None:
     def rare(text: str) -> str:
         return text if full else argparse.SUPPRESS
 
-    parser.usage, parser.epilog = "kmtorch deblur INPUT... -o PATH [options]", EXAMPLES
+    parser.usage, parser.epilog = "kmtorch deblur INPUT... [-o PATH] [options]", EXAMPLES
     files, blur, run = map(parser.add_argument_group, ("files", "the blur", "the run"))
     add = files.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="a file, a folder or a wildcard")
-    _add_output(files, "a folder, or a file name for one result")
+    where = "a folder, or a file name for one result (default: NAME_deblurred beside each input)"
+    files.add_argument("-o", "--output", type=Path, help=where)
     suffixes = [suffix[1:] for suffix in SUFFIXES]
     add("--format", choices=suffixes, metavar="SUFFIX", help="such as tif (default: the input's)")
     add(

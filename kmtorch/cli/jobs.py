@@ -14,6 +14,7 @@ from kmtorch.io.formats import foreign_format, format_of, recording_format, spli
 from kmtorch.io.manifest import Manifest, Sources, digest, numbered
 
 SIDE_FILE = re.compile(r"(.*?)(\.\d+)?\.(kernel|field|compare)\.(png|npy|json)")
+BESIDE = "{}_deblurred{}"
 EARLIER_RESULT = "it is a result of an earlier run"
 
 
@@ -56,8 +57,11 @@ def _expanded(inputs: Sequence[Path], faults: list[tuple[Path, str]]) -> Iterato
             faults.append((given, "no file matches it"))
 
 
-def _walk(folder: Path, output: Path, faults: list[tuple[Path, str]]) -> Iterator[Path]:
-    seen = {identity(output), identity(folder)}  # earlier results are no inputs; links may loop
+def _walk(folder: Path, output: Path | None, faults: list[tuple[Path, str]]) -> Iterator[Path]:
+    seen = {
+        identity(output or folder),
+        identity(folder),
+    }  # earlier results are no inputs; links may loop
 
     def unreadable(error: OSError) -> None:
         faults.append((Path(error.filename), f"cannot read it: {error.strerror}"))
@@ -93,7 +97,7 @@ def _sources(files: list[Path], frames: bool, found: Found) -> list[Path]:
     return sources
 
 
-def _earlier_results(files: dict[Path, bool], output: Path) -> set[Path]:
+def _earlier_results(files: dict[Path, bool], output: Path | None) -> set[Path]:
     """Return the files that kmtorch made from others among them, or that a search met in `output`.
 
     `files` tells for each whether it was found in a folder. Any other result is meant as an input.
@@ -109,14 +113,17 @@ def _earlier_results(files: dict[Path, bool], output: Path) -> set[Path]:
         path
         for path, sources in results.items()
         if digests.intersection(sources)
-        or (files[path] and path.resolve().is_relative_to(output.resolve()))
+        or (files[path] and (not output or path.resolve().is_relative_to(output.resolve())))
     }
 
 
 def find_jobs(
-    inputs: Sequence[Path], output: Path, suffix: str | None, frames: bool = False
+    inputs: Sequence[Path], output: Path | None, suffix: str | None, frames: bool = False
 ) -> Found:
-    """A result takes its input's name; where two would clash, the later gets _2, _3, …"""
+    """A result takes its input's name; where two would clash, the later gets _2, _3, …
+
+    Without an `output` it goes beside its input. For a named file, that is under a name still free.
+    """
     jobs: dict[Path, Job] = {}
     found = Found([], [], [], [])
     listed = [
@@ -133,13 +140,17 @@ def find_jobs(
         if not sources and results.isdisjoint(files):
             found.faults.append((given, "it holds no image files"))
         for source in sources:
-            target = output / (source.relative_to(given) if inside else source.name)
+            target = source.with_name(BESIDE.format(*split_name(source)))
+            if output:
+                target = output / (source.relative_to(given) if inside else source.name)
             if recording_format(source):
                 target = target.with_suffix(".png")
             elif source.suffix.lower() == ".pbm":  # a restoration has greys
                 target = target.with_suffix(".pgm")
             if suffix:
                 target = target.with_name(f"{split_name(target)[0]}.{suffix}")
+            if not (output or inside):
+                target = next(path for path in numbered(target) if not os.path.lexists(path))
             jobs.setdefault(source.absolute(), Job(source, target, not inside, target))
 
     # Case is ignored, as some file systems do.
@@ -154,8 +165,8 @@ def find_jobs(
     return found
 
 
-def names_one_file(output: Path, count: int, frames: bool, suffix: str | None) -> bool:
-    if format_of(output) is None or output.is_dir():
+def names_one_file(output: Path | None, count: int, frames: bool, suffix: str | None) -> bool:
+    if output is None or format_of(output) is None or output.is_dir():
         return False
     if count > 1 and not frames:
         raise UsageError(f"{output} names one file, but there are {count} inputs; give a folder")

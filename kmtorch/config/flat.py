@@ -107,12 +107,14 @@ def _kernel_size(method: Method, size: int | str | None) -> Method:
     if size is None:
         return method
     room = method.support.room
-    support = MeasuredSupport(room=room) if isinstance(size, str) else Support(size, None)
+    support = (
+        MeasuredSupport(room=room, shrinks=True) if isinstance(size, str) else Support(size, None)
+    )
     return replace(method, support=support)
 
 
 def _size_name(method: Method) -> int | str | None:
-    if isinstance(method.support, MeasuredSupport):
+    if isinstance(method.support, MeasuredSupport) and method.support.shrinks:
         return "auto"
     return None if method.support.room else method.support.size
 

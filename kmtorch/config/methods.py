@@ -9,7 +9,7 @@ from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.spectral import Spectral
-from kmtorch.estimate.support import Support
+from kmtorch.estimate.support import MeasuredSupport, Support
 from kmtorch.estimate.unrolled import Unrolling
 from kmtorch.kernels import cleanup
 from kmtorch.kernels.families import Centred
@@ -86,7 +86,14 @@ class Method(Loop):
 
 
 _UNMENDED = Preparation(
-    bars=None, lettering=None, point_lights=None, hot_pixels=None, highlights=None
+    bands=None,
+    fill=None,
+    combing=None,
+    bars=None,
+    lettering=None,
+    point_lights=None,
+    hot_pixels=None,
+    highlights=None,
 )
 # The quick methods take a smaller look at the evidence.
 _GLANCE = Judge(
@@ -115,6 +122,7 @@ MIXTURE = Method(
     energy=GradientEnergy({"ridge": Ridge(), "second_moment": SecondMoment()}),
     latent=Sparse(),
     last_pass=ADMM(steps=16),
+    support=MeasuredSupport(),
     star_fields=StarFields(),
     search=Search(),
     varying=Variation(),
@@ -130,6 +138,7 @@ FAST = replace(
     latent=Sparse(steps=5, first_threshold=0.2, last_threshold=0.007),
     # Values of ρ that get far in two steps.
     last_pass=HYPER_LAPLACIAN(2, boundary=None, edge_weight=9, data_rho=1, edge_rho=180),
+    support=Support(),
     search=None,
     varying=None,
     judge=_GLANCE,
@@ -144,6 +153,7 @@ DIFFERENTIABLE = replace(
     kernel=MixtureKernel(Full(merging=0), components=12, optimizer=Implicit()),
     last_pass=ADMM(16, floor=None, proximal=SmoothProximal()),
     prepare=_UNMENDED,
+    support=Support(),
     star_fields=None,
     search=Search({"defocus": Defocus(), "spectral": Spectral(grain=1 / 8)}, margin=0),
     varying=None,
@@ -167,7 +177,7 @@ FAST_LAYER = replace(
 # The method of `deconvolve`. A known kernel is trusted more, and most where it is wide.
 KNOWN = replace(
     MIXTURE,
-    prepare=Preparation(region=Region(exponent=1)),
+    prepare=Preparation(combing=None, region=Region(exponent=1)),
     restore=Restoration(
         weight=MeasuredWeight(gain=1.4, noise_power=0.6, floor_power=0.17, width_power=0.3),
     ),

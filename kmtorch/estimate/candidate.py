@@ -11,6 +11,7 @@ from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
 from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.scene import Scene
+from kmtorch.priors.ground import Ground
 from kmtorch.select.evidence import EvidenceModel
 
 
@@ -22,6 +23,7 @@ class Entrant(NamedTuple):
     zoom: float = 1.0  # of those kernels, against the image
     start: int = 0  # without them: which of the model's first kernels
     handicap: Tensor | float = 0.0  # (B,), taken off its score
+    ground: Ground | None = None  # that its latent image is pulled towards
 
 
 @dataclass(frozen=True, eq=False)

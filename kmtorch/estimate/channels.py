@@ -7,16 +7,22 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
+from kmtorch.estimate.coarse_to_fine import Scorer
 from kmtorch.kernels.centring import centroid
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.model import Energy, Kernel
+from kmtorch.observe.observation import rows_of
 from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
 
 FITS = 5
-RELATED = 0.3  # the least correlation of a channel's edges with the grey ones
+RELATED = (
+    0.55  # the least correlation of a channel's edges with the others'; chance gives up to 0.4
+)
+# It is added to their score, which hardly sees a small change of a smooth kernel's width.
+FAVOUR = 0.15
 
 
 class Aligned(NamedTuple):
@@ -27,12 +33,12 @@ class Aligned(NamedTuple):
         """Return the scene to use for `grey`, in which the channels' offsets would pass for blur."""
         frames = self.scene.frames
         frames = frames if grey.frames.shape[2] > 1 else frames.mean(2, keepdim=True)
-        own, other = (
-            f.flatten(1).var(1)[:, None, None, None] + 1e-20 for f in (frames, grey.frames)
+        (own, middle), (wanted, level) = (
+            torch.std_mean(f, (1, 2, 3, 4), keepdim=True) for f in (frames, grey.frames)
         )
-        return grey._replace(
-            frames=frames, trust=self.scene.trust, variance=grey.variance * own / other
-        )
+        frames = (frames - middle) * (wanted / (own + 1e-20)) + level
+        moved = self.offsets.view(len(frames), -1).any(1).view(-1, 1, 1, 1, 1)
+        return grey._replace(frames=frames.where(moved, grey.frames))
 
 
 def _slopes(scene: Scene, shape: ops.Shape) -> Tensor:
@@ -61,7 +67,9 @@ def aligned(scene: Scene, size: int) -> Aligned:
     return Aligned(scene._replace(frames=moved), torch.stack([right, -down], 1))
 
 
-def channel_kernels(colour: Aligned, kernel: Kernel, sharp: Tensor) -> Kernel:
+def channel_kernels(
+    colour: Aligned, kernel: Kernel, sharp: Tensor, score: Scorer
+) -> tuple[Kernel, Tensor]:
     """Return a kernel for each image, frame and channel, from the K of the channels' mean Y.
 
     The channels share their edges: ∇B_c = a·K_c*G and ∇Y = K*G, for one G and a gain a. So
@@ -72,6 +80,8 @@ def channel_kernels(colour: Aligned, kernel: Kernel, sharp: Tensor) -> Kernel:
     The outer ∇ stresses fine detail, where a scene's channels are most alike. The kernels get
     their channels' offsets, so the restored channels are aligned. Where the grey is
     `sharp` (B,), K is the narrowest kernel instead, and Y the sharpest channel.
+
+    Also return the lead (B,) of those kernels over K in the `score`. Without one, each channel keeps K.
     """
     frames, size = colour.scene.frames.flatten(0, 1), kernel.size
     (count, channels), point = frames.shape[:2], on_grid(frames.new_ones(len(frames), 1, 1), size)
@@ -82,7 +92,7 @@ def channel_kernels(colour: Aligned, kernel: Kernel, sharp: Tensor) -> Kernel:
     rows = torch.arange(count, device=frames.device).repeat_interleave(channels)
     shared = replace(kernel.rows(rows), frames=kernel.frames * channels)
     if channels == 1:
-        return shared
+        return shared, -torch.ones_like(colour.scene.sky.flatten())
     shape = ops.canvas(frames, size, size)
     own = _slopes(colour.scene, shape)
     otf, fine = fourier.otf(kernel.pixels[:, None], shape), fourier.laplacian(shape, frames)
@@ -91,15 +101,35 @@ def channel_kernels(colour: Aligned, kernel: Kernel, sharp: Tensor) -> Kernel:
     marked = sharp.repeat_interleave(kernel.frames)[:, None, None, None]
     grey = own.take_along_dim(sharpest[None], 2).where(marked, own.mean(2, keepdim=True))
     density, cross = fourier.power(grey).sum(0), (grey.conj() * own).sum(0)
-    sums = density, cross.real, fourier.power(own).sum(0)
-    yy, yc, cc = (ops.total(part * fourier.power(otf)) for part in sums)
+    yy, yc = (ops.total(part * fourier.power(otf)) for part in (density, cross.real))
     # A band may be dark where the others are bright, as the near infrared is beside the red.
     gain = (yc / (yy + 1e-20)).where(yc != 0, 1)
     data = Misfit.of(Hartley(size, frames), density * fine, cross * otf * fine / gain, shape, None)
     each = shared
     for _ in range(FITS):
         each = each.fit(Energy(data))
-    related = (yc.square() > RELATED**2 * yy * cc).view(-1, 1, 1)
+    related = _related(own * otf).view(-1, 1, 1)
     each = replace(each, state=each.state.where(related, shared.state))
+    lead = _lead(colour.scene, each, shared, score).masked_fill(sharp, FAVOUR)
+    each = each.where(lead > 0, shared)
     drift = centroid(each.pixels, each.frames) - centroid(shared.pixels, each.frames)
-    return each.shifted(colour.offsets - drift)
+    return each.shifted(colour.offsets - drift), lead
+
+
+def _related(slopes: Tensor) -> Tensor:
+    """Return which channels of the spectra (2, R, C, H, W') share their edges with another one."""
+    flat = torch.view_as_real(slopes).movedim(0, 2).flatten(2)
+    flat = flat / (flat.norm(dim=2, keepdim=True) + 1e-20)
+    return (ops.matmul(flat, flat.mT).abs() > RELATED).sum(2) > 1
+
+
+def _lead(scene: Scene, each: Kernel, shared: Kernel, score: Scorer) -> Tensor:
+    """Return the mean lead (B,) of the channels' own kernels, each on its channel's first frame."""
+    count, frames, channels = scene.frames.shape[:3]
+    rows = torch.arange(count, device=scene.frames.device).repeat_interleave(channels)
+    bands = rows_of(scene._replace(frames=scene.frames[:, :1, :1]), rows)._replace(
+        frames=scene.frames[:, 0].flatten(0, 1)[:, None, None]
+    )
+    both = (k.whole.unflatten(0, (count, frames, -1))[:, 0].flatten(0, 1) for k in (each, shared))
+    own, other = score(bands, torch.stack(list(both), 1)).T
+    return (own - other).view(count, -1).mean(1) + FAVOUR

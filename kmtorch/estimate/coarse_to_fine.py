@@ -113,7 +113,7 @@ class CoarseToFine:
         if self.joined:
             self.kernel = self.kernel.joined(kernel)
             self.images = torch.cat([self.images, self.every])
-            self.state.add(self.every)
+            self.state.add(self.every, entrant.ground)
         else:
             self.start = self.kernel = kernel
         self.joined.append(entrant)

@@ -40,7 +40,7 @@ class KernelEnergy(ABC):
             data = compare(latent, problem, step)
             for penalty in penalties:
                 data = penalty.folded(data)
-            return Energy(data, penalties, step.fineness)
+            return Energy(data, penalties, step.fineness, level.lines)
 
         return energy
 

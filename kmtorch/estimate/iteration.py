@@ -12,6 +12,7 @@ from kmtorch.estimate.schedule import Schedule
 from kmtorch.kernels.model import Kernel
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.scene import Scene
+from kmtorch.priors.ground import Ground
 from kmtorch.priors.problem import Latent, Prior
 
 CHECK_EVERY = 4  # rounds between host synchronisations, when there is a tolerance
@@ -41,8 +42,9 @@ class _Rows(NamedTuple):
 
 
 def _change(new: Tensor, old: Tensor) -> Tensor:
-    squares = ((t * t).flatten(1).sum(1) for t in ((new - old).detach(), old.detach()))
-    return (next(squares) / (next(squares) + 1e-30)).sqrt()
+    axes, old = tuple(range(1, old.ndim)), old.detach()
+    step, size = (torch.linalg.vector_norm(t, dim=axes) for t in (new.detach() - old, old))
+    return step / (size + 1e-15)
 
 
 class IterationState:
@@ -55,17 +57,23 @@ class IterationState:
         first = prior.weight if schedule.weight is None else schedule.weight
         weight = torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
         self.rows = _Rows(weight, last, torch.zeros_like(last, dtype=torch.bool))
+        self.ground: Ground | None = None
         self.decay = prior.decay if schedule.decay is None else schedule.decay
         # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
         self.history: list[Tensor] = []
 
-    def add(self, images: Tensor) -> None:
-        """Add a row for each of these images."""
+    def add(self, images: Tensor, ground: Ground | None) -> None:
+        """Add a row for each of these images, which may be pulled towards their `ground`."""
+        if ground or self.ground:
+            old = self.ground or Ground(*[torch.zeros_like(self.rows.weight)] * 2)
+            new = ground or Ground(*[torch.zeros_like(old.pull[images])] * 2)
+            self.ground = Ground(*map(torch.cat, zip(old, new, strict=True)))
         self.rows = _Rows(*(torch.cat([part, part[images]]) for part in self.rows))
 
     def keep(self, rows: Tensor) -> None:
         """Keep only these rows, which are one for each image."""
         self.rows = rows_of(self.rows, rows)
+        self.ground = self.ground and rows_of(self.ground, rows)
 
     def rounds(self, level: Level) -> Iterator[Round]:
         schedule, scale = self.schedule, level.scale
@@ -81,7 +89,9 @@ class IterationState:
             own = progress * scale.levels / (last + 1)
             weight = weight * self.prior._annealing(own)
             from_blurred = schedule.from_blurred and not self.history
-            self.step = Round(number, progress, schedule.fineness(progress), weight, from_blurred)
+            self.step = Round(
+                number, progress, schedule.fineness(progress), weight, from_blurred, self.ground
+            )
             yield self.step
             if schedule.tolerance and (number + 1) % CHECK_EVERY == 0 and not self.running.any():
                 return

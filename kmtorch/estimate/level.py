@@ -12,7 +12,9 @@ from kmtorch.kernels.model import Kernel, KernelModel
 from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
 from kmtorch.ops.convolution import Convolution
+from kmtorch.priors.ground import Ground
 from kmtorch.priors.problem import LatentProblem
+from kmtorch.select.structure import along_lines
 
 
 class Scale(NamedTuple):
@@ -39,6 +41,7 @@ class Round(NamedTuple):
     fineness: float  # the same in a pyramid, and 0 without one
     weight: Tensor  # (B, 1, 1, 1), of the image prior
     from_blurred: bool  # the latent image is the blurred one
+    ground: Ground | None = None
 
 
 class Level:
@@ -61,18 +64,21 @@ class Level:
         self.variance = variance / frames.shape[1]
         contrast = ops.average(ops.energy(ops.gradient(self.blurred)) * self.mask)
         self.contrast = (contrast - 3 * self.variance).clamp_min(1e-5)
+        self.lines = along_lines(scene, self.size).repeat_interleave(frames.shape[1], 0)
 
     def blur(self, kernel: Kernel) -> Convolution:
         share = kernel.halo.view(-1, kernel.frames, 1, 1)
         halo = None if self.wings is None else (share, self.wings)
-        return Convolution.of(kernel.pixels.unflatten(0, (-1, kernel.frames)), self.shape, halo)
+        blur = Convolution.of(kernel.pixels.unflatten(0, (-1, kernel.frames)), self.shape, halo)
+        return Convolution(blur.otf, self.shape, self.laplacian)
 
-    def problem(self, kernel: Kernel, weight: Tensor, progress: float) -> LatentProblem:
+    def problem(self, kernel: Kernel, step: Round) -> LatentProblem:
         """Return the latent step's problem under `kernel`."""
         blur, pixels = self.blur(kernel), kernel.pixels.unflatten(0, (-1, kernel.frames))
         _ = blur.power  # it is kept, so a checkpoint must not be the first to ask for it
-        public = self.blurred, weight, self.variance, pixels, progress
-        return LatentProblem(*public, blur, blur.adjoint_spectrum(self.spectrum), self.contrast)
+        public = self.blurred, step.weight, self.variance, pixels, step.progress
+        data = blur.adjoint_spectrum(self.spectrum)
+        return LatentProblem(*public, blur, data, self.contrast, step.ground)
 
     def residual(self, image: Tensor, kernel: Kernel) -> Tensor:
         """Return (I*K - B)², averaged over frames and channels: (B, 1, H, W)."""

@@ -39,7 +39,7 @@ def alternate(level: Level, kernel: Kernel, loop: Loop, state: IterationState) -
     """
     energy = loop.energy.on(level)
     for step in state.rounds(level):
-        problem = level.problem(kernel, step.weight, step.progress)
+        problem = level.problem(kernel, step)
         latent = (
             Latent(level.blurred) if step.from_blurred else ops.recomputed(loop.latent, problem)
         )

@@ -14,8 +14,10 @@ from kmtorch.estimate.search import Proposal
 from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import Halo, MixtureKernel
+from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import RegionOfInterest, Scene
+from kmtorch.priors.sparse import Sparse
 
 T = TypeVar("T")
 NO_HALO = Halo(doubt=1e6)  # it never gets any light, and the same compiled graph serves
@@ -26,6 +28,7 @@ class Plan(NamedTuple):
     size: int  # of the grid that the kernel is fitted on
     shown: int  # and of the result's
     star_field: int | None = None  # its row, if it is one; its stars are measured alone
+    apart: bool = False  # its bands are restored one by one
 
 
 def groups(choices: Sequence[T]) -> Iterator[tuple[T, list[int]]]:
@@ -39,7 +42,14 @@ def known_plans(prepared: Prepared, method: Method, kernels: Tensor) -> list[Pla
     """Return each image's plan for its known `kernels` (B, h, w)."""
     size, stars = max(kernels.shape[-2:]), method.star_fields
     found = stars.found(prepared.observation, kernels) if stars else [False] * len(kernels)
-    return [Plan(method.for_stars if one else method, size, size) for one in found]
+    plain = (Plan(method, size, size, apart=apart) for apart in _apart(prepared))
+    return [
+        Plan(method.for_stars, size, size) if a else b for a, b in zip(found, plain, strict=True)
+    ]
+
+
+def _apart(prepared: Prepared) -> list[bool]:
+    return [False] * len(prepared.shifts) if prepared.apart is None else prepared.apart.tolist()
 
 
 def plans(
@@ -55,7 +65,10 @@ def plans(
         method = for_burst(method, prepared.warped)
     sizes, probe = _sizes(prepared.roi, method, initial)
     sides = prepared.roi.frames.shape[-2:]
-    others = (_plan(method, sides, size, initial is None) for size in sizes)
+    others = (
+        _plan(method, sides, size, initial is None)._replace(apart=apart)
+        for size, apart in zip(sizes, _apart(prepared), strict=True)
+    )
     return [a if star else b for star, a, b in zip(found, for_stars, others, strict=True)], probe
 
 
@@ -81,32 +94,44 @@ def entrants(scene: Scene, method: Method, size: int) -> tuple[list[Entrant], li
         return [Entrant()], []
     trails = (Entrant(f"trail {n}", start=n) for n in range(1, method.schedule.start_count))
     proposals = method.search.before(search_problem(scene, method, size)) if method.search else []
-    return [Entrant(), *trails, *(proposal.entrant for proposal in proposals)], proposals
+    listed = [Entrant(), *trails, *(proposal.entrant for proposal in proposals)]
+    if method.search and method.search.ground and isinstance(method.latent, Sparse):
+        listed += method.search.on_ground(scene, listed)
+    return listed, proposals
 
 
 def _sizes(
     roi: RegionOfInterest, method: Method, initial: Tensor | Mixture | None
 ) -> tuple[list[int], Entrant | None]:
     """Return each image's grid size, and the kernels of the reduced copy that it was measured on."""
-    support = method.support
-    if not isinstance(support, MeasuredSupport):
-        return [support.size] * len(roi.frames), None
-    scene = method.prepare.region.scene(roi, support.largest)
-    if len(allowed := support.allowed(scene)) == 1:
-        return allowed * len(roi.frames), None
+    support, (count, frames, _, *sides) = method.support, roi.frames.shape
+    allowed = support.allowed(sides) if isinstance(support, MeasuredSupport) else [support.size]
+    sizes = allowed[:1] * count
+    if len(allowed) == 1 or not isinstance(support, MeasuredSupport):
+        return sizes, None
+    usual = method.prepare.region.scene(roi, support.size)
     if initial is not None:
         kernel = initial.render() if isinstance(initial, Mixture) else initial
-        return support.sizes(scene, kernel, 1.0), None
-    zoom, probe = support.probe_zoom(scene), _for_probe(method, support)
+        return support.sizes(usual, kernel, 1.0), None
+    if not (rows := list(least := support.least_sizes(usual))):
+        return sizes, None
+    scene = method.prepare.region.scene(rows_of(roi, rows), support.largest)
+    zoom, probe = support.probe_zoom(scene.frames.shape[-2:]), _for_probe(method, support)
     small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
-    listed, _ = entrants(small, probe, support.size)
-    kernel = estimate(small, probe, support.size, listed, probe.judge.scores).kernel.pixels
-    return support.sizes(scene, kernel, zoom), Entrant("reduced copy", kernel, zoom)
+    listed, _ = entrants(small, probe, support.probe)
+    kernel = estimate(small, probe, support.probe, listed, probe.judge.scores).kernel.pixels
+    grows = support.overflows(small, kernel, zoom, probe.judge.scores)
+    needed = zip(rows, support.sizes(scene, kernel, zoom), grows, strict=True)
+    found = {row: max(size, least[row]) for row, size, gains in needed if gains}
+    places = [rows.index(row) if row in found else 0 for row in range(count)]
+    entrant = Entrant("reduced copy", kernel[places], zoom) if frames == 1 else None
+    return [found.get(row, size) for row, size in enumerate(sizes)], entrant
 
 
 def _for_probe(method: Method, support: MeasuredSupport) -> Method:
     """Return the method for the reduced copy, which needs a mixture in a pyramid to unfold a trail."""
-    own = method if method.unfolds else replace(MIXTURE, schedule=Pyramid(), search=method.search)
-    assert isinstance(own.schedule, Pyramid)
+    own = method if method.unfolds else replace(MIXTURE, search=method.search)
+    assert isinstance(own.schedule, Pyramid) and isinstance(own.kernel, MixtureKernel)
     starts = max(support.starts, own.schedule.starts)
-    return replace(own, schedule=replace(own.schedule, starts=starts))
+    kernel = replace(own.kernel, proximal=min(own.kernel.proximal, support.proximal))
+    return replace(own, schedule=replace(own.schedule, starts=starts), kernel=kernel)

@@ -15,6 +15,8 @@ from kmtorch.kernels import parametric
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, from_gaussians
 from kmtorch.kernels.model import Kernel
+from kmtorch.observe.scene import Scene
+from kmtorch.priors.ground import OnGround
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,26 @@ class Search:
             "spot": Spot(),
         }
     )
+    ground: OnGround | None = OnGround()
     margin: Weight = 0.4  # kernels that score within this of the best are averaged with it
 
     def before(self, problem: SearchProblem) -> list[Proposal]:
         """Return what the candidates propose that the loop starts from."""
         return self._proposals(problem, {n: c for n, c in self.candidates.items() if c.starts})
+
+    def on_ground(self, scene: Scene, entrants: list[Entrant]) -> list[Entrant]:
+        """Return the starts that suit print once more, for the images that have a ground."""
+        assert self.ground
+        if not (ground := self.ground(scene)).pull.any():
+            return []
+        barred = torch.where(ground.pull.flatten() > 0, self.ground.handicap, torch.inf)
+        return [
+            one._replace(
+                name=f"{one.name}, on ground", handicap=one.handicap + barred, ground=ground
+            )
+            for one in entrants
+            if one.name in ("point", "spectral")
+        ]
 
     def after(self, problem: SearchProblem, found: Kernel, made: list[Proposal]) -> list[Proposal]:
         """Return the proposals that compete as they are. Those already `made` are used again."""

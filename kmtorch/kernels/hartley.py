@@ -22,13 +22,14 @@ class Hartley:
         cos, sin = angle.cos(), angle.sin()
         self.right = torch.cat([(cos + sin).T, (cos - sin).T], 1)
         self.left = torch.stack([cos, sin], 2).flatten(1)
+        self.left_transposed = self.left.T
 
     def __call__(self, kernels: Tensor) -> Tensor:
         """(R, h²) -> (R, (2h - 1)²), transposed."""
         length, inner = self.left.shape
         half = matmul(kernels.reshape(-1, self.size), self.right)
         half = half.view(-1, inner, length).mT.contiguous().view(-1, inner)
-        return matmul(half, self.left.T).view(-1, length * length)
+        return matmul(half, self.left_transposed).view(-1, length * length)
 
     def adjoint(self, values: Tensor) -> Tensor:
         length, inner = self.left.shape

@@ -24,6 +24,7 @@ class Energy(NamedTuple):
     data: Misfit  # with the penalties' quadratic pieces
     penalties: Sequence[Regulariser] = ()
     fineness: float = 0.0  # share of the pyramid that lies below; 0 without one
+    lines: Tensor | None = None  # (R, 3): see `along_lines`
 
 
 class KernelModel(ABC):

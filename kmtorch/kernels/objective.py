@@ -47,7 +47,9 @@ class Objective:
             amount = wings.cross / (gain * wings.power) - self.halo_doubt
             self.amount = amount - dot(self.coupling, first)
 
-        origin = StartingPoint(first, start, data, self.grid, self.sky, self.energy.fineness)
+        origin = StartingPoint(
+            first, start, data, self.grid, self.sky, self.energy.fineness, self.energy.lines
+        )
         penalties = *self.family.penalties, *self.energy.penalties
         for slope in (penalty.slope(origin) for penalty in penalties):
             half_slope = half_slope if slope is None else half_slope + slope

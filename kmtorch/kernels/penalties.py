@@ -10,7 +10,7 @@ from torch import Tensor
 from kmtorch.config.constants import Weight
 from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.misfit import Misfit
-from kmtorch.ops import dot
+from kmtorch.ops import dot, matmul
 
 Term = Callable[[Tensor, Densities], Tensor]  # of a flat kernel (R, h²); returns (R, 1)
 
@@ -24,6 +24,7 @@ class StartingPoint(NamedTuple):
     grid: Tensor  # see `monomials`
     sky: Tensor  # (R, 1)
     fineness: float  # share of the pyramid that lies below; 0 without one
+    lines: Tensor | None  # (R, 3): see `along_lines`
 
 
 class Regulariser:
@@ -103,21 +104,22 @@ class Covariance(Penalty):
 
 @dataclass(frozen=True)
 class SecondMoment(Regulariser):
-    """2‖K₀‖²·Σ K·r²/h², in photographs. It pulls light inwards, against streaks along straight edges."""
+    """2‖K₀‖²·Σ K·(weight·r² + along_lines·a⁴·s²)/h², in photographs. It pulls light inwards.
+
+    Here s is the distance along the scene's lines, and a how far those rule it. They say nothing of
+    the kernel in their own direction, so there it stays as short as the other edges allow.
+    """
 
     # On the finest scale, and rising to that: a long trail has to unfold first.
     weight: Weight = 0.22
+    along_lines: Weight = 2.5
 
     def slope(self, origin: StartingPoint) -> Tensor | None:
-        grid, compactness = origin.grid, dot(origin.kernel, origin.kernel)
-        return (
-            self.weight
-            * origin.fineness
-            * (1 - origin.sky)
-            * compactness
-            * (grid[3] + grid[5])
-            / grid.shape[1]
-        )
+        squares, scale = origin.grid[3:], origin.grid.shape[1]
+        spread = squares[::2].sum(0) * (self.weight * origin.fineness / scale)
+        if origin.lines is not None:
+            spread = spread.add(matmul(origin.lines, squares), alpha=self.along_lines / scale)
+        return (1 - origin.sky) * dot(origin.kernel, origin.kernel) * spread
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.observe.bands import in_bands, pooled
+from kmtorch.observe.strips import in_strips, pooled
 
 BLOCK = 8  # px, the window of a variance
 
@@ -20,7 +20,7 @@ def white_noise(frames: Tensor, low: Tensor, scale: Tensor, least: int) -> tuple
         parts = values[..., 1:-1, 1:-1], detail, (detail.detach() - 1e-12).gt_(0)
         return torch.stack([ops.block_mean(part, side - 2) for part in parts], -1).flatten(-2)
 
-    blocks = pooled(in_bands(frames, side, measure))
+    blocks = pooled(in_strips(frames, side, measure))
     mean, variance, busy = (blocks[..., n::3] for n in range(3))
     least = min(least, mean.shape[-1])
     # Blocks without any variance are clipped or padded. In those with a photon or two on a black

@@ -7,21 +7,17 @@ reads that level from the image's band energies. `experiments/train_noise_model.
 """
 
 from dataclasses import dataclass
-from functools import cache
-from importlib import resources
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from kmtorch import ops
 from kmtorch.config.constants import Count
 from kmtorch.observe import bandpass
 from kmtorch.observe.noise import white_noise
+from kmtorch.ops.perceptron import network, stored
 
-WEIGHTS = "noise_model.npz"
+WEIGHTS = "observe/noise_model.npz"
 
 
 class Spectrum(NamedTuple):
@@ -46,25 +42,6 @@ def features(images: Tensor, gaps: Tensor, read: Tensor, photon: Tensor) -> Tens
     return torch.cat([bands, torch.stack(others, 1)], 1)
 
 
-def network(values: Tensor, layers: list[Tensor]) -> Tensor:
-    """Run the perceptron, in which each layer's last row is its bias."""
-    for number, layer in enumerate(layers):
-        values = ops.matmul(functional.silu(values) if number else values, layer[:-1]) + layer[-1]
-    return values
-
-
-@cache
-def _stored() -> list[np.ndarray]:
-    path = resources.files(__package__) / WEIGHTS
-    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-        return [arrays[name] for name in arrays.files]
-
-
-@ops.table
-def _layer(number: int, like: Tensor) -> Tensor:
-    return like.new_tensor(_stored()[number])
-
-
 @dataclass(frozen=True)
 class NoiseModel:
     least_blocks: Count = 8  # fewer are a lone source in a noiseless image
@@ -81,7 +58,7 @@ class NoiseModel:
             return read, photon, Spectrum(one, one, one * min(frames.shape[-2:]) / 8)
         planes = ((bandpass.tiles(frames[:, 0]) - low[:, 0, ..., None]) / scale).flatten(1, 2)
         gaps = bandpass.tiles(seen[:, 0]).flatten(1, 2).isfinite().logical_not()
-        layers = [_layer(number, frames) for number in range(len(_stored()))]
+        layers = stored(WEIGHTS, frames)
         logs = network(features(planes, gaps, read.flatten(), photon.flatten()), layers)
         excess, *others = logs.T.reshape(-1, *one.shape)
         # A correction within the network's own error is dropped, so white noise keeps its level.

@@ -35,9 +35,11 @@ class Cause(Flag):
     """Why the blur model does not describe a pixel. Each is one bit of the mask."""
 
     MISSING = 1  # it has no value
-    OVERLAY = 2  # it was drawn on the image after the blur, and comes back as it was
+    OVERLAY = 2  # it was drawn or filled in after the blur, and comes back as it was
     DEFECT = 4  # it is hot or dead, and is predicted from its neighbours
     HIGHLIGHT = 8  # it lies on or beside a small clipped light, which is restored as a layer
+    CLASSES = 16  # one of its bands holds a code, which comes back as it was
+    COMB = 32  # its scan line is offset from the next, and the difference comes back as it was
 
 
 class Observation(NamedTuple):

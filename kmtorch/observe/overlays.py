@@ -23,7 +23,7 @@ class Bars:
     """Lines of one value along a border, which end in a step that is steeper than the scene beyond."""
 
     tolerance: Weight = 0.06  # of the image's mean deviation; compression ripples a bar
-    level_share: Share = 0.7  # of a line's pixels have the bar's value; it may hold a caption
+    level_share: Share = 0.55  # of a line's pixels have the bar's value; it may hold a caption
     step: Weight = 3.0  # times the next differences
     widest: Share = 0.35  # of the image
 

@@ -88,11 +88,15 @@ class Region:
         size: int,
         statistics: StatisticsEstimator,
         lights: PointLights | None,
+        weights: Tensor | None = None,
         *,
         colour: bool,
         measure: bool,
     ) -> RegionOfInterest:
-        """Cut out the region for kernels up to `size`. With `measure`, its noise is found anew."""
+        """Cut out the region for kernels up to `size`. With `measure`, its noise is found anew.
+
+        Without `colour` it is the mean of the channels, under their `weights` if those are given.
+        """
         frames, stats = observed.frames, observed.stats
         if shape := self._smaller(frames, size):
             cell = self._coarse_cell(shape)
@@ -120,6 +124,7 @@ class Region:
         if decoded:
             values = (values + stats.offset / stats.scale).clamp_min(1e-4) ** self.exponent
         if merge or covered is not None or decoded:
+            values = values * weights if merge and weights is not None else values
             values = values.mean(2, keepdim=True) if merge else values
             filled = ~frames.isfinite() if covered is None else ~frames.isfinite() | covered
             filled = filled.any(2, keepdim=True) if merge else filled

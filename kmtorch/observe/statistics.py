@@ -5,6 +5,7 @@ Frames are (B, T, C, H, W) and may hold NaN. Every statistic keeps those five di
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,8 +13,10 @@ from torch import Tensor
 
 from kmtorch.config.constants import Count, Share, Weight
 from kmtorch.io.arrays import linear_to_srgb
-from kmtorch.observe.bands import in_bands, pooled
 from kmtorch.observe.noise_model import NoiseModel, Spectrum
+from kmtorch.observe.strips import in_strips, pooled
+
+FLANK = (0.8, 0.98), (0.41, 0.59)  # of the range: an edge's top, and its middle
 
 
 class Statistics(NamedTuple):
@@ -42,6 +45,11 @@ def _trimmed_means(frames: Tensor) -> Tensor:
     return middle.unflatten(-1, (-1, 3)).mean(-1)
 
 
+def _changing(low: Tensor, high: Tensor, frames: Tensor) -> Tensor:
+    """Return the pixels between `low` and `high` that differ from the next in their row."""
+    return (frames > low) & (frames < high) & (frames != frames.roll(1, -1))
+
+
 @dataclass(frozen=True)
 class StatisticsEstimator:
     noise: NoiseModel = NoiseModel()
@@ -51,6 +59,7 @@ class StatisticsEstimator:
     darkness: Share = 0.26  # and its mean is below this
     plateau: Count = 5  # pixels at exactly the maximum: fewer may be chance, and not clipping
     plateau_depth: Weight = 0.02  # of the range: compression scatters clipped values about this far
+    approach: Weight = 0.6  # pixels on that top for each in the middle, if the level is the scene's
 
     def __call__(
         self,
@@ -64,12 +73,12 @@ class StatisticsEstimator:
         Images that were `decoded` from display values are dark only if they looked so before.
         Pixels that were `filled` in have no noise, so it is measured on the others.
         """
-        levels = in_bands(frames, 3, _trimmed_means)
+        levels = in_strips(frames, 3, _trimmed_means)
         known = levels.isfinite()
         low = levels.where(known, torch.inf).amin(-1, keepdim=True).nan_to_num(0, 0, 0)
         levels = (levels - low).where(known, 0)
         spread = pooled(levels).amax(-1, keepdim=True)
-        peak = in_bands(frames, 1, lambda band: band.nan_to_num(*[-torch.inf] * 3).amax(-1, True))
+        peak = in_strips(frames, 1, lambda band: band.nan_to_num(*[-torch.inf] * 3).amax(-1, True))
         peak = peak.amax(-1, keepdim=True).detach()
         # Trimming leaves nothing of a noiseless point or line.
         highest = pooled(peak - low).amax(-1, keepdim=True)
@@ -109,15 +118,23 @@ class StatisticsEstimator:
         """Return the level above which each channel is clipped, and the largest share that is.
 
         Clipping piles pixels up at the maximum, where a smooth peak has more of them just below it.
+        A scene without noise piles them up on its own brightest level too. But a blurred edge nears
+        that level slowly, where a lamp's flank is steepest at the top.
         """
 
         def count(test: Callable[[Tensor], Tensor]) -> Tensor:
-            return in_bands(frames, 1, lambda band: test(band).sum(-1, True)).sum(-1, keepdim=True)
+            return in_strips(frames, 1, lambda band: test(band).sum(-1, True)).sum(-1, keepdim=True)
 
         level = peak - self.plateau_depth * scale.detach()
         on_top, near = count(lambda band: band == peak), count(lambda band: band > level)
         ceiling = (level - low) / scale
         # A channel that is flat throughout has no highlight.
         piled = (on_top >= self.plateau) & (3 * on_top > near) & (ceiling > 0.5)
+        top, middle, moving = (
+            count(partial(_changing, low + start * (peak - low), low + end * (peak - low)))
+            for start, end in (*FLANK, (-1, 2))
+        )
+        drawn = (2 * moving < frames[0, :, 0].numel() - on_top) & (top >= self.approach * middle)
+        piled = piled & ~drawn
         share = (near * piled).amax(2, keepdim=True) / frames[0, :, 0].numel()
         return ceiling.where(piled, torch.inf), share

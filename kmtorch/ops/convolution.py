@@ -13,10 +13,10 @@ class Convolution:
     of frames are means over T, so that a prior's weight does not depend on their number.
     """
 
-    def __init__(self, otf: Tensor, shape: ops.Shape) -> None:
+    def __init__(self, otf: Tensor, shape: ops.Shape, laplacian: Tensor | None = None) -> None:
         self.otf, self.shape = otf, shape
         self._power: Tensor | None = None
-        self._laplacian: Tensor | None = None
+        self._laplacian = laplacian
 
     @classmethod
     def of(

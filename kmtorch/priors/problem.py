@@ -10,6 +10,7 @@ from kmtorch import ops
 from kmtorch.config.constants import Positive
 from kmtorch.ops import fourier
 from kmtorch.ops.convolution import Convolution
+from kmtorch.priors.ground import Ground
 
 
 class Latent(NamedTuple):
@@ -45,6 +46,7 @@ class LatentProblem:
     _blur: Convolution  # H, with the halo
     _data: Tensor  # F(HᵀB)
     _contrast: Tensor  # (B, 1, 1, 1), the level's mean squared gradient
+    _ground: Ground | None = None
 
     def solve(
         self,

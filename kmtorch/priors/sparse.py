@@ -1,5 +1,6 @@
 """The default image prior: an L0 penalty on gradients, by half-quadratic splitting."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -25,7 +26,9 @@ class Sparse(Prior):
         I ← argmin ‖K*I - B‖² + (λ / t)·‖∇I - G + memory·U‖², in closed form
 
     With a hard threshold and memory = 0 that is their algorithm, and with memory = 1 it is ADMM.
-    The kernel is fitted on the last G.
+    The kernel is fitted on the last G. For the candidate `ground`, each step also pulls I towards
+    itself with what is near the ground set to it. That is Pan et al.'s L0 prior on intensities
+    (CVPR 2014), about the image's own ground.
     """
 
     weight: Positive = 7.7e-3
@@ -39,6 +42,7 @@ class Sparse(Prior):
     contrast_power: Weight = 0.22  # faint scenes get a lighter penalty
     memory: Share = 0.4  # of what a threshold removed is fed back, as in ADMM
     steepness: Positive = 8.0  # s; a hard threshold would let rounding choose the edges
+    ground_reach: Positive = 1.5  # times t: a squared distance from the ground that is none
 
     def _annealing(self, progress: Tensor) -> Tensor:
         return self.fall**progress
@@ -58,7 +62,13 @@ class Sparse(Prior):
         removed = image.new_zeros(2, *image.shape)
         for level, rho in zip(levels[:-1], rhos[:-1], strict=True):
             removed, pull = self._step(image, removed, level, rho)
-            image = problem._towards(pull, rho)
+            if problem._ground is None:
+                image = problem._towards(pull, rho)
+            else:
+                ground, share = problem._ground
+                ink, wider = image - ground, level + self.steepness * math.log(self.ground_reach)
+                target = image - ink * below(ops.channel_mean(ink * ink), wider, self.steepness)
+                image = problem._towards(pull.addcmul(target, share * rho), rho, share * rho)
         field, removed = self._split(image, removed, levels[-1])
         return Latent(image, field - removed)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -23,6 +23,19 @@ class Blur(NamedTuple):
     relaxation: Tensor | float = 1.0  # how far the loop lowered its prior's weight
     fields: Sequence[Field] | None = None  # if the blur varies; then `kernel` is that at the centre
     varying: Tensor | None = None  # (B,): the images whose field is used, if not all
+
+    def for_each_band(self, bands: int) -> "Blur":
+        """Return the blur of so many bands of every image, each as a grey image of its own."""
+
+        def spread(part: Any) -> Any:
+            if not isinstance(part, Tensor):
+                return part
+            if part.ndim == 5:
+                return part.movedim(2, 1).flatten(0, 1)
+            return part.repeat_interleave(bands, 0)
+
+        fields = self.fields and [field for field in self.fields for _ in range(bands)]
+        return Blur(*map(spread, self))._replace(fields=fields)
 
     def on(self, shape: ops.Shape) -> Convolution:
         if self.halo is None:

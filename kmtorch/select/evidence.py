@@ -11,6 +11,7 @@ from kmtorch import ops
 from kmtorch.config.constants import Count
 from kmtorch.kernels.shapes import gyration, rim_light, with_impulse
 from kmtorch.observe.scene import Scene
+from kmtorch.select.edges import edge_figures
 from kmtorch.select.gradients import tapered_gradients
 from kmtorch.select.periodogram import Periodogram, periodogram
 from kmtorch.select.sparsity import Sparsity
@@ -84,6 +85,13 @@ class EvidenceModel:
         """Return the floor (B, n) alone, which is all the evidence that a known kernel needs."""
         fit = self.spectrum(self.periodogram(scene, max(kernels.shape[-2:])), _rows(kernels))
         return fit.floor.log().unflatten(0, (len(scene.frames), -1)).mean(1)
+
+    @torch.no_grad()
+    def edges(self, scene: Scene, kernel: Tensor) -> Tensor:
+        """Return the `edge_figures` (B, 12) of each image's first frame under its `kernel` (B, h, w)."""
+        size = max(kernel.shape[-2:])
+        first = self._sampled(scene._replace(frames=scene.frames[:, :1]), size)
+        return edge_figures(tapered_gradients(first, size), kernel, self.sparsity)
 
     def _sampled(self, scene: Scene, size: int) -> Scene:
         frames, trust = scene.frames[:, :SAMPLED_FRAMES], scene.trust

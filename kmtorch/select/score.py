@@ -1,16 +1,17 @@
-"""The one score by which kernels are ranked and trusted. `experiments/fit_score.py` fits it."""
+"""The one score by which kernels are ranked and trusted."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch.config.constants import Real
 from kmtorch.observe.scene import Scene
+from kmtorch.select.doubt import Doubt, doubt
 from kmtorch.select.enlargement import Enlargement
 from kmtorch.select.evidence import Evidence
 
@@ -31,7 +32,8 @@ class Ranking:
     kernels: Tensor
     _scene: Scene
     _evidence: Evidence  # (B, n)
-    _with_no_blur: bool = False  # then n is 2, and the evidence is that of the first alone
+    # The `features` of the first kernel, if the second and last is no blur. That has no evidence.
+    _features: Tensor | None = None
 
     @property
     def blurred(self) -> Tensor:
@@ -42,6 +44,10 @@ class Ranking:
     def variance(self) -> Tensor:
         """The variance (B, 1, 1, 1) of the noise."""
         return self._scene.variance
+
+    @cached_property
+    def _doubt(self) -> Doubt | None:
+        return None if self._features is None else doubt(self._features)
 
 
 class Score(ABC):
@@ -67,24 +73,21 @@ class Score(ABC):
 
 
 @dataclass(frozen=True)
-class Linear(Score):
-    """A `bias`, plus each of the `features` of the evidence times the field of its name."""
+class Fit(Score):
+    """The log odds that a kernel reaches half of what the true one would gain.
 
-    features: ClassVar[tuple[str, ...]]
-    bias: float
+    `experiments/fit_score.py` fits it. It is a `bias`, plus each of the `features` of the
+    evidence times the field of its name.
+    """
 
-    def odds(self, evidence: Evidence) -> Tensor:
-        """Return the log odds (B, n). Where the evidence is not finite, the odds are nil."""
-        terms = (getattr(self, name) * getattr(evidence, name) for name in self.features)
-        odds = sum(terms, start=torch.full_like(evidence.misfit, self.bias))
-        return odds.nan_to_num(-1e3, -1e3, -1e3)
-
-
-@dataclass(frozen=True)
-class Fit(Linear):
-    """The log odds that a kernel reaches half of what the true one would gain."""
-
-    features = "unexplained", "misfit", "handedness", "rim", "freedom", "simple"
+    features: ClassVar[tuple[str, ...]] = (
+        "unexplained",
+        "misfit",
+        "handedness",
+        "rim",
+        "freedom",
+        "simple",
+    )
     bias: float = -2.13
     unexplained: float = -1.31
     misfit: float = -0.47
@@ -94,37 +97,32 @@ class Fit(Linear):
     simple: float = 0.418
     # Times the logarithm of a burst's length. The evidence is that of one frame, and the other
     # weights are fitted on single images, but a burst's frames hold each other's kernels in check.
-    # That says nothing of whether there is any blur, so "no blur" gets it too.
     frames: float = 1.0
 
+    def odds(self, evidence: Evidence) -> Tensor:
+        """Return the log odds (B, n). Where the evidence is not finite, the odds are nil."""
+        terms = (getattr(self, name) * getattr(evidence, name) for name in self.features)
+        odds = sum(terms, start=torch.full_like(evidence.misfit, self.bias))
+        return odds.nan_to_num(-1e3, -1e3, -1e3)
+
     def __call__(self, ranking: Ranking) -> Tensor:
-        odds = functional.pad(self.odds(ranking._evidence), (0, int(ranking._with_no_blur)))
-        return odds + self.frames * math.log(ranking._scene.frames.shape[1])
+        odds = self.odds(ranking._evidence) + self.frames * math.log(ranking._scene.frames.shape[1])
+        # "No blur" starts level with its rival, and `NoBlur` says by how much it leads or trails.
+        return odds.expand(-1, ranking.kernels.shape[1])
 
 
 @dataclass(frozen=True)
-class NoBlur(Linear):
-    """The score of "no blur", which every kernel has to beat.
+class NoBlur(Score):
+    """The log odds that "no blur" serves better than the best kernel, as `doubt.py` finds them."""
 
-    Even a sharp image has its lens's softness, so "no blur" has no spectrum of its own to be judged
-    by. It counts by how sharp the noise model reads the image, and by how little speaks for its rival.
-    """
-
-    features = "unexplained", "radius", "excess", "handedness"
-    bias: float = (
-        2.15  # 0.3 under the fitted one, since a kernel that barely wins is only blended in
-    )
-    unexplained: float = 1.3
-    radius: float = -2.03
-    excess: float = 0.224
-    handedness: float = -8.43
+    bias: float = -0.5  # a kernel that barely wins is only blended in, and so can be risked
     enlargement: Enlargement | None = Enlargement()
 
     def __call__(self, ranking: Ranking) -> Tensor:
         evidence, frames = ranking._evidence, ranking._scene.frames
-        if not ranking._with_no_blur:
+        if ranking._doubt is None:
             return torch.zeros_like(evidence.misfit)
-        odds = self.odds(evidence)
+        odds = (ranking._doubt.leave + self.bias).maximum(ranking._doubt.sharp)
         if self.enlargement and frames.shape[1] == 1:
             # In an enlarged image, a blur within one of the sensor's pixels is none.
             native = evidence.radius - self.enlargement(frames.mean((1, 2))).log()[:, None]

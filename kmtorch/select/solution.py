@@ -65,6 +65,12 @@ class Solution(NamedTuple):
             mixture=mixture and mixture._shaped(*halo.shape[:3]),
         )
 
+    def with_rival(self, name: str, leader: Tensor, rival: Tensor, lead: Tensor) -> "Solution":
+        """Return it with one more comparison in its trace, of a richer model and the `leader`."""
+        scores = torch.stack([torch.zeros_like(lead), lead], 1)
+        comparison = Comparison((name,), torch.stack([leader, rival], 1), scores)
+        return self._replace(comparisons=(*self.comparisons, comparison))
+
     def verdict(self, prepared: Prepared, method: Method, varies: Tensor | None) -> Verdict:
         """Judge each image. `varies` (B,) marks those whose one kernel is not enough."""
         flat = prepared.observation.stats.flat.flatten()

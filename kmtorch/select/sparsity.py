@@ -22,20 +22,24 @@ class Sparsity:
     offset: Positive = 0.05
     least_weight: Positive = 2e-3  # added to the noise over the scene's power, in that filter
 
+    def gain(self, data: TaperedGradients, kernel: Tensor, shape: ops.Shape) -> Tensor:
+        """Return the Wiener filter (R, 1, H, W') that undoes the mirror image of `kernel` (R, h, w)."""
+        variance, area = data.variance[..., None], ops.total(data.window.square())
+        signal = (ops.total(data.field.square().sum(0)) / area - 4 * variance).clamp_min(1e-6)
+        weight = variance * ops.total(kernel.square()) / signal
+        blur = Convolution.of(kernel[:, None], shape)
+        return blur.solve(blur.otf[:, 0], weight[:, None] + self.least_weight)
+
     def __call__(self, data: TaperedGradients, kernels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the costs (R, n) of kernels (R, n, h, w) and of their mirrors. Lower is sparser."""
         size, (rows, columns) = max(kernels.shape[-2:]), data.window.shape[-2:]
         shape = ops.canvas(data.window, size // 2 + 1, size // 2 + 1)
         # The two directions take the place of channels.
         spectrum = fourier.forward(ops.pad(data.field, shape)).transpose(0, 1)[:, None]
-        window, variance = data.window.square(), data.variance[..., None]
+        window, costs = data.window.square(), []
         area = ops.total(window)
-        signal = (ops.total(data.field.square().sum(0)) / area - 4 * variance).clamp_min(1e-6)
-        costs = []
         for kernel in kernels.unbind(1):  # one at a time, to bound memory
-            weight = variance * ops.total(kernel.square()) / signal
-            blur = Convolution.of(kernel[:, None], shape)
-            gain = blur.solve(blur.otf[:, 0], weight[:, None] + self.least_weight)[:, None]
+            gain = self.gain(data, kernel, shape)[:, None]
             for side in (gain.conj_physical(), gain):  # a mirror image has the conjugate OTF
                 solved = fourier.inverse(spectrum * side, shape)[:, 0, :, :rows, :columns]
                 energy = ops.energy(solved.transpose(0, 1)[:, :, None])[:, 0]

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.config.constants import Positive, Share
+from kmtorch.config.constants import Positive, Real, Share
 from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.scene import Scene
 from kmtorch.select.cepstrum import Cepstrum
+from kmtorch.select.doubt import features
 from kmtorch.select.evidence import Evidence, EvidenceModel
 from kmtorch.select.score import CERTAIN, Fit, NoBlur, Ranking, Score
 from kmtorch.select.status import Status
 from kmtorch.select.structure import Structure
 
 EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
-IMPLAUSIBLE = -1.0  # a score of "no blur" that none of 238 sharp images fell below
 ORDER = (  # an image gets the first that applies
     *(Status.LOW_STRUCTURE, Status.VARYING, Status.SHARP, Status.NON_FINITE),
     *(Status.KERNEL_TRUNCATED, Status.UNCERTAIN, Status.OK),
@@ -61,7 +61,7 @@ class Blending:
     with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
     """
 
-    lead: Positive = 0.6  # over "no blur", in log odds, that allows a confidence of 1/2
+    lead: Positive = 3.0  # over "no blur", in log odds, that allows a confidence of 1/2
 
     def capped(self, confidence: Tensor, lead: Tensor) -> Tensor:
         return confidence.minimum(EVEN_ODDS / 2 * (1 + lead.clamp_min(0) / self.lead))
@@ -80,6 +80,7 @@ class Judge:
     blending: Blending | None = Blending()
     cepstrum: Cepstrum | None = Cepstrum()
     structure: Structure = Structure()
+    least_sharp: Real = -1.0  # log odds; an unchanged image below them is `uncertain`
     rim: Share = 0.012  # with more of its light on the rim, a kernel runs off its grid
     rim_on_sky: Share = 0.06  # there, the halo models the wings
 
@@ -101,22 +102,27 @@ class Judge:
         """Return the scores (B, n) of kernels (B, n, h, h), from evidence that is gathered here."""
         return self.score(Ranking(kernels, scene, self.evidence(scene, kernels[:, :, None])))
 
-    def against_no_blur(self, scene: Scene, kernel: Tensor, evidence: Evidence) -> Tensor:
-        """Return the scores (B, 2) of each image's best `kernel` (B, h, h), and of no blur."""
-        return self.score(Ranking(with_impulse(kernel[:, None]), scene, evidence, True))
+    def against_no_blur(self, scene: Scene, kernel: Tensor, evidence: Evidence) -> Ranking:
+        """Return the ranking of each image's best `kernel` (B, h, h), and of no blur."""
+        read = features(scene, kernel, evidence, self.evidence.edges(scene, kernel))
+        return Ranking(with_impulse(kernel[:, None]), scene, evidence, read)
 
     def __call__(self, scene: Scene, kernel: Tensor, evidence: Evidence, flags: Flags) -> Verdict:
         """Judge each image's best `kernel` (B, h, h), of which `evidence` speaks."""
         flat, failed, varies, fringed = flags
-        score, none = self.against_no_blur(scene, kernel, evidence).unbind(1)
+        ranking = self.against_no_blur(scene, kernel, evidence)
+        (score, none), doubt = self.score(ranking).unbind(1), ranking._doubt
+        assert doubt is not None
         bare = flat | self.structure.lacking(scene)
         # Fringes prove a blur, and how the kernels differ is not in doubt.
         score = score.maximum(none - score).where(fringed, score)
         none = none.masked_fill(fringed, -torch.inf).where(~bare, score + CERTAIN)
         none = none if self.keep_sharp else none.where(flat, -torch.inf)
         unchanged, confidence = none > score, score.sigmoid()
-        # "No blur" can also win because every kernel is wrong, which makes no image sharp.
-        sharp = unchanged & ~failed & (none > (IMPLAUSIBLE if self.blending else -torch.inf))
+        # "No blur" can also win because every kernel is wrong, which makes no image sharp. What
+        # other terms add to its lead, such as that for an enlarged image, does.
+        others = (none - score - doubt.leave.maximum(doubt.sharp)[:, 0]).clamp_min(0)
+        sharp = unchanged & ~failed & (doubt.sharp[:, 0] + others > self.least_sharp)
         strength = torch.ones_like(confidence)
         if self.blending and self.keep_sharp:
             confidence = self.blending.capped(confidence, score - none)
@@ -134,7 +140,7 @@ class Judge:
             Status.SHARP: sharp,
             Status.NON_FINITE: failed,
             Status.KERNEL_TRUNCATED: (evidence.rim[:, 0] > limit) | too_long,
-            Status.UNCERTAIN: confidence < (EVEN_ODDS if self.blending else 0),
+            Status.UNCERTAIN: unchanged | (confidence < (EVEN_ODDS if self.blending else 0)),
         }
         scores = torch.stack([score, none], 1)
         return Verdict(

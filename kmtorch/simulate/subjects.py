@@ -19,12 +19,12 @@ TEXTURE = 256  # px, the side of a tile
 TEXTURES = 6
 
 
-def _generators(size: int, seed: int) -> tuple[random.Random, torch.Generator]:
+def generators(size: int, seed: int) -> tuple[random.Random, torch.Generator]:
     checks.whole("size", size, 16, SCENE_SIZE)
     return random.Random(checks.whole("seed", seed, 0)), checks.generator(seed)
 
 
-def _clouds(side: int, slope: float, rng: torch.Generator, stretch: float = 1.0) -> Tensor:
+def clouds(side: int, slope: float, rng: torch.Generator, stretch: float = 1.0) -> Tensor:
     """Periodic noise (side, side) of unit variance, whose amplitude falls as frequency^-slope."""
     white = torch.randn(side, side, generator=rng, device="cpu")
     down, across = fourier.frequencies((side, side), white)
@@ -33,7 +33,7 @@ def _clouds(side: int, slope: float, rng: torch.Generator, stretch: float = 1.0)
     return (field - field.mean()) / field.std()
 
 
-def _pixels(picture: Image.Image) -> Tensor:
+def pixels_of(picture: Image.Image) -> Tensor:
     return torch.from_numpy(np.array(picture))
 
 
@@ -56,7 +56,7 @@ def dead_leaves(size: int = 365, seed: int = 0) -> Tensor:
         >>> kmtorch.simulate.dead_leaves(64).shape
         torch.Size([3, 64, 64])
     """
-    pick, rng = _generators(size, seed)
+    pick, rng = generators(size, seed)
     side, least = FINE * size, FINE * pick.uniform(1.5, 7)
     count, angular = round(0.6 * (side / least) ** 2) + 20, pick.random()
     labels = Image.new("I", (side, side))
@@ -70,10 +70,10 @@ def dead_leaves(size: int = 365, seed: int = 0) -> Tensor:
             pen.polygon([(x + radius * math.cos(t), y + radius * math.sin(t)) for t in turns], leaf)
         else:
             pen.ellipse([x - radius, y - radius, x + radius, y + radius], leaf)
-    draws = torch.rand(8, count, generator=rng, device="cpu")[:, _pixels(labels).long()]
+    draws = torch.rand(8, count, generator=rng, device="cpu")[:, pixels_of(labels).long()]
     tiles = torch.stack(
         [
-            _clouds(TEXTURE, pick.uniform(0.6, 1.6), rng, pick.choice((1, 1, 4)))
+            clouds(TEXTURE, pick.uniform(0.6, 1.6), rng, pick.choice((1, 1, 4)))
             for _ in range(TEXTURES)
         ]
     )
@@ -83,7 +83,7 @@ def dead_leaves(size: int = 365, seed: int = 0) -> Tensor:
     ]
     grain = grain * draws[3].square() * pick.uniform(0.1, 0.6)
     colour = 0.1 + 0.7 * draws[4] + pick.uniform(0.1, 0.5) * (draws[5:] - 0.5)
-    shading = 0.2 * _clouds(size, 2.0, rng)
+    shading = 0.2 * clouds(size, 2.0, rng)
     return (ops.block_mean(colour * (1 + grain), FINE) * shading.exp()).clamp(0, 1)
 
 
@@ -104,7 +104,7 @@ def text_page(size: int = 365, seed: int = 0) -> Tensor:
         >>> kmtorch.simulate.text_page(64).shape
         torch.Size([1, 64, 64])
     """
-    pick, rng = _generators(size, seed)
+    pick, rng = generators(size, seed)
     side, height = round(1.5 * FINE * size), FINE * pick.uniform(9, min(30, max(10, size / 4)))
     page, font = Image.new("L", (side, side)), ImageFont.load_default(height)
     pen, letters = ImageDraw.Draw(page), 3 * string.ascii_lowercase + string.digits + "ABHKMRST"
@@ -115,8 +115,8 @@ def text_page(size: int = 365, seed: int = 0) -> Tensor:
     page = page.rotate(pick.gauss(0, 6), Image.Resampling.BILINEAR)
     corner = (side - FINE * size) // 2
     far = corner + FINE * size
-    ink = _pixels(page.crop((corner, corner, far, far)).reduce(FINE)) / 255
-    paper = pick.uniform(0.7, 0.92) * (1 + 0.03 * _clouds(size, 2.0, rng))
+    ink = pixels_of(page.crop((corner, corner, far, far)).reduce(FINE)) / 255
+    paper = pick.uniform(0.7, 0.92) * (1 + 0.03 * clouds(size, 2.0, rng))
     return (paper * (1 - pick.uniform(0.7, 0.97) * ink)).clamp(0, 1)[None]
 
 
@@ -137,7 +137,7 @@ def star_field(size: int = 365, seed: int = 0) -> Tensor:
         >>> kmtorch.simulate.star_field(64).shape
         torch.Size([1, 64, 64])
     """
-    pick, rng = _generators(size, seed)
+    pick, rng = generators(size, seed)
     count = max(6, round(size**2 * 10 ** pick.uniform(-3.4, -2.5)))
     y, x, chance = torch.rand(3, count, generator=rng, device="cpu")
     light = (0.03 / (chance + 0.03)) ** 0.8
@@ -149,7 +149,7 @@ def star_field(size: int = 365, seed: int = 0) -> Tensor:
         right, down = axis - pick.uniform(0, size), axis[:, None] - pick.uniform(0, size)
         along = (right + pick.uniform(-1, 1) * down).hypot(pick.uniform(1, 2) * down)
         scene += pick.uniform(0.01, 0.06) * (-along / pick.uniform(1.5, 6)).exp()
-    nebula = 10 ** pick.uniform(-3.2, -1.6) * (0.8 * _clouds(size, 1.7, rng)).exp()
+    nebula = 10 ** pick.uniform(-3.2, -1.6) * (0.8 * clouds(size, 1.7, rng)).exp()
     return (scene + nebula + 0.004).clamp(0, 1)[None]
 
 
@@ -170,7 +170,7 @@ def cells(size: int = 365, seed: int = 0) -> Tensor:
         >>> kmtorch.simulate.cells(64).shape
         torch.Size([1, 64, 64])
     """
-    pick, rng = _generators(size, seed)
+    pick, rng = generators(size, seed)
     side, usual = FINE * size, FINE * pick.uniform(7, min(26, max(8, size / 5)))
     picture = Image.new("F", (side, side))
     pen = ImageDraw.Draw(picture)
@@ -189,7 +189,7 @@ def cells(size: int = 365, seed: int = 0) -> Tensor:
         for end in pick.sample(rim, pick.randint(0, 6)):
             pen.line([(x, y), end], 0.5 * light, FINE)
         pen.polygon(outline(x, y, 0.45 * radius), 0.65 * light)
-    grain = (0.2 * _clouds(size, 1.0, rng)).exp()
-    return (ops.block_mean(_pixels(picture), FINE) * grain + pick.uniform(0, 0.04)).clamp(0, 1)[
+    grain = (0.2 * clouds(size, 1.0, rng)).exp()
+    return (ops.block_mean(pixels_of(picture), FINE) * grain + pick.uniform(0, 0.04)).clamp(0, 1)[
         None
     ]

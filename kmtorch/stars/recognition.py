@@ -17,6 +17,10 @@ from kmtorch.stars.stack import Stack, Stacker, Stars
 GLANCE = 640  # px, the side of the middle of an image by which it is recognised
 LEAST_SIDE = 32
 EVEN = 0.015  # the least that `unlike_stars` counts for, if all sources are equally bright
+WIDER = math.log(1.4)  # sources that are so much wider than a known kernel are discs, however round
+GAUSSIAN_TOP = 0.21  # its area above 3/4 of its peak, over that above 1/4; a disc's is near 1
+STARS_EVEN = 0.5  # the most that their median flux is of the largest
+FLAT = 120  # times the excess over both multiplies `EVEN`
 
 
 def _across_lines(images: Tensor) -> Tensor:
@@ -95,9 +99,16 @@ class StarFields:
         misfit = stars.misfit
         if isinstance(kernel, Tensor):
             misfit = ((width + 0.1) / (sources.radius(kernel) + 0.1)).log()
-        else:  # cells are as round as stars, but do not span magnitudes
-            flux = stars.flux.mean(0).flatten()
-            shape = max(shape, EVEN * float(ops.median(flux, 0) / flux.max()))
+            if misfit > WIDER:
+                return math.inf
+        else:  # cells and beads are as round as stars, but have flat tops and span no magnitudes
+            flux, light = stars.flux.mean(0).flatten(), stack.light[0]
+            even = ops.median(flux, 0) / flux.max()
+            top, foot = ((light > share * light.max()).sum() + 1e-3 for share in (0.75, 0.25))
+            flat = ((top - 1) / foot - GAUSSIAN_TOP).clamp_min(0)
+            shape = max(
+                shape, float(EVEN * even * (1 + FLAT * flat * (even - STARS_EVEN).clamp_min(0)))
+            )
         # A night's lamps are alike too. But a field with many clipped stars has more that are not.
         if observation.stats.night and count < 2 * self.least_stars:
             return math.inf

@@ -38,7 +38,11 @@ def measure_stars(
     assert parts is not None
     observation, model = prepared.observation, method.kernel
     frames, scene = observation.frames, method.prepare.region.scene(prepared.roi, support.size)
-    sizes = support.allowed(scene) if isinstance(support, MeasuredSupport) else [support.size]
+    sizes = (
+        support.allowed(scene.frames.shape[-2:])
+        if isinstance(support, MeasuredSupport)
+        else [support.size]
+    )
     most = model.components if isinstance(model, MixtureKernel) else MixtureKernel.components
     with torch.no_grad(), compiling(False):
         for size in sizes:

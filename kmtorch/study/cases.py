@@ -38,6 +38,7 @@ FAILED = "failed"
 BATCH = 10  # images per task: what a kill can cost
 BATCH_VALUES = 2**22
 FIELD_CELLS = 12
+FAINT = 0.25  # of the brightest band's peak
 THUMBNAIL, CROP, KERNEL = 192, 128, 62  # px
 # Without a suffix, a score is taken at the best shift. RMSE is on the 0-255 scale.
 SCORES = (
@@ -155,12 +156,20 @@ def _check_finite(case: _Loaded, result: Result) -> None:
         raise ValueError("the result's kernel holds NaN or infinite values")
 
 
+def band_scales(sharp: Tensor) -> Tensor:
+    """Return the benchmark's unit (..., C, 1, 1) for each band, in which a faint one counts too."""
+    own = sharp.amax((-2, -1), keepdim=True)
+    share = own / own.amax(-3, keepdim=True)
+    return share.where((share > 0) & (share < FAINT), 1)
+
+
 def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
     _check_finite(case, result)
     tones = with_tags({}, case.encoded)
     blurred, sharp, rules = case.frames[0], case.sharp, wanted.scoring._asdict()
     top = float(sharp.nan_to_num().max())
-    peak = top if case.stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
+    peak: Any = top if case.stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
+    peak = band_scales(sharp) if wanted.true_kernel else peak
     seen = blurred.isfinite() & sharp.isfinite() & result.image.isfinite()
     saved = _as_saved(result.image, case.stored)
     restored, blurred, sharp = (t.where(seen, 0) / peak for t in (saved, blurred, sharp))

@@ -150,13 +150,11 @@ def _contents() -> Callable[[Path | None], str | None]:
 def plan(spec: Spec, output: Path) -> list[Case]:
     output, content = output.resolve(), _contents()  # a worker may run in another folder
     longest, cases = max(run.burst for run in spec.runs), []
-    every = itertools.chain(spec.runs, *spec.own_runs.values())
-    storable = {id(run): _storable(run.settings) for run in every}
+    storable = [_storable(run.settings) for run in spec.runs]
     for labels, pairs, scoring in _groups(spec, output):
         rules: list[Any] = [] if scoring == Scoring() else [scoring]
         rules += ["true kernel"] * spec.true_kernel
-        for run in spec.own_runs.get(labels["set"], spec.runs):
-            settings = storable[id(run)]
+        for run, settings in zip(spec.runs, storable, strict=True):
             samples = list(itertools.islice(_bursts(pairs, run.burst, longest), spec.limit))
             if not samples:
                 raise ValueError(

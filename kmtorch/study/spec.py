@@ -56,7 +56,6 @@ class Spec:
     save_images: bool
     metrics: Mapping[str, Metric]
     # The rest is for the benchmark.
-    own_runs: Mapping[str, list[Run]] = field(default_factory=dict)  # of a set, in place of `runs`
     labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by an image's name
     true_kernel: bool = False  # also score `deconvolve` with it
 

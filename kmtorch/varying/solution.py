@@ -12,7 +12,6 @@ from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.solution import Solution
-from kmtorch.select.trace import Comparison
 from kmtorch.varying.patches import Patches
 from kmtorch.varying.variation import Variation
 
@@ -72,9 +71,7 @@ def with_fields(
     assert uniform.mixture is not None
     tensors = {name: part for name, part in vars(central).items() if isinstance(part, Tensor)}
     mixture = {name: chosen(part, getattr(uniform.mixture, name)) for name, part in tensors.items()}
-    scores = torch.stack([torch.zeros_like(lead), lead], 1)
-    comparison = Comparison(("field",), torch.cat([uniform.kernel, kernel], 1), scores)
-    return uniform._replace(
+    return uniform.with_rival("field", uniform.first, kernel[:, 0], lead)._replace(
         blur=uniform.blur._replace(fields=fields, varying=wins),
         kernel=chosen(kernel, uniform.kernel),
         mixture=replace(central, **mixture),  # type: ignore[arg-type]
@@ -83,5 +80,4 @@ def with_fields(
         history=chosen(history, uniform.history)
         if history.shape == uniform.history.shape
         else history,
-        comparisons=(*uniform.comparisons, comparison),
     )

@@ -200,7 +200,7 @@ def test_ctrl_c_exits_cleanly_and_the_run_continues(tmp_path):
         ("deblur a.png -o b --components 1000000", 2, "over the limit of 512"),
         ("deblur a.png -o b --kernel-size 30001", 2, "--kernel-size is 30,001, over the limit"),
         ("completion zsh", 0, "--save-kernel"),
-        ("deblur a.png", 2, "-o"),
+        ("deblur a.png --overwrite", 2, "needs -o"),
         ("deblur a.png -o b --method pan", 2, "pan2016"),
         ("deblur a.png -o b --kernel-size 8", 2, "odd"),
         ("deblur a.png -o b --device gpu", 2, "cuda"),

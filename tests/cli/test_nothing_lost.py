@@ -198,3 +198,16 @@ def test_a_result_that_is_not_finite_is_a_failed_case(method):
     with pytest.warns(UserWarning, match="1 cases failed"):
         (row,) = kmtorch.sweep(SPEC | {"methods": [method]}, "run", device="cpu")
     assert row["status"] == "failed" and "NaN or infinite" in row["error"]
+
+
+def test_without_an_output_a_result_gets_a_new_name_beside_its_input(tmp_path, capsys):
+    source, mine = put(tmp_path / "photo.png"), put(tmp_path / "photo_deblurred.png", 1)
+    before = source.read_bytes(), mine.read_bytes()
+    for number in (2, 3):
+        assert run("deblur", source, *FAST) == 0
+        assert str(tmp_path / f"photo_deblurred_{number}.png") in capsys.readouterr().err
+    assert (source.read_bytes(), mine.read_bytes()) == before
+    put(tmp_path / "folder" / "a.png")
+    for _ in range(2):  # the second run finds it done
+        assert run("deblur", tmp_path / "folder", *FAST) == 0
+        assert names(tmp_path / "folder") == ["a.png", "a_deblurred.png"]

@@ -138,9 +138,18 @@ def test_a_blur_that_is_longer_than_the_grid_is_reported():
     echoes = torch.cat([steepest(scene(image), 31) for image in blurred]) > Cepstrum.prominence
     assert echoes[:4].sum() <= 1 and echoes[4:].sum() >= 3
     assert sum(steepest(scene(image), 63) > Cepstrum.prominence for image in blurred) == 0
-    result = kmtorch.deblur(blurred[4:])
+    result = kmtorch.deblur(blurred[4:], kernel_size=31)
     assert (result.confidence <= 0.5).sum() >= 3
     assert sum(status in ("kernel_truncated", "varying") for status in result.status) >= 3
+
+
+def test_the_grid_grows_only_where_the_blur_needs_it():
+    sharp = simulate.dead_leaves(288).mean(0, True)
+    kernels = [shake(seed, extent, 85) for extent, seed in ((17, 3), (42, 4), (17, 5), (42, 6))]
+    blurred = simulate.add_noise(torch.stack([kmtorch.blur(sharp, k) for k in kernels]))
+    result = kmtorch.deblur(blurred)
+    assert [trace.kernel_size > 31 for trace in result.trace] == [False, True] * 2
+    assert min(gain(x, b, sharp) for x, b in zip(result.image, blurred, strict=True)) > 3
 
 
 @pytest.mark.parametrize("lag", [(0, 36), (40, 25), (-54, 9)])

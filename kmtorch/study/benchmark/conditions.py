@@ -32,7 +32,7 @@ BLURS = {
     "chromatic": 4,
     "partial": 4,
     "varying": 3,
-    "large": 3,
+    "large": 4,
 }
 INSTRUMENTS = {
     "clean": 24,
@@ -46,6 +46,9 @@ INSTRUMENTS = {
     "night": 7,
     "overlaid": 5,
     "defects": 5,
+    "noiseless": 3,
+    "gaps": 4,
+    "bands": 3,
 }
 SIZES = {48: 6, 64: 10, 96: 14, 128: 18, 192: 22, 256: 22, 320: 8}
 OWN_SIZES = {"varying": 384, "large": 448}  # these blurs need the room
@@ -124,6 +127,8 @@ def _instrument(kind: str, zoom: float, pick: random.Random) -> Instrument:
         options["read_noise"] *= 2
     elif kind == "filtered":
         options["read_noise"] *= 2
+    elif kind == "noiseless":
+        options["read_noise"] = 0
     elif kind == "clipped":
         options["exposure"] = pick.uniform(1.3, 2.2)
     return Instrument(**options)
@@ -166,6 +171,25 @@ def _overlaid(pair: Tensor, pick: random.Random) -> Tensor:
         place = 8, pick.choice((8, side - 28))
         pen.text(place, stamp, 255, ImageFont.load_default(pick.randint(12, 17)))
     return pair + torch.from_numpy(np.array(cover)) / 255 * (value - pair)
+
+
+def _with_gaps(pair: Tensor, pick: random.Random) -> Tensor:
+    """Wedges or a hole without data, or a micrograph's data bar, on both images."""
+    side, kind = pair.shape[-1], pick.choice(("wedges", "hole", "panel"))
+    cover, content = Image.new("L", (side, side)), Image.new("L", (side, side))
+    pen, near, far = ImageDraw.Draw(cover), *(pick.uniform(0.1, 0.25) * side for _ in range(2))
+    if kind == "wedges":
+        pen.polygon([(0, 0), (near, 0), (0, side)], 255)
+        pen.polygon([(side, 0), (side - far, side), (side, side)], 255)
+    elif kind == "hole":
+        pen.ellipse([2 * near, 2 * far, 3.5 * near, 3 * far], 255)
+    else:
+        pen.rectangle([0, side - 4 - near // 1.5, side, side], 255)
+        words = "".join(pick.choices(ascii_letters + " " * 12, k=side // 8))
+        place, font = (2, side - 3 - near // 1.5), ImageFont.load_default(near / 2)
+        ImageDraw.Draw(content).text(place, words, 255, font)
+    share, values = (torch.from_numpy(np.array(layer)) / 255 for layer in (cover, content))
+    return pair.lerp(values, share)
 
 
 def _with_defects(image: Tensor, pick: random.Random) -> Tensor:
@@ -212,8 +236,11 @@ def draw(
     label, image = scene(own, size + 2 * margin, pick)
     if label == "stars" and own is None:
         instrument = _for_stars(instrument)
-    colour = instrument.bayer or blur == "chromatic" or (len(image) == 3 and pick.random() < 0.1)
+    colour = instrument.bayer or blur == "chromatic" or kind == "bands"
+    colour = colour or (len(image) == 3 and pick.random() < 0.1)
     image = image.expand(3, -1, -1) if colour else image.mean(0, keepdim=True)
+    if kind == "bands":  # the last is dark where the others are bright, and far fainter
+        image = torch.stack([image[0], image[1].square(), 1 - image[2]])
     image = _at_night(image, instrument.srgb, pick) if kind == "night" else image
     if blur == "varying":
         shape, extent = (size, size), pick.uniform(9, 19)
@@ -227,7 +254,12 @@ def draw(
     if kind == "filtered":
         pair = api.blur(pair, interpolation(pick))
     pair = pair[..., margin : margin + size, margin : margin + size]
+    if kind == "bands":
+        scales = [1, pick.uniform(0.2, 1), _log_uniform(0.02, 0.2, pick)]
+        pair = pair * pair.new_tensor(scales)[:, None, None]
+    pair = _with_gaps(pair, pick) if kind == "gaps" else pair
     blurred, sharp = _overlaid(pair, pick) if kind == "overlaid" else pair
+    blurred = (blurred * 255).round() / 255 if kind == "noiseless" else blurred
     blurred = _with_defects(blurred, pick) if kind == "defects" else blurred
     if blur == "varying":
         kernel = kernel.nodes

@@ -20,12 +20,8 @@ def benchmark_spec(
     settings: Mapping[str, Any],
     advance: Callable[[int], None] = lambda count: None,
 ) -> Spec:
-    """Draw the first `count` cases into `folder`. Large blurs get kernel_size="auto" by default."""
-
-    def parsed(own: Mapping[str, Any]) -> Spec:
-        return parse({"methods": [method], "settings": dict(own)}, "Benchmark", folder)
-
-    usual, large = parsed(settings), parsed({"kernel_size": "auto", **settings})
+    """Draw the first `count` cases into `folder`."""
+    spec = parse({"methods": [method], "settings": dict(settings)}, "Benchmark", folder)
     sets = write_sets(source, count, folder / source.name, advance)
     labels = {
         row["name"]: {key: row[key] for key in CONDITIONS} | {"draw": source.name}
@@ -33,9 +29,8 @@ def benchmark_spec(
         for row in rows
     }
     return replace(
-        usual,
+        spec,
         sets={name: folder.resolve() / source.name / name for name in sets},
-        own_runs={"large": large.runs},
         labels=labels,
         true_kernel=True,
     )

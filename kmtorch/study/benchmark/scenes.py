@@ -11,18 +11,24 @@ from torch import Tensor
 
 from kmtorch import io, ops, simulate
 from kmtorch.io.formats import format_of
+from kmtorch.simulate import plain_scenes
 from kmtorch.simulate.landscapes import street
 
 PARTS = ("judge", "fit")
 LEAST_SIDE = 48  # px, of a user's scene
 # Each with its weight among the cases.
 DRAWN: dict[str, tuple[Callable[[int, int], Tensor], int]] = {
-    "leaves": (simulate.dead_leaves, 4),
-    "street": (street, 1),
-    "text": (simulate.text_page, 1),
-    "stars": (simulate.star_field, 1),
-    "cells": (simulate.cells, 1),
-    "spacecraft": (simulate.spacecraft, 1),
+    "leaves": (simulate.dead_leaves, 7),
+    "street": (street, 2),
+    "text": (simulate.text_page, 2),
+    "stars": (simulate.star_field, 2),
+    "cells": (simulate.cells, 2),
+    "spacecraft": (simulate.spacecraft, 2),
+    "sign": (plain_scenes.sign, 1),
+    "lines": (plain_scenes.straight_lines, 2),
+    "graphic": (plain_scenes.graphic, 1),
+    "terrain": (plain_scenes.terrain, 1),
+    "beads": (plain_scenes.beads, 1),
 }
 
 

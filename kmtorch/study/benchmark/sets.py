@@ -16,8 +16,8 @@ from kmtorch.study.benchmark.scenes import Photograph
 from kmtorch.study.identity import digest
 from kmtorch.study.sets import COLUMNS, Scoring
 
-VERSION = 4  # of the drawing. Raise it with any change to the cases, so that runs are not mixed
-# A large blur may shift the image further, and needs kernel_size="auto".
+VERSION = 5  # of the drawing. Raise it with any change to the cases, so that runs are not mixed
+# A large blur may shift the image further.
 SCORING = {"usual": Scoring(border=8, shift=6), "large": Scoring(border=40, shift=35)}
 
 
