@@ -27,6 +27,10 @@ SWITCHES: list[tuple[str, Any, str | None]] = [
     ("prepare.lettering", "off", "overlaid"),
     ("prepare.hot_pixels", "off", "defects"),
     ("prepare.highlights", "off", "night"),
+    ("prepare.fill", "off", "gaps"),
+    ("prepare.bands", "off", "bands"),
+    ("search.ground", "off", "sign"),
+    ("energy.penalties.second_moment.along_lines", 0, "lines"),
     ("last_pass.floor", "off", "camera"),
     ("last_pass.data.corner", 1e6, "night"),
 ]

@@ -100,7 +100,7 @@ class IterationState:
         """Record the round. A row that has stopped keeps its `old` kernel."""
         # Only a tolerance needs the changes of the rows that are not shown.
         count = len(self.running) if self.schedule.tolerance else self.images
-        kernels = (k.pixels.unflatten(0, (-1, k.frames))[:count] for k in (new, old))
+        kernels = (k.pixels.reshape(len(self.running), -1)[:count] for k in (new, old))
         change = torch.stack(
             [_change(*kernels), _change(latent.image[:count], self.latent[:count])]
         )

@@ -124,11 +124,11 @@ class SecondMoment(Regulariser):
 
 @dataclass(frozen=True)
 class Elongation(Regulariser):
-    """‖K₀‖²·Σ w₀·(tr²Σ / det Σ - 4). Against needles, which imitate the scene's straight edges."""
+    """‖K₀‖²·Σ w₀·tr²Σ / det Σ. Against needles, which imitate the scene's straight edges."""
 
     weight: Weight = 0.0027
 
     def term(self, origin: StartingPoint) -> Term:
         shares = origin.gaussians.log_mass.softmax(-1)
         weights = self.weight * dot(origin.kernel, origin.kernel) * shares
-        return lambda kernel, densities: dot(weights, densities.elongation - 4)
+        return lambda kernel, densities: dot(weights, densities.elongation)

@@ -35,5 +35,5 @@ class Quadratic:
         self.coefficients = table(lambda like: like.new_tensor(matrix))
 
     def __call__(self, values: Tensor) -> Tensor:
-        pairs = (values.unsqueeze(-1) * values.unsqueeze(-2)).flatten(-2)
+        pairs = (values[..., None] * values[..., None, :]).flatten(-2)
         return matmul(pairs, self.coefficients(values))

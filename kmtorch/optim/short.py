@@ -38,8 +38,8 @@ def _advanced(
     change = (gradient - slope).nan_to_num_(0, 0, 0)
     curvature = dot(step, change)
     unit = curvature.rsqrt().nan_to_num_(0, 0, 0)
-    pair = torch.stack([step, change], 1) * unit[..., None]
-    pairs = torch.cat([pairs[:, 1:], pair[:, None]], 1)
+    pair = (torch.cat([step, change], 1) * unit).view(len(step), 1, 2, -1)
+    pairs = torch.cat([pairs[:, 1:], pair], 1)
     scale = torch.where(unit > 0, curvature / dot(change, change), scale)
     value = value[:, None]
     better = value < best

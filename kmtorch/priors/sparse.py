@@ -50,8 +50,9 @@ class Sparse(Prior):
     def __call__(self, problem: LatentProblem) -> Latent:
         contrast = (problem._contrast / USUAL_CONTRAST) ** self.contrast_power
         weight = problem.weight * contrast + self.weight_noise * problem.variance
+        noise = self.threshold_noise * problem.variance
         first, last = (
-            (threshold * contrast + self.threshold_noise * problem.variance).log()
+            (threshold * contrast + noise).log()
             for threshold in (self.first_threshold, self.last_threshold)
         )
         shares = torch.linspace(0, 1, self.steps, device=first.device, dtype=first.dtype)
