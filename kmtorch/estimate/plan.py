@@ -105,6 +105,7 @@ def _sizes(
 ) -> tuple[list[int], Entrant | None]:
     """Return each image's grid size, and the kernels of the reduced copy that it was measured on."""
     support, (count, frames, _, *sides) = method.support, roi.frames.shape
+    support = support if initial is None else replace(support, room=None)  # as `_plan` has it
     allowed = support.allowed(sides) if isinstance(support, MeasuredSupport) else [support.size]
     sizes = allowed[:1] * count
     if len(allowed) == 1 or not isinstance(support, MeasuredSupport):
