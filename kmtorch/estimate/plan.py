@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
+from kmtorch.config import constants
 from kmtorch.config.methods import MIXTURE, Method, for_burst
 from kmtorch.estimate.candidate import Entrant, SearchProblem
 from kmtorch.estimate.coarse_to_fine import estimate
@@ -135,4 +136,7 @@ def _for_probe(method: Method, support: MeasuredSupport) -> Method:
     assert isinstance(own.schedule, Pyramid) and isinstance(own.kernel, MixtureKernel)
     starts = max(support.starts, own.schedule.starts)
     kernel = replace(own.kernel, proximal=min(own.kernel.proximal, support.proximal))
-    return replace(own, schedule=replace(own.schedule, starts=starts), kernel=kernel)
+    own = replace(own, schedule=replace(own.schedule, starts=starts), kernel=kernel)
+    # The longest trails look like lines at every scale of a reduced copy.
+    lines = "energy.penalties.second_moment.along_lines"
+    return constants.replaced(own, lines, 0.0) if constants.has(own, lines) else own

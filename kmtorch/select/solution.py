@@ -75,10 +75,11 @@ class Solution(NamedTuple):
         """Judge each image. `varies` (B,) marks those whose one kernel is not enough."""
         flat = prepared.observation.stats.flat.flatten()
         fringed = torch.zeros_like(flat)
+        field = fringed if self.blur.varying is None else self.blur.varying
         varies = fringed if varies is None else varies
         if self.kernel.ndim == 5:
             mean = self.kernel.mean(2, keepdim=True)
             spread = ops.total((self.kernel - mean).square()) / ops.total(mean.square())
             fringed = spread.flatten(1).amax(1) > ALIKE**2
-        flags = Flags(flat, self.failed, varies, fringed)
+        flags = Flags(flat, self.failed, varies, fringed, field)
         return method.judge(self.scene, self.first, self.evidence, flags)

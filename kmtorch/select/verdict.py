@@ -17,6 +17,7 @@ from kmtorch.select.status import Status
 from kmtorch.select.structure import Structure
 
 EVEN_ODDS = 0.5  # below this confidence a kernel is more likely wrong than right
+FIELD = 2.0  # log odds against a sharp image, where a field has won
 ORDER = (  # an image gets the first that applies
     *(Status.LOW_STRUCTURE, Status.VARYING, Status.SHARP, Status.NON_FINITE),
     *(Status.KERNEL_TRUNCATED, Status.UNCERTAIN, Status.OK),
@@ -30,6 +31,7 @@ class Flags(NamedTuple):
     failed: Tensor  # the last fit met NaN
     varies: Tensor  # one kernel cannot describe its blur
     fringed: Tensor  # its channels' kernels differ
+    field: Tensor  # a field has beaten its one kernel
 
 
 class Verdict(NamedTuple):
@@ -109,11 +111,13 @@ class Judge:
 
     def __call__(self, scene: Scene, kernel: Tensor, evidence: Evidence, flags: Flags) -> Verdict:
         """Judge each image's best `kernel` (B, h, h), of which `evidence` speaks."""
-        flat, failed, varies, fringed = flags
+        flat, failed, varies, fringed, by_field = flags
         ranking = self.against_no_blur(scene, kernel, evidence)
         (score, none), doubt = self.score(ranking).unbind(1), ranking._doubt
         assert doubt is not None
         bare = flat | self.structure.lacking(scene)
+        # The edges were read under a field's central kernel, so only their sharpness counts there.
+        none = none.minimum(score + doubt.sharp[:, 0] - FIELD).where(by_field, none)
         # Fringes prove a blur, and how the kernels differ is not in doubt.
         score = score.maximum(none - score).where(fringed, score)
         none = none.masked_fill(fringed, -torch.inf).where(~bare, score + CERTAIN)

@@ -57,6 +57,7 @@ class FieldKernel(KernelModel):
     def fit(self, kernel: Kernel, energy: Energy) -> Kernel:
         start, grid = self.own(kernel.state), monomials(kernel.size, kernel.state)
         local = components.pack(self.gaussians(start))
+        energy = energy._replace(lines=None)  # what one patch's lines hide, the others show
         objective = Objective(
             self.family, local, kernel.halo, kernel.sky, grid, energy, 0.0, self.plain.damping, 0.0
         )
