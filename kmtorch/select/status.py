@@ -32,7 +32,7 @@ _ADVICE = {
         "too little structure to estimate a blur from; "
         "try a region with more edges, several frames, or a known kernel"
     ),
-    Status.KERNEL_TRUNCATED: "the kernel runs off its grid; try a larger kernel size",
+    Status.KERNEL_TRUNCATED: "the kernel runs off its grid; try a larger kernel size, or auto",
     Status.UNCERTAIN: (
         "the kernel is in doubt, so check the result; try another kernel size or region, "
         "several frames, or turn keep_sharp off for the full restoration"
