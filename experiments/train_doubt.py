@@ -1,15 +1,22 @@
 """Train the network of `kmtorch/select/doubt.py` on the benchmark's part for fitting.
 
-    python -m experiments.train_doubt --scenes photos/ --cache runs/doubt.pt
+    python -m experiments.train_doubt --cache runs/doubt
 
-Each case is restored in full, and so shows what its best kernel gains or loses. Half of the cases
-have a mild blur or none, since most doubt lies there. One core takes about half an hour.
+Each case is restored in full, and so shows what its best kernel gains or loses. Many cases have a
+mild blur or none, since most doubt lies there. One core takes about an hour.
+
+The weights ship with the package, so the scenes are drawn, or are those photographs of scikit-image
+that are in the public domain, under CC0, or without known copyright restrictions.
 """
 
+import argparse
+import random
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import skimage.data
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -19,12 +26,15 @@ from experiments import fitting_part
 from kmtorch import ops, parts
 from kmtorch.ops.perceptron import network
 from kmtorch.select import doubt
-from kmtorch.study.benchmark.conditions import Case
-from kmtorch.study.benchmark.scenes import photographs
+from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
+from kmtorch.study.benchmark.scenes import Photograph
 
+# Each with its weight among the views. The textures and the microscope's images count for less.
+FREE = {"astronaut": 4, "camera": 4, "cat": 3, "coffee": 4, "rocket": 3, "coins": 2}
+FREE |= {"brick": 2, "grass": 1, "gravel": 1, "immunohistochemistry": 2}
+VIEWS, CHUNK = 200, 1000
 LEAST_STAKE, MOST_STAKE = 0.5, 8.0  # dB that a case counts for
 MEMBERS, HIDDEN, STEPS, DECAY = 4, 48, 600, 6e-4
-SIDE = 224  # px, of an untouched photograph
 
 
 class Table(NamedTuple):
@@ -42,19 +52,38 @@ class Reader(parts.Score):
         return ranking.kernels.new_zeros(ranking.kernels.shape[:2])
 
 
-def untouched(folder: Path) -> list[Case]:
-    """Return the middles of the photographs for fitting, with their own softness and no added noise."""
-    images = (
-        kmtorch.io.read(own.path).pixels[0].mean(0, True) for own in photographs(folder, "fit")
-    )
-    middles = (ops.centred_on(x, (min(x.shape[1], SIDE), min(x.shape[2], SIDE))) for x in images)
-    return [Case({"blur": "none"}, x, x, torch.ones(1, 1)) for x in middles]
+def views(folder: Path) -> list[Photograph]:
+    """Write the free photographs at many sizes, turns and tones, some softened as by a lens."""
+    pick, made = random.Random(0), []
+    for number, name in enumerate(pick.choices(list(FREE), list(FREE.values()), k=VIEWS)):
+        image = torch.from_numpy(np.atleast_3d(getattr(skimage.data, name)()) / 255).movedim(2, 0)
+        zoom = pick.choice((1, 1, pick.uniform(0.5, 1), pick.uniform(1, 1.4)))
+        image = ops.resize(image, (round(zoom * image.shape[1]), round(zoom * image.shape[2])))
+        image = ops.gaussian(image, pick.choice((0.1, 0.1, pick.uniform(0.35, 0.6))))
+        image = image.rot90(pick.randrange(4), (1, 2)).clamp(0, 1) ** pick.uniform(0.7, 1.4)
+        kmtorch.io.write(path := folder / f"{number}.png", image.float(), depth="uint16")
+        made.append(Photograph(path, name, ""))
+    return made
+
+
+def cases(chunk: int, own: list[Photograph]) -> list[Case]:
+    """Return one chunk's cases. Most large ones are left out, which teach no more than small ones."""
+    made = []
+    for number in range(CHUNK):
+        only, photograph = {0: "none", 1: "none", 2: "mild"}.get(number % 7), number % 5 < 2
+        case = draw("fit", chunk, number, own if photograph else None, only)
+        if photograph and only == "none" and number % 3 == 0:  # with no noise but its own
+            case = case._replace(blurred=case.sharp)
+        small = case.conditions["size"] <= 192 or number % 4 == 0
+        made += [case] * (small and case.conditions["blur"] not in OWN_SIZES)
+    return made
 
 
 def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
     # All share one plan, so that one ranking holds the whole batch.
     reader, kinds = Reader(), [case.conditions["blur"] for case in batch]
     settings = {"judge.terms.reader": reader, "support.larger": [31], "prepare.bands": None}
+    settings["varying.doubt"] = 9  # that test would rank once more
     result = kmtorch.deblur(
         blurred, linear=batch[0].srgb, keep_sharp=False, prior="sparse", **settings
     )
@@ -89,24 +118,25 @@ def train(table: Table) -> list[Tensor]:
 
 
 def main() -> None:
-    parser = fitting_part.parser(__doc__, 4000)
-    parser.add_argument("--cache", type=Path, help="the measurements, which are made only once")
-    own = Path(kmtorch.__file__).parent / doubt.WEIGHTS
-    parser.add_argument("-o", "--output", type=Path, default=own)
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--cache", type=Path, required=True, help="a folder for the measurements")
+    parser.add_argument("--chunks", type=int, default=7, help=f"of {CHUNK} cases")
+    parser.add_argument("--device", default="cpu")
+    shipped = Path(kmtorch.__file__).parent / doubt.WEIGHTS
+    parser.add_argument("-o", "--output", type=Path, default=shipped)
     arguments = parser.parse_args()
-    if arguments.cache and arguments.cache.exists():
-        table = Table(*torch.load(arguments.cache))
-    else:
-        cases = untouched(arguments.scenes) if arguments.scenes else []
-        for share, only in ((0.65, None), (0.25, "none"), (0.1, "mild")):
-            cases += fitting_part.cases(arguments, round(share * arguments.cases), only)
-        each = (measure(*batch) for batch in fitting_part.batches(cases, arguments.device))
-        table = Table(*map(torch.cat, zip(*each, strict=True)))
-        if arguments.cache:
-            arguments.cache.parent.mkdir(parents=True, exist_ok=True)
-            torch.save(tuple(table), arguments.cache)
+    arguments.cache.mkdir(parents=True, exist_ok=True)
+    paths = [arguments.cache / f"{chunk}.pt" for chunk in range(arguments.chunks)]
+    with tempfile.TemporaryDirectory() as folder:
+        own = [] if all(map(Path.exists, paths)) else views(Path(folder))
+        for chunk, path in enumerate(paths):
+            if not path.exists():
+                batches = fitting_part.batches(cases(chunk, own), arguments.device, 48)
+                each = zip(*(measure(*batch) for batch in batches), strict=True)
+                torch.save(tuple(map(torch.cat, each)), path)
+    table = Table(*map(torch.cat, zip(*map(torch.load, paths), strict=True)))
     print(f"{len(table.gain)} cases, {table.sharp.sum()} of them without blur")
-    torch.manual_seed(arguments.seed)
+    torch.manual_seed(0)
     np.savez(arguments.output, *(part.numpy() for part in train(table)))
 
 

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from kmtorch import data, io, metrics, nn, optim, parts, simulate, transforms
     from kmtorch.api import blur, deblur, deconvolve
     from kmtorch.bursts import deblur_frames
+    from kmtorch.calibration import Calibration, calibrate
     from kmtorch.config.settings import IgnoredSettingWarning
     from kmtorch.estimate.iteration import Step
     from kmtorch.fitting import estimate_kernel, fit_mixture
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0.dev0"
 __all__ = [
+    "Calibration",
     "Field",
     "IgnoredSettingWarning",
     "Latent",
@@ -32,6 +34,7 @@ __all__ = [
     "Step",
     "Trace",
     "blur",
+    "calibrate",
     "data",
     "deblur",
     "deblur_frames",
@@ -53,6 +56,7 @@ __all__ = [
 _HOMES = {
     "api": ("blur", "deblur", "deconvolve"),
     "bursts": ("deblur_frames",),
+    "calibration": ("Calibration", "calibrate"),
     "estimate.iteration": ("Step",),
     "fitting": ("estimate_kernel", "fit_mixture"),
     "select.trace": ("Trace",),

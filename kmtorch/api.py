@@ -1,9 +1,10 @@
 """The public functions for single images."""
 
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, TypeVar, Unpack
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from kmtorch.config.settings import NON_BLIND, SETTINGS, KnownSettings, Settings
 from kmtorch.estimate.iteration import Watch
 from kmtorch.estimate.plan import groups
 from kmtorch.estimate.progress import watching
-from kmtorch.io import arrays, inputs
+from kmtorch.io import arrays, axes, inputs
 from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import first_guess, on_grid
@@ -25,8 +26,13 @@ from kmtorch.ops import functional, runtime
 from kmtorch.ops.compiling import compiling
 from kmtorch.restore.problem import Blur
 from kmtorch.result import Result, join
+from kmtorch.select.trace import Trace
+from kmtorch.shared.blur import SharedBlur
+from kmtorch.shared.survey import Survey
 
 Device = str | torch.device | None
+T = TypeVar("T")
+SURVEYED_VALUES = 2**19  # of a list's images are observed at once
 
 
 def device_for(images: Any, device: Device) -> torch.device:
@@ -54,7 +60,12 @@ def working_copy(
 
 
 def run_blind(
-    frames: Tensor, chosen: Configured, device: torch.device, initial: Any, watch: Watch | None
+    frames: Tensor,
+    chosen: Configured,
+    device: torch.device,
+    initial: Any,
+    watch: Watch | None,
+    shared: SharedBlur | None = None,
 ) -> Result:
     """Solve frames (B, T, C, H, W) on `device`, in chunks that fit its memory."""
     method, (count, length) = chosen.method, frames.shape[:2]
@@ -71,7 +82,7 @@ def run_blind(
         like = runtime.moved(frames.new_zeros(()), device)
         if initial is not None:
             initial = first_guess(initial, count * length, method.support.largest, like)
-        given = pipeline.Given(chosen.deviations(count, like), initial, watch)
+        given = pipeline.Given(chosen.deviations(count, like), initial, watch, shared=shared)
         result = join(runtime.in_chunks(work, frames, device))
     on_stars = {name: text for trace in result.trace for name, text in trace.ignored.items()}
     warn(on_stars)
@@ -85,11 +96,76 @@ def with_tones(chosen: Configured, encoded: bool | None) -> Configured:
     return chosen._replace(method=replace(chosen.method, linear=encoded))
 
 
+def lights(
+    one: inputs.Input, chosen: Configured, device: torch.device, step: Callable[..., T]
+) -> list[T]:
+    """Run `step` on an input's light, method and noise, in chunks that fit the device's memory."""
+    method = with_tones(chosen, one.encoded).method
+    functional.check_fits(one.batch, method.support.smallest, method.support.smallest)
+    noise = chosen.deviations(len(one.batch), runtime.moved(one.batch.new_zeros(()), device))
+
+    def work(rows: slice) -> T:
+        light = working_copy(one.batch[rows, None], device, method)[0]
+        return step(light, method, None if noise is None else noise[rows])
+
+    with runtime.solving(device):
+        return runtime.in_chunks(work, one.batch, device)
+
+
+def find_shared(
+    each: Iterable[tuple[inputs.Input, Configured]],
+    chosen: Configured,
+    device: torch.device,
+    initial: Any = None,
+    watch: Watch | None = None,
+) -> tuple[SharedBlur, Survey]:
+    """Fit one blur to all of these inputs, each of which comes with its own noise."""
+    survey = Survey(chosen.method)
+    for one, own in each:
+        lights(one, own, device, survey.add)
+    if initial is not None and survey.tiles:
+        initial = first_guess(initial, 1, chosen.method.support.largest, survey.tiles[0].pixels)
+    everyone = tuple(range(survey.count))
+    seen = watch and (lambda step: watch(step._replace(images=everyone)))
+    with runtime.solving(device), compiling(chosen.method.compile):
+        return survey.fit(pipeline.Given(initial=initial, watch=seen)), survey
+
+
+def in_batches(
+    each: Iterable[inputs.Input], chosen: Configured, count: int | None
+) -> Iterable[tuple[inputs.Input, Configured]]:
+    """Yield the `count` single images of a list in order, with neighbours that are alike as one.
+
+    Without a count, all have one noise.
+    """
+    noise = chosen.deviations(count or 1, torch.zeros((), device="cpu", dtype=torch.float64))
+    for _, same in itertools.groupby(enumerate(each), lambda pair: pair[1].kind):
+        alike = iter(same)
+        for first in alike:
+            room = SURVEYED_VALUES // first[1].batch.numel()
+            rows, run = zip(first, *itertools.islice(alike, room), strict=True)
+            for number, one in zip(rows, run, strict=True):
+                one.check_single(number)
+            own = None if noise is None else tuple(noise[list(rows) if count else [0]].tolist())
+            batch = torch.cat([one.batch for one in run])
+            yield run[0]._replace(batch=batch), chosen._replace(noise=own)
+
+
+def _named(traces: Iterable[Trace]) -> dict[int, str]:
+    """Return the images that had no part in a shared fit, and name them in a warning."""
+    left_out = {row: trace.left_out for row, trace in enumerate(traces) if trace.left_out}
+    if left_out:
+        causes = "; ".join(f"image {row}, since {cause}" for row, cause in left_out.items())
+        warnings.warn(f"left out of the shared fit: {causes}", stacklevel=3)
+    return left_out
+
+
 @listing(SETTINGS)
 def deblur(
     images: Any,
     method: str = "mixture",
     *,
+    shared: bool = False,
     channel_axis: int | None = None,
     device: Device = None,
     initial: Any = None,
@@ -106,6 +182,8 @@ def deblur(
             anything that `numpy.asarray` takes; a Pillow image, a path or an `io.Picture`; or a
             list of single images of any sizes. Any scale works, and NaN marks a missing pixel.
         method: "mixture", "fast", "paper", "xu2010", "ren2016", "pan2016" or "bai2018".
+        shared: Whether the images have one blur, which is then fitted to all of them. One with
+            another blur is solved on its own, and named in a warning and in `left_out`.
         channel_axis: The axis of a tensor or array that holds the channels, if not the usual one.
         device: Where to compute: by default a tensor's own, otherwise CUDA if there is one.
         initial: A kernel or `Mixture` to start from.
@@ -129,16 +207,29 @@ def deblur(
         ((3, 128, 128), (15, 15), 'ok')
     """
     chosen = configure(method, settings, guessed=initial is not None)
+    fits, blur = checks.flag("shared", shared), None
     if inputs.is_list(images):
         each = [inputs.taken(image, channel_axis) for image in images]
         targets = [device_for(image, device) for image in images]
         with watching(callback, progress, len(each), (slice(None), 0)) as watch:
-            return _deblur_each(each, targets, chosen, initial, watch)
-    batch, back, batched, origin, encoded = inputs.taken(images, channel_axis)
-    chosen, target = with_tones(chosen, encoded), device_for(images, device)
+            if fits:
+                targets, batches = targets[:1] * len(each), in_batches(each, chosen, len(each))
+                blur, _ = find_shared(batches, chosen, targets[0], initial, watch)
+                initial = watch = None
+            results = _deblur_each(each, targets, chosen, initial, watch, blur)
+        left_out = _named(result.trace for result in results) if fits else None
+        return [replace(result, left_out=left_out) for result in results]
+    one, target = inputs.taken(images, channel_axis), device_for(images, device)
+    batch, back, batched, origin, encoded = one
     with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
-        result = run_blind(batch[:, None], chosen, target, initial, watch)
+        if fits:
+            blur, _ = find_shared([(one, chosen)], chosen, target, initial, watch)
+            initial = watch = None
+        result = run_blind(
+            batch[:, None], with_tones(chosen, encoded), target, initial, watch, blur
+        )
     image, result = back(result.image), result._of_single_frames()
+    result = replace(result, left_out=_named(result.trace) if fits else None)
     return replace(result if batched else result[0], image=image, _origin=origin)
 
 
@@ -148,19 +239,16 @@ def _deblur_each(
     chosen: Configured,
     initial: Any,
     watch: Watch | None,
+    shared: SharedBlur | None,
 ) -> list[Result]:
     """Solve a list of images. Those that are alike in shape, type and place share a batch."""
     for number, one in enumerate(each):
-        if one.batched:
-            raise ValueError(f"a list must hold single images, and entry {number} is a batch")
+        one.check_single(number)
     like = torch.zeros((), device="cpu", dtype=torch.float64)
     if initial is not None:
         initial = first_guess(initial, len(each), chosen.method.support.largest, like)
     whole = pipeline.Given(chosen.deviations(len(each), like), initial, watch)
-    keys = [
-        (one.batch.shape, one.batch.dtype, one.batch.device, one.encoded, target)
-        for one, target in zip(each, targets, strict=True)
-    ]
+    keys = [(one.kind, one.encoded, target) for one, target in zip(each, targets, strict=True)]
     results: dict[int, Result] = {}
     for (*_, encoded, target), rows in groups(keys):
         part, frames = whole.rows(rows, 1), torch.stack([each[row].batch for row in rows])
@@ -168,7 +256,7 @@ def _deblur_each(
         own = with_tones(chosen, encoded)._replace(
             noise=noise, ignored={} if results else chosen.ignored
         )
-        batch = run_blind(frames, own, target, part.initial, part.watch)._of_single_frames()
+        batch = run_blind(frames, own, target, part.initial, part.watch, shared)._of_single_frames()
         for place, row in enumerate(rows):
             image = each[row].back(batch.image[place : place + 1])
             results[row] = replace(batch[place], image=image, _origin=each[row].origin)
@@ -273,11 +361,15 @@ def deconvolve(
         torch.Size([1, 64, 64])
     """
     chosen = configure(KNOWN, settings, blind=False)
-    batch, back, *_, encoded = inputs.taken(images, channel_axis)
+    batch, back, _, origin, encoded = inputs.taken(images, channel_axis)
     chosen, target = with_tones(chosen, encoded), device_for(images, device)
     like = runtime.widened(batch[..., :1, :1])
     fields = None
-    if chosen.method.per_channel:
+    if chosen.method.per_channel and origin.picture and "C" in (stack := origin.picture.axes):
+        wanted = like[:1, :1].expand(-1, stack["C"], -1, -1)  # a microscope's channels are pages
+        kernels = functional.channel_kernels_for(wanted, functional.pixels_of(kernel, batch))
+        kernels = kernels.detach()[0, axes.channels(stack), None]
+    elif chosen.method.per_channel:
         kernels = functional.channel_kernels_for(like, functional.pixels_of(kernel, batch)).detach()
     else:
         functional.warn_if_ambiguous(batch, kernel, False)

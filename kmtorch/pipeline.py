@@ -1,6 +1,7 @@
 """The one way from frames (B, T, C, H, W) to a result: observe, estimate, select, restore.
 
-A known kernel skips the middle two. The batch is split once, into the images that share a plan.
+A kernel that is known, or was found on many images, skips the middle two. The batch is split once,
+into the images that have one plan.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.config.methods import Method
+from kmtorch.config.methods import Method, for_shared
 from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.channels import aligned, channel_kernels
 from kmtorch.estimate.coarse_to_fine import Estimate, estimate
@@ -31,9 +32,10 @@ from kmtorch.select.solution import Solution
 from kmtorch.select.status import Status
 from kmtorch.select.trace import NO_BLUR, Comparison, Record, Trace
 from kmtorch.select.verdict import Verdict
+from kmtorch.shared.blur import SharedBlur
 from kmtorch.stars.solution import measure_stars
 from kmtorch.varying.patches import PatchGrid
-from kmtorch.varying.solution import varies, with_fields
+from kmtorch.varying.solution import patches_of, varies, wanted, with_fields
 
 
 class Given(NamedTuple):
@@ -46,6 +48,7 @@ class Given(NamedTuple):
     weight: Tensor | None = None  # (B, 1, 1, 1), the image prior's in the first round
     known: Blur | None = None  # its kernels are (B, 1, h, w) or (B, 1, C, h, w), with unit sums
     probe: Entrant | None = None  # what measuring the grid's size has found
+    shared: SharedBlur | None = None
 
     def rows(self, rows: Sequence[int], frames: int) -> "Given":
         """Return what is given of these images, which have so many `frames` each."""
@@ -58,10 +61,11 @@ class Given(NamedTuple):
 
         if known and known.fields:
             known = known._replace(fields=[known.fields[row] for row in rows])
-        each = rows_of(self._replace(initial=None, known=known), rows)
+        each = rows_of(self._replace(initial=None, known=known, shared=None), rows)
         return each._replace(
             initial=None if initial is None else initial[kernels],
             watch=renumbered if watch else None,
+            shared=self.shared,
         )
 
 
@@ -98,17 +102,41 @@ def solve_images(frames: Tensor, method: Method, given: Given) -> Tensor:
     return images
 
 
+def measure(prepared: Prepared, method: Method, given: Given) -> list[tuple[Solution, Verdict]]:
+    """Return each image's blur and the verdict on it, without restoring any."""
+    found = {}
+    for group in _split(prepared, method, given):
+        solution, verdict = _find(group)
+        for place, row in enumerate(group.rows):
+            index = verdict.codes.new_full((1,), place)
+            found[row] = solution.rows(index), rows_of(verdict, index)
+    return [found[row] for row in range(len(found))]
+
+
 def _observe(frames: Tensor, method: Method, given: Given) -> Iterator[_Group]:
     """Measure the batch, and split it by plan."""
     known = given.known
     size = max(known.kernel.shape[-2:]) if known else method.support.largest
     colour = method.latent.colour and not known
     prepared = method.prepare.observe(frames, given.noise, size, colour, method.linear is True)
-    if known:
-        each = known_plans(prepared, method, known.kernel.flatten(1, -3).mean(1))
-    else:
+    return _split(prepared, method, given)
+
+
+def _split(prepared: Prepared, method: Method, given: Given) -> Iterator[_Group]:
+    frames, shared = prepared.observation.frames, given.shared
+    members = shared.memberships(prepared) if shared else []
+    if given.known:
+        each = known_plans(prepared, method, given.known.kernel.flatten(1, -3).mean(1))
+    elif not (members and all(member.shares for member in members)):
         each, probe = plans(prepared, method, given.initial)
         given = given._replace(probe=probe if method.search else None)
+    if shared:
+        kernels = shared.found and shared.found[0].first.expand(len(frames), -1, -1)
+        common = [] if kernels is None else known_plans(prepared, for_shared(method), kernels)
+        each = [
+            (common if shares else each)[row]._replace(shares=shares, fault=fault)
+            for row, (shares, fault) in enumerate(members)
+        ]
     for plan, rows in groups(each):
         if len(rows) == len(frames):
             yield _Group(rows, prepared, plan, given)
@@ -118,7 +146,9 @@ def _observe(frames: Tensor, method: Method, given: Given) -> Iterator[_Group]:
 
 def _find(group: _Group) -> tuple[Solution, Verdict]:
     """Estimate the kernels, select among the candidates, and judge the winner."""
-    _, prepared, (method, size, shown, star_field, _), given = group
+    rows, prepared, (method, size, shown, star_field, *_), given = group
+    if given.shared and group.plan.shares:
+        return given.shared.for_images(len(rows))
     if star_field is not None:
         return measure_stars(prepared, method, given.watch)
     scene = method.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
@@ -139,8 +169,9 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
     variation, varying = method.varying, None
     if variation and method.can_vary and found.kernel.frames == 1:
         if variation.apply:
+            patches = patches_of(prepared, scene, shown, method, variation)
             free = found.kernel.on_grid(shown).whole
-            solution = with_fields(prepared, solution, free, method, variation)
+            solution = with_fields(patches, solution, free, method, variation)
         else:
             varying = varies(prepared, solution, method, variation)
     return solution, solution.verdict(prepared, method, varying)
@@ -180,7 +211,7 @@ def _select(
 def _restore(group: _Group, solution: Solution, strength: Tensor | None) -> Tensor:
     """Run the last pass, and return the share `strength` (B,) of its change to each image."""
     method, observation, blur = group.plan.method, group.prepared.observation, solution.blur
-    if group.plan.apart:
+    if group.plan.apart or group.plan.shares:
         image = _deconvolved(group, blur)
     else:
         floor, variance = solution.evidence.floor, solution.scene.variance
@@ -196,7 +227,7 @@ def _restore(group: _Group, solution: Solution, strength: Tensor | None) -> Tens
 
 def _deconvolved(group: _Group, blur: Blur) -> Tensor:
     """Run the last pass under a blur that is given, weighed by how well that fits the spectrum."""
-    _, prepared, (method, size, *_, apart), given = group
+    _, prepared, (method, size, _, _, apart, *_), given = group
     shape = prepared.observation.frames[:, 0].shape
     if apart:
         prepared = method.prepare.each_band(prepared, given.noise, size)
@@ -220,7 +251,7 @@ def _deconvolved(group: _Group, blur: Blur) -> Tensor:
 
 def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
     """Restore the images, and return them with their kernels, statuses and traces."""
-    _, prepared, (method, size, _, star_field, _), _ = group
+    _, prepared, (method, size, _, star_field, _, shares, fault), _ = group
     (frames, stats, *_), kernel, status = prepared.observation, solution.kernel, verdict.status
     if set(status) == {Status.SHARP} and frames.shape[1] == 1 and not torch.is_grad_enabled():
         image = prepared.with_overlay(frames[:, 0].clone())  # nothing of a restoration is used
@@ -240,6 +271,8 @@ def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
         failed=solution.failed,
         strength=verdict.strength,
         ignored={} if star_field is None else method._idle_on_stars,
+        shared=shares,
+        left_out=fault,
     )
     return Result(
         image=image,
@@ -259,7 +292,7 @@ def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
 def _fields(group: _Group, blur: Blur, mixture: Mixture | None) -> tuple[Field, ...] | None:
     """Return a field for every image if those were asked for. It may be the same everywhere."""
     method, (count, frames, _, *shape) = group.plan.method, group.prepared.observation.frames.shape
-    if not (method.varying and method.varying.apply and method.can_vary and mixture) or frames > 1:
+    if not (wanted(method) and mixture) or frames > 1:
         return None
     fields, sides = blur.fields or (), (shape[0], shape[1])
     used = [bool(fields)] * count if blur.varying is None else blur.varying.tolist()

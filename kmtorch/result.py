@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
     from kmtorch.io import Picture
 
+_WHOLE = "left_out", "_origin"  # the fields that have no entry for each image
+
 
 def _range(values: Tensor | None) -> str:
     ends = () if values is None else values.detach().float().aminmax()
@@ -60,7 +62,8 @@ class Result:
         confidence: From 0 to 1: how far the kernel can be trusted.
         field: With `varying=True`, a `Field` or a tuple of them; otherwise None.
         used: Of a burst: the frames that count, sharpest first.
-        left_out: Of a burst: each bad frame's number, with its fault.
+        left_out: Of a burst: each bad frame's number, with its fault. Under `shared`: the same for
+            the images that had no part in the fit.
         trace: A `Trace`, or a tuple of them: what was observed, tried and chosen.
 
     Examples:
@@ -88,7 +91,7 @@ class Result:
     def __getitem__(self, index: int) -> Result:
         if isinstance(self.status, Status):
             raise TypeError("only the result of a batch can be indexed")
-        parts = {k: v for k, v in vars(self).items() if v is not None and k != "_origin"}
+        parts = {k: v for k, v in vars(self).items() if v is not None and k not in _WHOLE}
         picked = {name: part[index] for name, part in parts.items()}
         if self._origin.channel_axis in (0, -4):  # then the images lie along the second axis
             picked["image"] = self.image[:, index]

@@ -114,9 +114,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             raise ValueError("--overwrite needs -o, since without it nothing is replaced")
         if given.get("invert_mask") and not arguments.mask:
             raise ValueError("--invert-mask needs --mask")
+        if given.get("shared") and arguments.frames:
+            raise ValueError("--shared is for many scenes and --frames for one, so give only one")
         if given.get("kernel"):
             blind = [name for name in settings if not is_non_blind(name)]
-            blind += [name for name in ("frames", "save_kernel", "explain") if given[name]]
+            blind += [
+                name for name in ("frames", "shared", "save_kernel", "explain") if given[name]
+            ]
             for name in blind + ["method"] * (arguments.method != "mixture"):
                 raise ValueError(f"--{name.replace('_', '-')} has no use with a known --kernel")
     arguments.settings = settings

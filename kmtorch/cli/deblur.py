@@ -10,9 +10,10 @@ from contextlib import closing
 from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from kmtorch import io
-from kmtorch.api import deblur, deconvolve
+from kmtorch.api import deconvolve, find_shared, in_batches, run_blind
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
 from kmtorch.cli.arguments import as_flags, usage
@@ -21,13 +22,17 @@ from kmtorch.cli.jobs import EARLIER_RESULT, Found, find_jobs, identity, names_o
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.cli.places import Places
-from kmtorch.config.configure import with_tags
+from kmtorch.config.configure import configure, with_tags
+from kmtorch.estimate.plan import groups
+from kmtorch.io import axes, side_files
 from kmtorch.io.formats import format_of
+from kmtorch.io.inputs import Input
 from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.ops.runtime import check_alive, pick_device
 from kmtorch.result import Result
+from kmtorch.shared.blur import SharedBlur
 
 # Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
 BATCH_VALUES = {"cpu": 1_400_000, "gpu": 16_000_000}
@@ -70,11 +75,12 @@ class Command:
             None
         }
         self.places = Places(jobs, protected, self.ledger, arguments.overwrite)
-        self.inputs = Inputs(jobs, arguments, self.places, budget)
+        self.inputs = Inputs(jobs, arguments, self.ledger, budget)
         self.ledger.log = Log(arguments.log, arguments.overwrite) if arguments.log else None
         for remark in self.kernel.remarks if self.kernel else ():
             self.ledger.remark(f"{arguments.kernel}: {remark}")
         self.report(found)
+        self.shared = self.survey() if arguments.shared else None
 
     def report(self, found: Found) -> None:
         for path, cause in found.faults:
@@ -83,6 +89,8 @@ class Command:
         for path, why in found.unread:
             if identity(path) not in given:
                 self.ledger.skip(path, why)
+        sides = (side_files.paths(job.source) for job in found.jobs if found.others)
+        given |= {identity(path) for paths in sides for path in paths}
         kinds = Counter(
             p.suffix.lower() or p.name for p in found.others if identity(p) not in given
         )
@@ -91,6 +99,27 @@ class Command:
             self.ledger.remark(
                 f"skipped files that are no images: {listed}{', …' * (len(kinds) > 8)}"
             )
+
+    def survey(self) -> dict[int, SharedBlur]:
+        """Fit one blur to all inputs, or under `--per-channel` one to each channel of their stacks.
+
+        Those with a result count too, so that a continued run finds the same. Faults are named later.
+        """
+        chosen, jobs = configure(self.arguments.method, self.arguments.settings), self.inputs.jobs
+        found, wanted = dict[int, SharedBlur](), {0}
+
+        def pages(own: int) -> Iterator[Input]:
+            with console.progress("surveying", len(jobs), self.arguments.quiet) as advance:
+                for job in jobs:
+                    for _, channel, one in self.inputs.surveyed([job], lambda path, error: None):
+                        wanted.add(channel := channel if self.per_channel else 0)
+                        yield from [one] * (channel == own)
+                    advance(1)
+
+        while waiting := wanted - found.keys():
+            batches = in_batches(pages(min(waiting)), chosen, None)
+            found[min(waiting)] = find_shared(batches, chosen, self.device)[0]
+        return found
 
     def options(self, item: Item) -> dict[str, Any]:
         """Return the user's settings, with what the file's tags say of its tones."""
@@ -112,32 +141,58 @@ class Command:
         return Restored(images, results, list(dict.fromkeys(remarks)))
 
     def known(self, file: KernelFile, picture: io.Picture) -> tuple[Any, bool, list[str]]:
-        """The kernel for this picture, whether it is one per channel, and what was done to it."""
+        """Return the kernel for this picture, whether it is one per channel, and what was done to it."""
+        channels = picture.axes.get("C", picture.pixels.shape[1])
         if isinstance(file.blur, Mixture):
-            several = file.blur.halo.shape == picture.pixels.shape[1:2]
+            several = file.blur.halo.shape == (channels,)
         else:
-            several = file.has_channels and (self.per_channel or picture.pixels.shape[1] > 1)
+            several = file.has_channels and (self.per_channel or channels > 1)
         several = bool(several) and self.per_channel is not False
         kernel, remarks = file.for_image(picture, several)
+        if several and "C" in picture.axes and len(getattr(kernel, "halo", kernel)) != channels:
+            count = len(getattr(kernel, "halo", kernel))
+            raise ValueError(
+                f"it has {channels} channels, and {self.arguments.kernel} {count} kernels"
+            )
         return kernel, several, [f"{self.arguments.kernel}: {as_flags(r)}" for r in remarks]
+
+    def solved(self, pixels: Tensor, item: Item, channel: int) -> Restored:
+        """Restore pages that are of one `channel` of their stacks, in files that are like `item`."""
+        options, method = self.options(item), self.arguments.method
+        if self.kernel is not None:
+            kernel, several, remarks = self.known(self.kernel, item.picture)
+            if several and "C" in item.picture.axes:
+                kernel, several = kernel[channel], False
+            options["per_channel"] = several
+            images = deconvolve(pixels, kernel, **options)
+            return Restored(images, [None] * len(pixels), remarks)
+        shared = self.shared and self.shared[channel]
+        chosen = configure(method, {k: v for k, v in options.items() if k != "device"})
+        batch = run_blind(pixels[:, None], chosen, self.device, None, None, shared or None)
+        batch = batch._of_single_frames()
+        return Restored(batch.image, [batch[row] for row in range(len(pixels))])
 
     def restore(self, items: Sequence[Item]) -> list[Restored]:
         if self.arguments.frames:
             return [self.merged(item) for item in items]
         pages = [item.picture._counted() for item in items]
-        pixels = torch.cat(pages) if len(pages) > 1 else pages[0]
-        options = self.options(items[0])
-        chunks = pixels.split(self.inputs.capacity(pixels))
-        results: list[Result | None] = [None] * len(pixels)
-        remarks: list[str] = []
-        if self.kernel is not None:
-            kernel, options["per_channel"], remarks = self.known(self.kernel, items[0].picture)
-            images = [deconvolve(chunk, kernel, **options) for chunk in chunks]
-        else:
-            batches = [deblur(chunk, self.arguments.method, **options) for chunk in chunks]
-            images = [batch.image for batch in batches]
-            results = [batch[row] for batch in batches for row in range(len(batch.image))]
-        whole, each = torch.cat(images) if len(images) > 1 else images[0], iter(results)
+        pixels, apart = torch.cat(pages) if len(pages) > 1 else pages[0], self.kernel or self.shared
+        apart = apart and (self.per_channel or self.kernel)
+        channels = [c if apart else 0 for item in items for c in axes.channels(item.picture.axes)]
+        results: dict[int, Result | None] = {}
+        whole, remarks = pixels.new_empty(0), list[str]()
+        for channel, rows in groups(channels):
+            for chunk in torch.tensor(rows, device="cpu").split(self.inputs.capacity(pixels)):
+                every = len(chunk) == len(pixels)  # a large image is not copied
+                done = self.solved(pixels if every else pixels[chunk], items[0], channel)
+                results |= zip(chunk.tolist(), done.results, strict=True)
+                remarks = list(done.remarks)
+                if every:
+                    whole = done.pixels
+                else:
+                    whole = whole if whole.numel() else torch.empty_like(pixels)
+                    whole[chunk] = done.pixels.to(whole)
+        each = (results[row] for row in range(len(pixels)))
         parts = whole.split([len(part) for part in pages])
         return [Restored(part, [next(each) for _ in part], remarks) for part in parts]
 
@@ -203,7 +258,7 @@ class Command:
         bar = console.progress("deblurring", len(inputs.jobs), self.arguments.quiet)
         with closing(self.ledger), bar as self.ledger.advance:
             try:
-                batches = inputs.bursts() if self.arguments.frames else inputs.batches()
+                batches = (inputs.bursts if self.arguments.frames else inputs.batches)(self.places)
                 for group in _ahead(self.paired(batches), reader):
                     done = self.side_by_side(*group) if len(group) > 1 else self.attempt(*group)
                     while writing:

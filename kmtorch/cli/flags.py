@@ -1,6 +1,7 @@
 """The commands, their flags and their help."""
 
 import argparse
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,16 @@ from kmtorch.io.formats import DEPTHS, PATTERNS, SUFFIXES
 Parser = argparse.ArgumentParser
 EXAMPLES = """\
 examples:
-  kmtorch deblur shaken.jpg -o sharp.jpg --kernel-size auto --compare
+  kmtorch deblur shaken.jpg -o sharp.jpg --compare
   kmtorch deblur frames/ -o restored/ --log run.csv
   kmtorch deblur moon.ser -o moon.png --frames --best 25%
   kmtorch deblur m31.fits -o m31_sharp.fits --kernel psf.fits --depth float32"""
 # The settings that the short help shows.
 _COMMON = {
-    "kernel_size": ("N|auto", "the blur's largest extent in pixels: odd, or auto (default: 31)"),
+    "kernel_size": (
+        "N|auto",
+        "the blur's largest extent in pixels: odd (default: 31, or more if the blur needs it)",
+    ),
     "smoothing": ("X", "over 1 for less noise, under 1 for more detail (default: 1)"),
     "varying": (None, "let the blur change across the image"),
     "per_channel": (None, "a kernel for each channel, against colour fringes"),
@@ -82,6 +86,32 @@ def _add_output(parser: Any, text: str, default: str | None = None) -> None:
     parser.add_argument("-o", "--output", type=Path, help=text, **options)
 
 
+def _add_reading(parser: Any, rare: Callable[[str], str]) -> None:
+    add = parser.add_argument
+    add("--mask", type=Path, metavar="FILE", help="leave out the pixels where this image is 0")
+    add("--invert-mask", action="store_true", help=rare("leave out those where it is not 0"))
+    text = rare("of a TIFF, FITS or .npy stack, such as TYX or TCYX")
+    add("--axes", metavar="LETTERS", help=text)
+    text = f"grey pixels are this mosaic: {', '.join(PATTERNS)} or none"
+    _completed(add("--bayer", metavar="PATTERN", help=text), *PATTERNS, "none")
+    text = rare(f"refuse larger files (default: {limits.PIXELS:,})")
+    add("--max-pixels", type=int, default=limits.PIXELS, metavar="N", help=text)
+
+
+def _calibrate(parser: Parser, full: bool) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="a file, a folder or a wildcard")
+    text = "a file for the PSF: .json with its figures, TIFF, FITS or .npy; it may be repeated"
+    add("-o", "--output", type=Path, action="append", default=[], metavar="FILE", help=text)
+    add("--plot", type=Path, metavar="FILE", help="draw the PSF and the MTF: .png, .pdf or .svg")
+    add("--overwrite", action="store_true", help="replace those files")
+    _add_reading(parser, str)
+    _add_method(parser, "mixture or fast (default: mixture)", default="mixture")
+    _add_device(parser)
+    _add_settings(parser, full)
+    parser.set_defaults(frames=False, kernel=None, batch_size=None)
+
+
 def _deblur(parser: Parser, full: bool) -> None:
     def rare(text: str) -> str:
         return text if full else argparse.SUPPRESS
@@ -100,19 +130,14 @@ def _deblur(parser: Parser, full: bool) -> None:
         metavar="TYPE",
         help=f"{', '.join(DEPTHS)} (default: the input's)",
     )
-    add("--mask", type=Path, metavar="FILE", help="leave out the pixels where this image is 0")
-    add("--invert-mask", action="store_true", help=rare("leave out those where it is not 0"))
-    add(
-        "--axes", metavar="LETTERS", help=rare("of a TIFF, FITS or .npy stack, such as TYX or TCYX")
-    )
-    text = f"grey pixels are this mosaic: {', '.join(PATTERNS)} or none"
-    _completed(add("--bayer", metavar="PATTERN", help=text), *PATTERNS, "none")
+    _add_reading(files, rare)
     add("--save-kernel", action="store_true", help="also write the kernel: array, picture, JSON")
     add("--compare", action="store_true", help="also write a before / after picture")
     add("--overwrite", action="store_true", help="replace existing results")
     add = blur.add_argument
     _add_method(blur, default="mixture")
     add("--kernel", type=Path, metavar="FILE", help="a known one: .npy, an image, FITS or .json")
+    add("--shared", action="store_true", help="the inputs have one blur: fit it to all of them")
     add("--frames", action="store_true", help="the inputs, pages or video show one scene")
     add("--best", type=literal, metavar="N|P%", help="with --frames, use only the sharpest")
     add = run.add_argument
@@ -121,8 +146,6 @@ def _deblur(parser: Parser, full: bool) -> None:
     add("-q", "--quiet", action="store_true", help="print nothing but failures")
     _add_device(run)
     add("--batch-size", type=int, metavar="N", help=rare("images at once (default: by their size)"))
-    text = rare(f"refuse larger files (default: {limits.PIXELS:,})")
-    add("--max-pixels", type=int, default=limits.PIXELS, metavar="N", help=text)
     _add_settings(parser, full, blur)
 
 
@@ -215,6 +238,7 @@ def _completion(parser: Parser, full: bool) -> None:
 COMMANDS = {
     "demo": ("draw three scenes, blur them and restore them", _demo),
     "deblur": ("restore images", _deblur),
+    "calibrate": ("measure the one PSF of many images", _calibrate),
     "simulate": ("make a set of blurred images with their truth", _simulate),
     "evaluate": ("score methods on a set", _evaluate),
     "sweep": ("run a grid of experiments and write a report", _sweep),
@@ -223,7 +247,7 @@ COMMANDS = {
     "doctor": ("check a device against the CPU, and measure its speed", _doctor),
     "completion": ("print a script that completes commands in a shell", _completion),
 }
-CONFIGURABLE = ("deblur", "evaluate", "benchmark", "constants")
+CONFIGURABLE = ("deblur", "calibrate", "evaluate", "benchmark", "constants")
 
 
 def build(full: bool) -> tuple[Parser, dict[str, Parser]]:

@@ -1,8 +1,9 @@
 """From jobs to what the solver takes: batches of like images, or bursts."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +12,15 @@ from torch import Tensor
 from kmtorch import io
 from kmtorch.cli.arguments import usage
 from kmtorch.cli.jobs import Job
+from kmtorch.cli.ledger import Ledger
 from kmtorch.cli.places import Places
+from kmtorch.config.configure import configure
 from kmtorch.io import axes, fits
 from kmtorch.io.formats import recording_format
+from kmtorch.io.inputs import Input, taken
 from kmtorch.io.kernel_files import mask_for
 from kmtorch.io.transfer import holds_display_values
+from kmtorch.ops.functional import check_fits
 
 LARGEST_BATCH = 32
 SAME_LEVEL = 0.02  # a burst's frames differ by less in their means, and colours by more
@@ -38,10 +43,10 @@ def _are_frames(picture: io.Picture) -> bool:
 
 
 class Inputs:
-    def __init__(self, jobs: list[Job], arguments: Namespace, places: Places, budget: int) -> None:
+    def __init__(self, jobs: list[Job], arguments: Namespace, ledger: Ledger, budget: int) -> None:
         """`budget` is a batch's pixels × channels."""
-        self.jobs, self.arguments, self.places, self.budget = jobs, arguments, places, budget
-        self.ledger = places.ledger
+        self.jobs, self.arguments, self.ledger, self.budget = jobs, arguments, ledger, budget
+        self.smallest = configure(arguments.method, arguments.settings).method.support.smallest
         self.mask = (
             io.read(arguments.mask, max_pixels=arguments.max_pixels) if arguments.mask else None
         )
@@ -85,11 +90,27 @@ class Inputs:
             except ValueError as error:
                 self.ledger.fail(job.source, error)
 
+    def surveyed(
+        self, jobs: Iterable[Job], failed: Callable[[Path, ValueError], None]
+    ) -> Iterator[tuple[str, int, Input]]:
+        """Yield every page that the solver can take, with its name and its place among the channels."""
+        for job in jobs:
+            try:
+                picture = self._item(job).picture
+                check_fits(picture.pixels, self.smallest, self.smallest)
+            except ValueError as error:
+                failed(job.source, error)
+                continue
+            whole, several = taken(picture), len(picture.pixels) > 1
+            for page, channel in enumerate(axes.channels(picture.axes)):
+                one = whole._replace(batch=whole.batch[page : page + 1], batched=False)
+                yield f"{job.source}{f', page {page}' * several}", channel, one
+
     def capacity(self, pixels: Tensor) -> int:
         fitting = min(LARGEST_BATCH, max(1, self.budget // pixels[0].numel()))
         return self.arguments.batch_size or fitting
 
-    def batches(self) -> Iterator[list[Item]]:
+    def batches(self, places: Places) -> Iterator[list[Item]]:
         """Images of one shape together, with a bounded amount waiting."""
         waiting: dict[Any, list[Item]] = {}
 
@@ -97,19 +118,20 @@ class Inputs:
             pages = sum(len(item.picture.pixels) for item in items)
             return pages / self.capacity(items[0].picture.pixels)
 
-        for item in self._read(filter(None, map(self.places.settle, self.jobs))):
+        for item in self._read(filter(None, map(places.settle, self.jobs))):
             pixels, size = (
                 item.picture.pixels,
                 self.arguments.kernel and item.picture._metadata.pixel_size,
             )
-            key = pixels.shape[1:], pixels.dtype, holds_display_values(item.picture), size
+            key: Any = pixels.shape[1:], pixels.dtype, holds_display_values(item.picture), size
+            key += (self.arguments.kernel and item.picture.axes.get("C"),)
             waiting.setdefault(key, []).append(item)
             fullest = max(waiting, key=lambda shape: load(waiting[shape]))
             if load(waiting[fullest]) >= 1 or sum(map(load, waiting.values())) > 3:
                 yield waiting.pop(fullest)
         yield from waiting.values()
 
-    def bursts(self) -> Iterator[list[Item]]:
+    def bursts(self, places: Places) -> Iterator[list[Item]]:
         """A file with frames is a burst of its own; all others together are one more."""
         singles: list[Item] = []
         for item in self._read(self.jobs):
@@ -121,12 +143,12 @@ class Inputs:
                     singles.append(item)
             elif item.job.target == self.arguments.output and len(self.jobs) > 1:
                 self.ledger.fail(source, "its pages are a burst of their own; give -o a folder")
-            elif job := self.places.settle(item.job):
+            elif job := places.settle(item.job):
                 counted = item.picture._counted()
                 own = [counted] if len(groups) == 1 else [counted[group] for group in groups]
                 yield [item._replace(job=job, bursts=item.bursts or own)]
         names = [item.job.source for item in singles]
-        if singles and (job := self.places.settle(singles[0].job, names)):
+        if singles and (job := places.settle(singles[0].job, names)):
             self.ledger.advance(len(singles) - 1)
             frames = torch.stack([item.picture._counted() for item in singles], 1)
             yield [singles[0]._replace(job=job, bursts=list(frames), names=names)]

@@ -132,6 +132,8 @@ class Ledger:
                     outcome = "unchanged"
             label = f"{source}{f', page {page}' * (len(results) > 1)}"
             advice = [] if status == Status.OK else [status.advice]
+            if result and result.trace.left_out:
+                advice.insert(0, f"left out of the shared fit, since {result.trace.left_out}")
             own = [
                 as_flags(t) for t in (*advice, *(result.trace.ignored.values() if result else ()))
             ]

@@ -1,10 +1,12 @@
 """A method is a value made of parts."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from kmtorch.config import constants, limits
 from kmtorch.estimate.defocus import Defocus
 from kmtorch.estimate.energies import GradientEnergy, IntensityEnergy
+from kmtorch.estimate.fewest import Fewest
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
 from kmtorch.estimate.search import Search
@@ -16,7 +18,7 @@ from kmtorch.kernels.families import Centred
 from kmtorch.kernels.free import FreeKernel
 from kmtorch.kernels.full import Full
 from kmtorch.kernels.mixture_model import MixtureKernel
-from kmtorch.kernels.penalties import Covariance, Ridge, SecondMoment
+from kmtorch.kernels.penalties import Covariance, Elongation, Ridge, SecondMoment
 from kmtorch.observe.preparation import Preparation
 from kmtorch.observe.scene import Region
 from kmtorch.ops.proximal import SmoothProximal
@@ -184,16 +186,13 @@ KNOWN = replace(
 )
 
 
-WARPED = (
-    1.5  # log odds against "no blur" for frames that were warped, since air that warps blurs too
-)
+WARPED = 1.5  # log odds against "no blur" for warped frames, since air that warps blurs too
 
 
 def for_burst(method: Method, warped: bool) -> Method:
     """Return the method for a burst, whose kernels take more rounds to settle than one does.
 
-    What the user has set stays. Frames that the air has `warped` have faint wings too, so the
-    default's guards against those go.
+    Frames that the air has `warped` have faint wings too, so the default's guards against those go.
     """
     changes: dict[str, float | None] = {}
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
@@ -204,6 +203,42 @@ def for_burst(method: Method, warped: bool) -> Method:
         changes["energy.penalties.second_moment"] = None
         changes["judge.terms.no_blur.bias"] = NoBlur.bias - WARPED
         changes |= dict.fromkeys(("kernel.family.softness", "schedule.centring.pull"), 0)
+    return _adapted(method, changes)
+
+
+def for_mosaic(method: Method, tiles: int = 1) -> Method:
+    """Return the method for so many `tiles` side by side. The more, the less the priors count.
+
+    Each has been observed on its own, and so holds nothing that is not the scene.
+    """
+    prepare = replace(_UNMENDED, statistics=method.prepare.statistics, region=Region(limits.COUNT))
+    method = replace(method, prepare=prepare, varying=None, linear=False)
+    if not isinstance(method.latent, Sparse):
+        return method
+    changes: dict[str, Any] = {
+        "kernel.proximal": max(MixtureKernel.proximal / tiles, 0.025),
+        "kernel.family.softness": 0,
+        # One scene's lines would draw needles, which a measurement suffers from more than an image.
+        "kernel.family.elongation.weight": max(0.03 / tiles, Elongation.weight),
+        "energy.penalties.ridge.weight": max(Ridge.weight / tiles**0.5, 0.01),
+        "energy.penalties.second_moment.weight": SecondMoment.weight / tiles,
+        "search.ground": None,  # the scenes have none in common
+        "search.margin": 0,
+        "search.candidates.spot": None,
+    }
+    adapted = _adapted(method, changes)
+    spot = "search.candidates.spot"
+    swapped = constants.has(method, spot) and not constants.has(adapted, spot)
+    return constants.replaced(adapted, "search.candidates.fewest", Fewest()) if swapped else adapted
+
+
+def for_shared(method: Method) -> Method:
+    """Return the method for an image whose blur was found on many, and is trusted as a known one."""
+    return _adapted(method, {"restore.weight": KNOWN.restore.weight})
+
+
+def _adapted(method: Method, changes: dict[str, Any]) -> Method:
+    """Return the method with those of the `changes` where it has the default's value, unasked."""
     for path, value in changes.items():
         given = any(path.endswith(name) or name.startswith(path) for name in method._given)
         if given or not constants.has(method, path):

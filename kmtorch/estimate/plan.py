@@ -30,13 +30,18 @@ class Plan(NamedTuple):
     shown: int  # and of the result's
     star_field: int | None = None  # its row, if it is one; its stars are measured alone
     apart: bool = False  # its bands are restored one by one
+    shares: bool = False  # it is restored with a blur that was found on many images
+    fault: str | None = None  # why it had no part in finding that
 
 
 def groups(choices: Sequence[T]) -> Iterator[tuple[T, list[int]]]:
-    """Yield each distinct choice, with the rows that made it."""
-    for first, choice in enumerate(choices):
-        if choices.index(choice) == first:
-            yield choice, [row for row, other in enumerate(choices) if other == choice]
+    """Return each distinct choice, with the rows that made it."""
+    found: list[tuple[T, list[int]]] = []  # a method has no hash
+    for row, choice in enumerate(choices):
+        if (rows := next((rows for other, rows in found if other == choice), None)) is None:
+            found.append((choice, rows := []))
+        rows.append(row)
+    return iter(found)
 
 
 def known_plans(prepared: Prepared, method: Method, kernels: Tensor) -> list[Plan]:

@@ -57,7 +57,7 @@ class Proposal(NamedTuple):
     name: str
     candidate: Candidate
     kernels: Tensor | Mixture  # (B, h, h), with unit sums
-    barred: Tensor | float  # (B,): infinite for an image that got no kernel, and otherwise 0
+    barred: Tensor  # (B,): infinite for an image that got no kernel, and otherwise 0
 
     @property
     def entrant(self) -> Entrant:
@@ -115,11 +115,12 @@ class Search:
         ]
 
 
-def _checked(name: str, kernels: Any, problem: SearchProblem) -> tuple[Any, Tensor | float]:
+def _checked(name: str, kernels: Any, problem: SearchProblem) -> tuple[Any, Tensor]:
     """Return a candidate's kernels with unit sums on the grid, and which of them are barred."""
     count = len(problem.blurred)
     if isinstance(kernels, Mixture) and kernels.halo.shape == (count,):
-        return kernels, 0.0
+        usable = kernels.weights.sum(1) > 0
+        return kernels, torch.zeros_like(kernels.halo).masked_fill(~usable, torch.inf)
     if not isinstance(kernels, Tensor) or kernels.ndim != 3 or len(kernels) != count:
         found = tuple(kernels.shape) if isinstance(kernels, Tensor) else type(kernels).__name__
         raise ValueError(f"the candidate {name!r} must return kernels ({count}, h, w), got {found}")

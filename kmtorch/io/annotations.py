@@ -1,8 +1,9 @@
 """EXIF, XMP and IPTC, without what describes only the old pixels."""
 
-import re
 import struct
 from collections.abc import Iterator
+from xml.dom import expatbuilder
+from xml.parsers.expat import ExpatError
 
 _EXIF_MARK, _PHOTOSHOP_MARK = b"Exif\0\0", b"Photoshop 3.0\0"
 ORIENTATION, _EXIF_DIRECTORY, _THUMBNAIL, _THUMBNAIL_BYTES = 274, 34665, 513, 514
@@ -10,15 +11,22 @@ ORIENTATION, _EXIF_DIRECTORY, _THUMBNAIL, _THUMBNAIL_BYTES = 274, 34665, 513, 51
 _PAIRS = (256, 257), (282, 283), (40962, 40963), (41486, 41487)
 IPTC, _PHOTOSHOP_THUMBNAILS = 0x0404, (0x0409, 0x040C)
 
-# XMP prefixes whose properties describe further images in the file.
-_ATTACHED = rb"(?:hdrgm|apdi|HDRGainMap|G?Container|Item|GDepth|GImage|GAudio):\w+"
-_ATTACHED += rb"|G?Camera:(?:MotionPhoto|MicroVideo)\w*|xmpNote:HasExtendedXMP"
-_PREVIEWS = rb"x[ma]p:Thumbnails"
-_XMP_PAIRS = (
-    (b"tiff:ImageWidth", b"tiff:ImageLength"),
-    (b"tiff:XResolution", b"tiff:YResolution"),
-    (b"exif:PixelXDimension", b"exif:PixelYDimension"),
+# XMP prefixes and properties that describe further images in the file.
+_ATTACHED = (
+    *("hdrgm:", "apdi:", "HDRGainMap:", "Container:", "GContainer:", "Item:", "GDepth:", "GImage:"),
+    *("GAudio:", "xmpNote:HasExtendedXMP"),
+    *(
+        f"{maker}:{kind}"
+        for maker in ("Camera", "GCamera")
+        for kind in ("MotionPhoto", "MicroVideo")
+    ),
 )
+_PREVIEWS = "xmp:Thumbnails", "xap:Thumbnails"
+_XMP_PAIRS = {
+    "tiff:ImageWidth": "tiff:ImageLength",
+    "tiff:XResolution": "tiff:YResolution",
+    "exif:PixelXDimension": "exif:PixelYDimension",
+}
 
 
 def fresh_exif(exif: bytes, turned: bool) -> bytes:
@@ -55,21 +63,35 @@ def fresh_exif(exif: bytes, turned: bool) -> bytes:
     return _EXIF_MARK + bytes(data)
 
 
-def _without(xmp: bytes, names: bytes) -> bytes:
-    xmp = re.sub(rb"<(%b)\b[^>]*?(?:/>|(?<!/)>.*?</\1\s*>)" % names, b"", xmp, flags=re.S)
-    return re.sub(rb"""\s(?:%b)\s*=\s*(?:"[^"]*"|'[^']*')""" % names, b"", xmp)
-
-
 def fresh_xmp(xmp: bytes, turned: bool, upright: bool = True) -> tuple[bytes, tuple[str, ...]]:
-    """With what was taken out that a user may miss. `upright`: the orientation has been applied."""
-    plain = _without(xmp, _ATTACHED)
-    lost = ("its gain map, depth map or attached video",) * (plain != xmp)
-    plain = _without(plain, _PREVIEWS)
-    if upright:  # or a viewer would turn the picture a second time
-        plain = re.sub(rb"""(tiff:Orientation\s*(?:=\s*["']|>\s*))[2-8]""", rb"\g<1>1", plain)
-    for a, b in _XMP_PAIRS if turned else ():
-        plain = b.join(part.replace(b, a) for part in plain.split(a))
-    return plain, lost
+    """Return the packet, and what was taken out that a user may miss.
+
+    An `upright` picture's orientation has been applied, and a viewer must not turn it a second time.
+    """
+    try:  # by prefixes, since writers do not declare them all
+        document = expatbuilder.parseString(xmp.rstrip(b"\0"), namespaces=False)
+    except ExpatError:
+        return b"", ("its damaged XMP",) * bool(xmp)
+    swaps = _XMP_PAIRS | {b: a for a, b in _XMP_PAIRS.items()} if turned else {}
+    names, before = [], document.toxml()
+    for element in document.getElementsByTagName("*"):
+        attributes = dict(element.attributes.items())
+        names += [element.tagName, *attributes]
+        if element.tagName.startswith((*_ATTACHED, *_PREVIEWS)) and element.parentNode:
+            element.parentNode.removeChild(element)
+        if upright and element.tagName == "tiff:Orientation" and element.firstChild:
+            element.firstChild.nodeValue = "1"
+        element.tagName = swaps.get(element.tagName, element.tagName)
+        for name in attributes:
+            element.removeAttribute(name)
+        for name, value in attributes.items():
+            if not name.startswith(_ATTACHED):
+                value = "1" if upright and name == "tiff:Orientation" else value
+                element.setAttribute(swaps.get(name, name), value)
+    attached = any(name.startswith(_ATTACHED) for name in names)
+    packet = "".join(node.toxml() for node in document.childNodes).encode()
+    lost = ("its gain map, depth map or attached video",) * attached
+    return xmp if document.toxml() == before else packet, lost
 
 
 def _resources(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -63,6 +63,13 @@ def fitted(letters: str, axes: dict[str, int]) -> str | None:
     return letters[1:] if letters[0] in FRAMES and letters[0] not in axes else letters
 
 
+def channels(axes: dict[str, int]) -> list[int]:
+    """Return each page's place on the axis C, which is 0 in a file without one."""
+    pages = page_axes(axes)
+    places = np.indices(list(pages.values())).reshape(len(pages), math.prod(pages.values()))
+    return places[list(pages).index("C")].tolist() if "C" in pages else [0] * places.shape[1]
+
+
 def bursts(axes: dict[str, int]) -> tuple[list[list[int]], dict[str, int]]:
     """The pages of each burst, and the axes among the bursts. Only frames are ever merged."""
     pages = page_axes(axes)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from kmtorch import io
+from kmtorch.calibration import Calibration
 from kmtorch.io import arrays, formats
 from kmtorch.io.values import are_levels, span
 from kmtorch.result import Result
@@ -60,6 +61,30 @@ def draw(result: Result, figure: Any) -> Any:
         else:
             right.imshow(one.kernel[first].detach().cpu().numpy(), cmap="gray")
         right.set_title("kernel" if not first else "first kernel")
+    return figure
+
+
+def draw_calibration(found: Calibration, figure: Any) -> Any:
+    """Draw the PSF beside its MTF along both axes."""
+    figure.set_size_inches(9, 3.8)
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1.4))
+    reach = min(
+        max(2 * found.fwhm_x.value, 2 * found.fwhm_y.value, 4), found.mixture.kernel_size / 2
+    )
+    limits = -float(reach), float(reach)
+    found.mixture.plot(left).set(title=f"PSF, FWHM {found.fwhm} pixels", xlim=limits, ylim=limits)
+    for axis, (value, low, high) in enumerate(zip(*found.mtf, strict=True)):
+        right.plot(found.frequencies, value, f"C{axis}", label=f"along {'xy'[axis]}")
+        right.fill_between(found.frequencies, low, high, color=f"C{axis}", alpha=0.2, linewidth=0)
+    right.plot(
+        found.frequencies, found.system_mtf.value.mean(0), "k:", label="both, with the pixel"
+    )
+    right.set(title="MTF, with 95 % bands", xlabel="cycles per pixel", xlim=(0, 0.5), ylim=(0, 1))
+    right.legend()
+    if size := found.pixel_size:
+        side = (size.down * size.across) ** 0.5
+        top = right.secondary_xaxis("top", functions=(lambda f: f / side, lambda f: f * side))
+        top.set_xlabel(f"cycles per {size.unit}")
     return figure
 
 

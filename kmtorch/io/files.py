@@ -12,11 +12,22 @@ import numpy as np
 from torch import Tensor
 
 from kmtorch.config import checks, limits
-from kmtorch.io import arrays, fits, formats, npy, pnm, raster, tiff, tiff_writing, values
+from kmtorch.io import (
+    arrays,
+    fits,
+    formats,
+    npy,
+    pnm,
+    raster,
+    side_files,
+    tiff,
+    tiff_writing,
+    values,
+)
 from kmtorch.io import axes as names
 from kmtorch.io.atomic import Opener, writing
 from kmtorch.io.bayer import demosaic_pages
-from kmtorch.io.picture import FileWarning, Metadata, Picture, blaming
+from kmtorch.io.picture import FileWarning, Metadata, Picture, alpha_remarks, blaming
 from kmtorch.io.recording import Recording
 from kmtorch.kernels.figures import Figures
 
@@ -125,6 +136,9 @@ def read(
             picture = raster.read(path, kind, max_pixels)
         if bayer and bayer != "none" and kind != "FITS":
             picture = _in_colour(picture, bayer)
+        picture = side_files.attached(picture, path, picture._metadata.turned)
+        remarks = (*picture._remarks, *alpha_remarks(picture._metadata.alpha))
+        picture = replace(picture, _remarks=remarks)
     warn(path, picture._remarks)
     return picture
 
@@ -226,16 +240,21 @@ def store(
         dtype = values.stored_dtype("PFM" if path.suffix.lower() == ".pfm" else kind, like, depth)
         source = _fitted(like, len(pixels)) if like else Picture(pixels, kind, dtype, Metadata())
         (metadata, lost), axes = _carried(source, kind, dtype), source.axes
+        change = values.Rescaling()
         if like:
             if (mask := source.mask) is not None:
                 pixels = pixels.where(mask | ~pixels.isnan(), source.pixels.to(pixels))
-            pixels, remark, packed = values.converted(
+            pixels, remark, packed, change = values.converted(
                 pixels, like, kind, dtype, metadata.white, depth is not None
             )
             measured = like._metadata.counts and kind in values.SCIENTIFIC or like.dtype.kind == "f"
             remarks += [remark, values.clipping(pixels, dtype) if measured and not packed else None]
         if metadata.bottom_up != source._metadata.bottom_up:
             pixels, psfs = pixels.flip(-2), [psf and psf._replace(angle=-psf.angle) for psf in psfs]
+            lost, metadata = (
+                lost + side_files.described(metadata.beside),
+                replace(metadata, beside=()),
+            )
         marks = kind == "FITS" or (
             kind == "TIFF" and getattr(metadata.native, "missing", None) is not None
         )
@@ -243,11 +262,11 @@ def store(
             remarks.append(f"{kind} of {dtype.name} cannot mark missing pixels, so they are 0")
         if path.suffix.lower() in (".pgm", ".pbm") and pixels.shape[1] == 3:
             remarks.append("it is in colour, so its content is PPM; name it .ppm")
-        lost += tiff_writing.losses(metadata, axes, dtype) if kind == "TIFF" else []
+        lost += tiff_writing.losses(metadata, axes, dtype, change) if kind == "TIFF" else []
         suffix = path.suffix.lower()
         with opener(path) as file:
             if kind == "TIFF":
-                tiff_writing.write(file, pixels, dtype, metadata, axes)
+                tiff_writing.write(file, pixels, dtype, metadata, axes, change)
             elif kind == "FITS":
                 header: dict[str, Any] = {"packed": packed, "note": history, "psfs": psfs}
                 file.write(fits.encode(suffix, pixels, dtype, metadata, axes, **header))
@@ -257,6 +276,8 @@ def store(
                 file.write(pnm.encode(pixels, dtype, metadata))
             else:
                 file.write(raster.encode(suffix, kind, pixels, dtype, metadata))
+            # Before the result appears, which a continued run takes as the sign that all is done.
+            lost += side_files.write(path, metadata.beside, overwrite, opener)
     return [
         *filter(None, remarks),
         *([f"not kept from the input: {', '.join(lost)}"] if lost else []),

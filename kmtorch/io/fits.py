@@ -160,6 +160,7 @@ def read(path: Path, max_pixels: int, axes: str | None, pattern: str | None) -> 
     size = pixel_sizes.of_fits(header)
     metadata = Metadata(
         counts=True,
+        has_unit=bool(header.get("BUNIT")),
         bottom_up=bottom_up,
         pixel_size=size,
         native=source,
@@ -249,6 +250,7 @@ def encode(
     if letters is None:
         letters = "".join(page_axes(axes)) + "S" * (axes["S"] > 1) + "YX"
         new = _new_cards(letters, axes, metadata.bottom_up)
+        new |= {} if source else pixel_sizes.as_cards(metadata.pixel_size)
 
     checksum, same = "CHECKSUM" in units[positions[0]].header, source and dtype == source.dtype
     pages = len(pixels) // len(positions)

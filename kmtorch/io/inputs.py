@@ -20,6 +20,16 @@ class Input(NamedTuple):
     origin: Origin
     encoded: bool | None = None  # whether it holds display values, if a file's tags say
 
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """What inputs have in common that can share a batch."""
+        size = self.origin.picture and self.origin.picture._metadata.pixel_size
+        return self.batch.shape, self.batch.dtype, self.batch.device, self.encoded, size
+
+    def check_single(self, number: int) -> None:
+        if self.batched:
+            raise ValueError(f"a list must hold single images, and entry {number} is a batch")
+
 
 def is_list(images: Any) -> bool:
     """Return whether this is a list of images, and not the rows of one."""

@@ -1,6 +1,7 @@
 """Files that go with an image: its kernel, and its mask."""
 
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,12 +13,15 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.config import checks, limits
 from kmtorch.io import fits, npy, stored
-from kmtorch.io.files import PathLike, read, warn
-from kmtorch.io.picture import FileError, Picture, blaming
+from kmtorch.io.files import PathLike, read, store, warn
+from kmtorch.io.formats import format_of
+from kmtorch.io.picture import FileError, Metadata, Picture, blaming
 from kmtorch.io.pixel_sizes import PixelSize
+from kmtorch.io.values import SCIENTIFIC
 from kmtorch.kernels import field, measured
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.ops.functional import HALO_REACH
 
 NEGATIVE = 0.1  # of the light; measured kernels have less
 SAME_SIZE = 0.02  # pixel sizes or kernels that differ by a smaller share are the same
@@ -76,8 +80,8 @@ def _pixels(path: Path, per_channel: bool) -> KernelFile:
     else:
         picture = read(path)
         pixels = picture.pixels if picture.mask is None else picture.pixels * picture.mask
-        colours = len(pixels) == 1
-        kernel = pixels[0].double() if colours else pixels.double().mean(1)
+        kernel = pixels[0].double() if len(pixels) == 1 else pixels.double().mean(1)
+        colours = len(pixels) in (1, picture.axes.get("C"))
         factor = fits.oversampling(picture) if picture.format == "FITS" else 1
         file = KernelFile(kernel, (), picture._metadata.pixel_size, factor)
     grid = kernel.ndim == 4 and kernel.shape[1] > 1 and not per_channel
@@ -154,6 +158,28 @@ def read_kernel(
     kernel, remarks = file.for_image(like, per_channel)
     warn(Path(path), [*file.remarks, *remarks])
     return kernel
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    """Refuse a name that a measured PSF cannot be saved under."""
+    if path.suffix.lower() != ".json" and format_of(path) not in SCIENTIFIC:
+        raise FileError(f"{path}: a PSF is saved as .json, TIFF, FITS or .npy")
+    if os.path.lexists(path) and not overwrite:
+        raise FileError(f"{path}: it exists; pass overwrite=True to replace it")
+
+
+def write_kernel(path: Path, mixture: Mixture, size: PixelSize | None, bottom_up: bool) -> None:
+    """Write the mixture's pixels, in the same order of rows as the images that it was found on."""
+    side = int(mixture.kernel_size) * (HALO_REACH if mixture.halo.any() else 1)
+    pixels, kind = (
+        mixture.render(min(side, limits.KERNEL_SIZE)).float()[None, None],
+        format_of(path),
+    )
+    assert kind is not None
+    like = Picture(
+        pixels, kind, np.dtype("float32"), Metadata(bottom_up=bottom_up, pixel_size=size)
+    )
+    store(path, pixels, like, None, True, "a PSF, measured by calibrate")
 
 
 def mask_for(mask: Picture, picture: Picture, invert: bool) -> Tensor:

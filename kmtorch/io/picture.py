@@ -53,8 +53,10 @@ class Metadata:
     valid: Tensor | None = None  # (P or 1, 1, H, W), from a mask
     cmyk: bool = False
     counts: bool = False  # the stored integers are measurements, and not shares of white
+    has_unit: bool = False  # a FITS header names the values' physical unit
     white: int | None = None  # the largest value, where the samples have fewer bits than their type
     bottom_up: bool | None = False  # the first row is the lowest; None where a format does not say
+    turned: bool = False  # its orientation was applied, and a result is stored upright
     icc: bytes | None = None
     cicp: tuple[int, int] | None = None  # primaries and transfer, unless they pass for sRGB
     exif: bytes | None = None
@@ -65,6 +67,7 @@ class Metadata:
     native: Any = None
     own: tuple[str, ...] = ()  # in words, what `native` holds
     lost: tuple[str, ...] = ()  # and what the file held that no writer keeps
+    beside: tuple[tuple[str, bytes], ...] = ()  # the side files that stay true, by their endings
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +119,14 @@ class Picture:
             valid=valid if valid is None or len(valid) == 1 else valid[pages],
         )
         return replace(self, pixels=self.pixels[pages], _metadata=metadata, _pages=axes)
+
+
+def alpha_remarks(alpha: Array | None) -> tuple[str, ...]:
+    """Return a remark if `alpha` (P, H, W, A) looks like a picture, and not like a mask."""
+    sample = None if alpha is None else arrays.to_floats(alpha[:, ::4, ::4])
+    if sample is None or ((sample > 0) & (sample < 1)).float().mean() < 0.5 or not sample.std() > 0:
+        return ()
+    return ("a band that looks like a picture is marked as alpha, and so is copied unchanged",)
 
 
 def page_axes(axes: dict[str, int]) -> dict[str, int]:

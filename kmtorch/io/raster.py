@@ -61,7 +61,11 @@ def _annotated(image: Image.Image) -> tuple[int, dict[str, Any], tuple[str, ...]
     except (KeyError, struct.error):
         exif, lost = None, (*lost, "its damaged EXIF")
     dpi = dpi[::-1] if dpi and turned else dpi
-    return orientation, {"icc": info.get("icc_profile"), "exif": exif, "xmp": xmp, "dpi": dpi}, lost
+    return (
+        orientation,
+        {"icc": info.get("icc_profile"), "exif": exif, "xmp": xmp or None, "dpi": dpi},
+        lost,
+    )
 
 
 def _jpeg_extras(image: Any) -> tuple[_Jpeg, tuple[str, ...]]:
@@ -123,7 +127,16 @@ def read(path: Path, kind: str, max_pixels: int) -> Picture:
         upright(stored.reshape(1, *stored.shape[:2], -1), orientation),
         plain.mode == "CMYK",
     )
-    return _picture(pages, kind, white, cmyk=cmyk, has_alpha=not cmyk, lost=lost, **entries)
+    return _picture(
+        pages,
+        kind,
+        white,
+        cmyk=cmyk,
+        has_alpha=not cmyk,
+        lost=lost,
+        turned=orientation in range(2, 9),
+        **entries,
+    )
 
 
 def _read_jpeg2000(path: Path, max_pixels: int) -> Picture:

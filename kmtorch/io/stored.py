@@ -31,6 +31,16 @@ def load(path: str | os.PathLike[str], what: str, build: Callable[[Any], T]) -> 
         raise ValueError(f"{path}: not a readable kmtorch {what}: {cause}") from error
 
 
+def text(path: Path) -> str:
+    """Return a text file's content, from any form of Unicode. A legacy code page would be a guess."""
+    data = path.read_bytes()
+    try:
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(f"line {line} is not UTF-8; save the file as that") from None
+
+
 def check_header(content: Any, name: str, newest: int) -> None:
     if not isinstance(content, dict):
         raise ValueError("it holds no JSON object")

@@ -11,7 +11,7 @@ import tifffile
 import torch
 from torch import Tensor
 
-from kmtorch.io import annotations, arrays, pixel_sizes, tiff_stacks, tiff_tags
+from kmtorch.io import annotations, arrays, ome, pixel_sizes, tiff_stacks, tiff_tags
 from kmtorch.io import tiff_colours as colours
 from kmtorch.io.picture import (
     Array,
@@ -22,10 +22,12 @@ from kmtorch.io.picture import (
     upright,
     widened_levels,
 )
+from kmtorch.io.transfer import profile_is_curved
 from kmtorch.libraries import needed
 
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, LZMA, zstd
 DEFLATE, ASSOCIATED = 8, 1
+OPAQUE = 0.05  # of the pixels at least, under a real alpha
 COREL_ALPHA = 999  # libtiff reads it as an alpha too
 
 
@@ -162,6 +164,23 @@ def _annotated(file: Any, page: Any, tags: tuple[tiff_tags.Tags, ...]) -> dict[s
     }
 
 
+def _alone(tags: tiff_tags.Tags, name: str) -> tiff_tags.Tags:
+    if not ome.is_ome(tags.description):
+        return tags
+    text, linked = ome.alone(tags.description, name)
+    return tags._replace(description=text, lost=tags.lost + [ome.LINKS] * linked)
+
+
+def _is_band(values: Array) -> bool:
+    """Tell whether a map's sample that is marked as alpha is a band: it is hardly anywhere opaque."""
+    shares = arrays.to_floats(values)
+    return bool(
+        (shares == 1).float().mean() < OPAQUE
+        and ((shares > 0) & (shares != 1)).float().mean() > 0.5
+        and shares.std() > 0
+    )
+
+
 def _renamed(found: dict[str, int], axes: str | None) -> dict[str, int]:
     if axes is None:
         return found
@@ -186,17 +205,22 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
         masked = np.stack(masks) != 0 if len(masks) == len(raw) and first is not every[-1] else None
         # A microscope's palette only tints its counts.
         stored, photometric, white = _levels(raw, first, file.is_imagej or file.is_ome)
-        tags = tuple(tiff_tags.of(page) for page in pages)
+        tags = tuple(_alone(tiff_tags.of(page), path.name) for page in pages)
         entries, options = (
             _annotated(file, first, tags),
             _options(first, photometric, stored.shape[-1]),
         )
-        counts = file.is_imagej or file.is_ome or first.is_geotiff or raw.dtype.itemsize > 1
+        mapped, developed = first.is_geotiff, entries["icc"] and profile_is_curved(entries["icc"])
+        counts = (
+            file.is_imagej or file.is_ome or mapped or (raw.dtype.itemsize > 1 and not developed)
+        )
         text, extras = first.tags.valueof(tiff_tags.NO_DATA), options["extrasamples"] or []
         orientation, byteorder = int(first.tags.valueof(annotations.ORIENTATION, 1)), file.byteorder
 
     missing, samples = None if text is None else float(text.strip()), stored.shape[-1]
     alphas = [samples - len(extras) + i for i, use in enumerate(extras) if use]
+    if mapped and ASSOCIATED not in extras:  # GDAL marks a fourth band so by default
+        alphas = [sample for sample in alphas if not _is_band(stored[..., sample])]
     bands = [sample for sample in range(samples) if sample not in alphas]
     stored = upright(stored, orientation)
     alpha = stored[..., alphas] if alphas else None
@@ -236,5 +260,5 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
         options["iccprofile"], entries["icc"] = entries["icc"], None
     cmyk, counts = photometric == colours.CMYK and len(bands) == 4, counts and not lab
     counts = counts and raw.dtype == stored.dtype
-    metadata = Metadata(alpha, valid, cmyk, counts, white, native=layout, **entries)
+    metadata = Metadata(alpha, valid, cmyk, counts, white=white, native=layout, **entries)
     return Picture(pixels, "TIFF", stored.dtype, metadata, named)

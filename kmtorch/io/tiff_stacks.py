@@ -2,27 +2,23 @@
 
 import json
 import math
-import re
 from typing import Any
-from xml.dom import minidom
 
 import numpy as np
 
 from kmtorch.io import axes as names
+from kmtorch.io import ome
 from kmtorch.io.picture import page_axes
 
 # tifffile's letters, where they have one of ours.
 _LETTERS = {"T": "T", "Z": "Z", "C": "C", "E": "C", "S": "C", "R": "R", "M": "R", "P": "P"}
 _IMAGEJ = {"C": "channels", "Z": "slices", "T": "frames"}
-_OME_TYPES = {"float16": "float", "float32": "float", "float64": "double"}
+# ImageJ's display range and calibration, which hold for the stored numbers.
+_OF_VALUES = b"min", b"max", b"cf", b"vunit", *(b"c%d" % n for n in range(10))
 
 
 def is_imagej(description: bytes) -> bool:
     return description.startswith((b"ImageJ=", b"SCIFIO="))
-
-
-def _is_ome(description: bytes) -> bool:
-    return description.rstrip().endswith(b"OME>")
 
 
 def _leading(series: Any, planes: int) -> dict[str, int] | None:
@@ -51,47 +47,15 @@ def page_names(file: Any, pages: list[Any], planes: int) -> dict[str, int]:
     return {"I": planes}
 
 
-def _for_imagej(text: bytes, axes: dict[str, int]) -> bytes:
-    pages = page_axes(axes)
-    counts = {_IMAGEJ.get(letter, "slices"): length for letter, length in pages.items()}
-    counts = {"images": math.prod(pages.values())} | counts
-    head, *rest = re.sub(rb"(?m)^(images|channels|slices|frames)=.*\n?", b"", text).split(b"\n")
+def _for_imagej(text: bytes, axes: dict[str, int] | None, retyped: bool) -> bytes:
+    counts, stale = {}, _OF_VALUES * retyped
+    if axes is not None:
+        pages = page_axes(axes)
+        counts = {_IMAGEJ.get(letter, "slices"): length for letter, length in pages.items()}
+        counts = {"images": math.prod(pages.values())} | counts
+        stale += b"images", b"channels", b"slices", b"frames"
+    head, *rest = (line for line in text.split(b"\n") if line.partition(b"=")[0] not in stale)
     return b"\n".join([head, *(f"{key}={n}".encode() for key, n in counts.items()), *rest])
-
-
-def _for_ome(text: bytes, axes: dict[str, int] | None, dtype: np.dtype[Any] | None) -> bytes:
-    document = minidom.parseString(text)
-    owner = document.documentElement.getAttribute("UUID")  # type: ignore[union-attr]
-    for link in document.getElementsByTagNameNS("*", "UUID"):
-        # It names the old file, whose pixels a reader would go back to.
-        if link.firstChild and link.firstChild.nodeValue == owner and link.parentNode:
-            link.parentNode.removeChild(link)
-    for number, image in enumerate(document.getElementsByTagNameNS("*", "Pixels")):
-        if dtype is not None:
-            image.setAttribute("Type", _OME_TYPES.get(dtype.name, dtype.name))
-            if image.hasAttribute("SignificantBits"):
-                image.removeAttribute("SignificantBits")
-        if axes is not None:
-            _resize_ome(image, number, axes)
-    return document.toxml("utf-8")
-
-
-def _resize_ome(image: Any, number: int, axes: dict[str, int]) -> None:
-    lengths = {letter: axes.get(letter, 1) for letter in "TZ"}
-    planes = math.prod(page_axes(axes).values()) // axes.get("R", 1)
-    lengths["T"] *= axes.get("I", 1)
-    lengths["C"] = planes // math.prod(lengths.values()) * axes["S"]
-    for letter, length in lengths.items():
-        image.setAttribute(f"Size{letter}", str(length))
-    for plane in image.getElementsByTagNameNS("*", "Plane"):
-        if any(int(plane.getAttribute(f"The{k}") or 0) >= n for k, n in lengths.items()):
-            image.removeChild(plane)
-    for place, data in enumerate(image.getElementsByTagNameNS("*", "TiffData")):
-        if place:
-            image.removeChild(data)
-        else:
-            data.setAttribute("IFD", str(number * planes))
-            data.setAttribute("PlaneCount", str(planes))
 
 
 def shaped(axes: dict[str, int], samples: int, planar: bool, more: dict[str, Any]) -> bytes:
@@ -113,6 +77,6 @@ def shaped_entries(description: bytes) -> dict[str, Any] | None:
 
 def updated(description: bytes, axes: dict[str, int] | None, dtype: np.dtype[Any] | None) -> bytes:
     """ImageJ's or OME's, for these new `axes` and this new `dtype`. Any other is left as it is."""
-    if is_imagej(description) and axes is not None:
-        return _for_imagej(description, axes)
-    return _for_ome(description, axes, dtype) if _is_ome(description) else description
+    if is_imagej(description):
+        return _for_imagej(description, axes, dtype is not None)
+    return ome.updated(description, axes, dtype) if ome.is_ome(description) else description

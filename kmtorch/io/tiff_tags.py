@@ -1,12 +1,11 @@
 """Which of a TIFF page's tags are written back, and in what form."""
 
-import re
 import struct
 from typing import Any, NamedTuple
 
 import tifffile
 
-from kmtorch.io import annotations
+from kmtorch.io import annotations, gdal
 
 Tag = tuple[int, int, int, Any, bool]  # code, type, count, value, and true for the first page only
 XMP, IPTC, ICC, NO_DATA, PHOTOSHOP, GDAL = 700, 33723, 34675, 42113, 34377, 42112
@@ -48,9 +47,7 @@ def raw(page: Any, code: int) -> bytes | None:
 def _fresh(code: int, value: bytes) -> bytes:
     if code == PHOTOSHOP:
         return annotations.photoshop_block(annotations.photoshop_resources(value))
-    if code == GDAL:
-        return re.sub(rb'\s*<Item name="STATISTICS_[^>]*>[^<]*</Item>', b"", value)
-    return value
+    return gdal.fresh(value) if code == GDAL else value
 
 
 def of(page: Any) -> Tags:
@@ -66,5 +63,7 @@ def of(page: Any) -> Tags:
                 kept.append((code, kind, tag.count, struct.unpack(form, value), True))
             else:
                 kept.append((code, kind, tag.count, value, True))
+        elif code == GDAL:
+            lost.append("its damaged GDAL metadata")
     description, software = ((raw(page, code) or b"").split(b"\0")[0] for code in (270, 305))
     return Tags(kept, description, software, lost)

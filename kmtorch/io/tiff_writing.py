@@ -7,10 +7,11 @@ import numpy as np
 import tifffile
 from torch import Tensor
 
-from kmtorch.io import annotations, tiff_stacks, tiff_tags
+from kmtorch.io import annotations, gdal, tiff_stacks, tiff_tags
 from kmtorch.io import tiff_colours as colours
 from kmtorch.io.picture import Array, Metadata, page_axes, to_stored, upright
 from kmtorch.io.tiff import DEFLATE, Layout, is_lab, opacity
+from kmtorch.io.values import Rescaling
 from kmtorch.libraries import needed
 
 CLASSIC_BYTES = 2**31  # a larger file gets 64-bit offsets, or for ImageJ a single directory
@@ -20,13 +21,18 @@ _NO_TAGS = tiff_tags.Tags([], b"", b"", [])
 def _plain_layout(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> Layout:
     bands, alphas = pixels.shape[1], 0 if metadata.alpha is None else metadata.alpha.shape[-1]
     named = 4 if metadata.cmyk else 3 if bands == 3 else 1
-    options = {
+    options: dict[str, Any] = {
         "photometric": {4: colours.CMYK, 3: colours.RGB, 1: colours.GREY}[named],
         "planarconfig": 1 if bands + alphas > 1 else None,
         "extrasamples": [0] * (bands - named) + [2] * alphas or None,
         "compression": DEFLATE,
         "resolution": metadata.dpi,
     }
+    if (size := metadata.pixel_size) and size.unit == "µm":
+        options |= {
+            "resolution": (1e4 / size.across, 1e4 / size.down),
+            "resolutionunit": "CENTIMETER",
+        }
     return Layout(options, list(range(bands + alphas)), dtype, {})
 
 
@@ -41,8 +47,7 @@ def _at_another_depth(layout: Layout, bands: int) -> Layout:
 
 def _samples(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, layout: Layout) -> Array:
     missing, photometric, alpha = layout.missing, layout.options["photometric"], metadata.alpha
-    limits = np.iinfo(dtype) if dtype.kind in "iu" else None
-    if missing is not None and limits and not limits.min <= missing <= limits.max:
+    if missing is not None and not _holds(dtype, missing):
         if pixels.isnan().any():
             raise ValueError(f"{dtype} cannot hold the no-data value {missing}")
         missing = None
@@ -61,12 +66,35 @@ def _samples(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, layout: L
     return np.moveaxis(stored, -1, 1) if layout.options["planarconfig"] == 2 else stored
 
 
+def _holds(dtype: np.dtype[Any], value: float) -> bool:
+    return dtype.kind == "f" or np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
+def _for_values(
+    tags: tiff_tags.Tags, layout: Layout, dtype: np.dtype[Any], change: Rescaling
+) -> tiff_tags.Tags:
+    """Return the tags for values of this type, which have undergone this `change`."""
+    stale = [tiff_tags.NO_DATA] * (layout.missing is not None and not _holds(dtype, layout.missing))
+    kept = [tag for tag in tags.kept if tag[0] not in stale]
+    if change != Rescaling():
+        kept = [
+            (*tag[:3], gdal.rescaled(tag[3], change), True) if tag[0] == tiff_tags.GDAL else tag
+            for tag in kept
+            if tag[0] not in tiff_tags.IMAGEJ  # they hold each channel's display range
+        ]
+    return tags._replace(kept=kept)
+
+
 def _page_tags(
-    layout: Layout, metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]
+    layout: Layout,
+    metadata: Metadata,
+    axes: dict[str, int],
+    dtype: np.dtype[Any],
+    change: Rescaling,
 ) -> list[tiff_tags.Tags]:
     """One for each directory that has tags of its own."""
     resized = page_axes(axes) != {k: n for k, n in layout.axes.items() if n > 1}
-    first, *rest = layout.tags or [_NO_TAGS]
+    first, *rest = (_for_values(tags, layout, dtype, change) for tags in layout.tags or [_NO_TAGS])
     new = axes if resized else None, dtype if dtype != layout.dtype else None
     text = tiff_stacks.updated(first.description, *new)
     entries = tiff_stacks.shaped_entries(text)
@@ -86,7 +114,9 @@ def _page_tags(
     return [first._replace(kept=kept, description=text), *others, _NO_TAGS._replace(kept=shared)]
 
 
-def losses(metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]) -> list[str]:
+def losses(
+    metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any], change: Rescaling
+) -> list[str]:
     """What a TIFF source loses by these new axes and this new type."""
     layout: Layout | None = metadata.native
     if layout is None:
@@ -96,7 +126,7 @@ def losses(metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any]) -> li
         np.prod([*layout.axes.values()]) != np.prod([*page_axes(axes).values()]),
     )
     lost = ["ImageJ's labels and colour tables"] * bool(
-        resized and any(tag[0] in tiff_tags.IMAGEJ for tag in first.kept)
+        (resized or change != Rescaling()) and any(tag[0] in tiff_tags.IMAGEJ for tag in first.kept)
     )
     lost += ["its mask"] * bool(resized and layout.masks is not None)
     calibrated = tiff_stacks.is_imagej(first.description) and b"\ncf=" in first.description
@@ -113,13 +143,18 @@ def can_pack() -> bool:
 
 
 def write(
-    file: BinaryIO, pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata, axes: dict[str, int]
+    file: BinaryIO,
+    pixels: Tensor,
+    dtype: np.dtype[Any],
+    metadata: Metadata,
+    axes: dict[str, int],
+    change: Rescaling,
 ) -> None:
     layout: Layout = metadata.native or _plain_layout(pixels, dtype, metadata)
     layout = layout if dtype == layout.dtype else _at_another_depth(layout, pixels.shape[1])
     stored, tags = (
         _samples(pixels, dtype, metadata, layout),
-        _page_tags(layout, metadata, axes, dtype),
+        _page_tags(layout, metadata, axes, dtype, change),
     )
     options: dict[str, Any] = {"iccprofile": metadata.icc, "metadata": None} | layout.options
     imagej, large = tiff_stacks.is_imagej(tags[0].description), stored.nbytes > CLASSIC_BYTES

@@ -10,7 +10,7 @@ MAKE, EXIF, COLOUR_SPACE = 0x010F, 0x8769, 0xA001
 LINEAR_CICP, LINEAR_GAMMA = 8, struct.pack(">I", 100_000)
 
 
-def _profile_is_curved(icc: bytes) -> bool | None:
+def profile_is_curved(icc: bytes) -> bool | None:
     """By its tone curve for green or grey. None if it has neither."""
     for entry in range(132, min(len(icc), 132 + 12 * int.from_bytes(icc[128:132])), 12):
         if icc[entry : entry + 4] in (b"gTRC", b"kTRC"):
@@ -37,16 +37,16 @@ def holds_display_values(picture: Picture) -> bool | None:
     """None if the tags do not tell. A PNG's gamma of 1/2.2 does not: converters add it to any data."""
     tags = picture._metadata
     chunks = dict(tags.native or ()) if picture.format == "PNG" else {}
+    colours = not tags.cmyk and picture.pixels.shape[1] in (1, 3) and picture.dtype.kind in "uf"
+    points = tags.cicp or chunks.get(b"cICP", b"")
+    if colours and len(points) > 1:
+        return points[1] != LINEAR_CICP
+    if colours and tags.icc and (curved := profile_is_curved(tags.icc)) is not None:
+        return curved
     if tags.counts or picture.format in ("FITS", "SER"):
         return False
-    if tags.cmyk or picture.dtype.kind != "u" or picture.pixels.shape[1] not in (1, 3):
+    if not colours or picture.dtype.kind != "u":
         return None
-    if tags.cicp:
-        return tags.cicp[1] != LINEAR_CICP
-    if len(chunks.get(b"cICP", b"")) > 1:
-        return chunks[b"cICP"][1] != LINEAR_CICP
-    if tags.icc and (curved := _profile_is_curved(tags.icc)) is not None:
-        return curved
     if b"sRGB" in chunks:
         return True
     if chunks.get(b"gAMA") == LINEAR_GAMMA:

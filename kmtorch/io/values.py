@@ -20,10 +20,18 @@ TAIL = 0.001  # of the pixels at each end are clipped for the eye, so that a sta
 FLUX_WARNING = 0.005  # of the light, lost to an integer type's range
 
 
+class Rescaling(NamedTuple):
+    """A stored number has become gain × itself + offset."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+
+
 class Converted(NamedTuple):
     pixels: Tensor  # 1 stands for the target's white
     remark: str | None = None
     packed: bool = False  # the pixels are in their own units, for FITS to scale
+    change: Rescaling = Rescaling()
 
 
 def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype[Any]:
@@ -66,16 +74,18 @@ def converted(
     floats, same = like.dtype.kind == "f", dtype == like.dtype
     unit = like._metadata.white or arrays.full_scale(like.dtype)
     top = white or arrays.full_scale(dtype)
+    shares = Converted(pixels, change=Rescaling(top / unit))
     if not (floats or like._metadata.counts):
-        return Converted(pixels)
+        return shares
     if same and unit == top and like.format == kind or dtype.kind == "f" and floats:
         return Converted(pixels)
     if dtype.kind == "f":
         return Converted(pixels.double() * unit)
 
     low, high = (value * unit for value in span(like.pixels))
-    if floats and (are_levels(low, high) or low == high == 0):
-        return Converted(pixels)
+    in_units = kind == "FITS" and like._metadata.has_unit  # which its header goes on naming
+    if floats and (are_levels(low, high) or low == high == 0) and not in_units:
+        return shares
     fits = np.iinfo(dtype).min <= round(low) and round(high) <= top
     fits = fits and (not floats or high - low >= LEAST_COUNTS)
     if fits and (kind in SCIENTIFIC or asked or same and unit == top):
@@ -88,12 +98,16 @@ def converted(
         return Converted(pixels.double() * unit, packed=True)
     if like.dtype.kind == "u" and high >= DARK * unit:
         remark = f"the counts do not fit {dtype.name}, and are multiplied by {top / unit:.4g}"
-        return Converted(pixels, remark if kind in SCIENTIFIC else None)
+        return shares._replace(remark=remark if kind in SCIENTIFIC else None)
 
     low, high = span(pixels, 0 if kind in SCIENTIFIC else TAIL)
     remark = f"the values from {low * unit:.6g} to {high * unit:.6g} are stretched to 0 to {top:g}"
-    stretched = (pixels.double() - low) / ((high - low) or 1)
-    return Converted(stretched.clamp(0, 1), f"{remark}; a TIFF or FITS of float32 keeps them")
+    stretched, gain = (pixels.double() - low) / ((high - low) or 1), top / ((high - low) or 1)
+    remark, change = (
+        f"{remark}; a TIFF or FITS of float32 keeps them",
+        Rescaling(gain / unit, -gain * low),
+    )
+    return Converted(stretched.clamp(0, 1), remark, change=change)
 
 
 def clipping(pixels: Tensor, dtype: np.dtype[Any]) -> str | None:

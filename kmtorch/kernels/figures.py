@@ -83,6 +83,18 @@ def half_maximum(gaussians: Gaussians) -> HalfMaximum:
     return HalfMaximum(*(figure.to(like.dtype).to(like.device) for figure in figures))
 
 
+def line_widths(gaussians: Gaussians) -> Tensor:
+    """Return the FWHM (2,) of one mixture's line spread along x and along y."""
+    log_mass, x, y, xx, _, yy = (part.detach().cpu().double() for part in gaussians)
+    means, variances, shares = torch.stack([x, y]), torch.stack([xx, yy]), log_mass.softmax(0)
+    reach = 3 * (shares * (means.square() + variances)).sum(1).sqrt()
+    places = reach[:, None] * torch.linspace(-1, 1, 32 * SAMPLES, device="cpu")
+    gaps = (places[..., None] - means[:, None]).square() / variances[:, None]
+    light = ((shares * variances.rsqrt())[:, None] * (-gaps / 2).exp()).sum(2)
+    over = light >= light.amax(1, keepdim=True) / 2
+    return places.where(over, -math.inf).amax(1) - places.where(over, math.inf).amin(1)
+
+
 def modulation(gaussians: Gaussians, size: int) -> Tensor:
     """|FK| (..., size, size), with the frequency 0 at (size // 2, size // 2)."""
     log_mass, x, y, xx, xy, yy = (part[..., None, None] for part in gaussians)

@@ -23,6 +23,7 @@ from kmtorch.optim.unrolled import Unrolled
 from kmtorch.pipeline import Given, solve, solve_images
 from kmtorch.priors.sparse import Sparse
 from kmtorch.result import Result
+from kmtorch.shared.survey import of_whole_batch
 
 _SETTINGS = (
     *("family", "prior", "last_pass", "components", "starts", "search", "rounds", "inner_steps"),
@@ -65,6 +66,7 @@ class BlindDeblur(Layer):
             solves every kernel fit to its optimum, and differentiates it there.
         gradient: "implicit" includes the kernel's dependence on the input. "fixed" treats the
             kernel as a constant, and gives the same output.
+        shared: Whether one kernel is fitted to the whole batch.
         learnable: Whether `latent_weight` and `smoothing` are parameters. With the fast method, its
             step sizes and thresholds are then parameters too.
         latent_weight: The weight of the image prior, by default the prior's own.
@@ -86,7 +88,7 @@ class BlindDeblur(Layer):
     log_step_sizes: Tensor
     log_thresholds: Tensor
     method = "mixture"  # also of a layer that an earlier release has pickled
-    _size_is_given = True
+    _size_is_given, shared = True, False
 
     def __init__(
         self,
@@ -94,6 +96,7 @@ class BlindDeblur(Layer):
         *,
         method: str = "mixture",
         gradient: str = "implicit",
+        shared: bool = False,
         learnable: bool = False,
         latent_weight: float | None = None,
         smoothing: float = 1.0,
@@ -106,6 +109,7 @@ class BlindDeblur(Layer):
         self.kernel_size = DIFFERENTIABLE.support.size if kernel_size is None else kernel_size
         self._size_is_given, self.gradient, self._overrides = kernel_size is not None, gradient, {}
         self.method = checks.choice("method", method, _METHODS)
+        self.shared = checks.flag("shared", shared)
         for name, value in settings.items():
             if isinstance(value, torch.nn.Module):
                 self.add_module(name.replace(".", "_"), value)
@@ -179,7 +183,9 @@ class BlindDeblur(Layer):
             method = replace(method, judge=judge, _unrolling=Unrolling(*factors))
         first = None if initial is None else proposed(initial, method, frames)
         noise, fixed = chosen.deviations(len(frames), frames), self.gradient == "fixed"
-        return _Call(frames, method, Given(noise, first, fixed_kernel=fixed, weight=weight))
+        given = Given(noise, first, fixed_kernel=fixed, weight=weight)
+        shared = of_whole_batch(frames, method, given) if self.shared else None
+        return _Call(frames, method, given._replace(shared=shared))
 
     def _run(self, images: Tensor, whole: bool, *options: Any) -> tuple[Tensor, Result | None]:
         """Return the images, and if wanted the `whole` result, for whose status the host has to wait."""
@@ -242,6 +248,7 @@ class BlindDeblur(Layer):
 
     def extra_repr(self) -> str:
         shown: dict[str, Any] = {"method": self.method} if self.method != "mixture" else {}
+        shown |= {"shared": True} if self.shared else {}
         shown |= {"gradient": self.gradient, "learnable": "log_smoothing" in self._parameters}
         for name in ("latent_weight", "smoothing"):
             if not (log := getattr(self, f"log_{name}")).is_meta:

@@ -22,7 +22,10 @@ def network(values: Tensor, layers: Sequence[Tensor]) -> Tensor:
 
 @cache
 def _arrays(name: str) -> list[np.ndarray]:
-    with (resources.files("kmtorch") / name).open("rb") as file, np.load(file) as arrays:
+    with (
+        (resources.files("kmtorch") / name).open("rb") as file,
+        np.load(file, allow_pickle=False) as arrays,
+    ):
         return [arrays[key] for key in arrays.files]
 
 

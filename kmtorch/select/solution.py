@@ -10,6 +10,7 @@ from kmtorch.config.methods import Method
 from kmtorch.estimate.coarse_to_fine import Estimate
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
+from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import Scene
 from kmtorch.restore.problem import Blur
@@ -52,6 +53,13 @@ class Solution(NamedTuple):
         """The kernel (B, h, h) of each image's first frame, as the mean over its channels."""
         kernel = self.kernel.detach()[:, 0]
         return kernel.mean(1) if kernel.ndim == 4 else kernel
+
+    def rows(self, rows: Tensor) -> "Solution":
+        """Return the blurs of these images, without the scene that they were found on."""
+        own = rows_of(self._replace(scene=None), rows)  # type: ignore[arg-type]
+        fields = self.blur.fields and [self.blur.fields[row] for row in rows.tolist()]
+        comparisons = tuple(rows_of(comparison, rows) for comparison in self.comparisons)
+        return own._replace(blur=own.blur._replace(fields=fields), comparisons=comparisons)
 
     def with_channels(self, kernel: Kernel) -> "Solution":
         """Return it with `kernel`, which has a row for each image, frame and channel."""

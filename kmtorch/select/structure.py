@@ -44,10 +44,14 @@ class Structure:
 
     def lacking(self, scene: Scene) -> Tensor:
         """Return which images (B,) leave the kernel open, as noise, ramps and stripes do."""
+        return self.margin(scene) < 1
+
+    def margin(self, scene: Scene) -> Tensor:
+        """Return each image's edge energy (B,) in its weaker direction, over the least that serves."""
         cell = max(1, min(2 * CELL, min(scene.frames.shape[-2:]) // 8))
         xx, xy, yy = (part.detach() for part in _tensor(scene, cell))
         gap = ((xx - yy).square() / 4 + xy.square()).sqrt()
         noise = scene.variance / (cell**2 * scene.frames.shape[1])
         weak, strong = (xx + yy) / 2 - gap - noise, (xx + yy) / 2 + gap
         least = (self.least_signal * noise + 1e-8).maximum(self.least_balance * strong)
-        return (weak < least).flatten()
+        return (weak / least).flatten()

@@ -51,6 +51,8 @@ class Record(NamedTuple):
     failed: Tensor  # (B,)
     strength: Tensor  # (B,)
     ignored: dict[str, str]
+    shared: bool = False  # the kernel was found on many images
+    left_out: str | None = None  # why these had no part in that
 
     def to(self, device: torch.device) -> "Record":
         def moved(part: Any) -> Any:
@@ -165,10 +167,18 @@ class Trace:
         """A message for each setting that had no effect on this image in particular."""
         return self._record.ignored
 
+    @property
+    def left_out(self) -> str | None:
+        """Under `shared`: why this image had no part in the fit, or None if nothing kept it out."""
+        return self._record.left_out
+
     def facts(self) -> dict[str, str]:
         """Return all but the candidates, in words."""
         masked = ", ".join(f"{100 * share:.2g} % {cause}" for cause, share in self.masked.items())
+        source = "that of all images" if self._record.shared else "its own"
+        source += f"; left out of the shared fit, since {self.left_out}" * bool(self.left_out)
         return {
+            **({"blur": source} if self._record.shared or self.left_out else {}),
             "noise": f"{self.noise:.3g}",
             "mask": masked or "empty",
             "linear light": "decoded from sRGB" if self.linear else "the values as they are",

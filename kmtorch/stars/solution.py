@@ -25,6 +25,7 @@ from kmtorch.select.trace import Comparison
 from kmtorch.select.verdict import EVEN_ODDS, Verdict, first_status
 from kmtorch.stars import psf, sources
 from kmtorch.stars.stack import Stack, Stacker, Stars
+from kmtorch.varying.solution import wanted
 
 NODES = 3  # of a field, along each side
 SHARP_PEAK = 0.34  # a pixel's share of a star whose FWHM is 1.5 px
@@ -61,7 +62,7 @@ def measure_stars(
     if watch:
         error = (stack.light - kernel.pixels).square().mean()[None]
         watch(Step(0, 0, kernel.pixels[None].clone(), scene.frames[:, 0].clone(), error, 1.0, (0,)))
-    if method.varying and method.varying.apply and method.can_vary and kernel.frames == 1:
+    if wanted(method) and kernel.frames == 1:
         # Here the stars differ by more.
         parts = replace(parts, stacker=replace(parts.stacker, scatter=2 * parts.stacker.scatter))
         with torch.no_grad():

@@ -1,6 +1,5 @@
 """A set's pairs, from its folders or from a table in any dialect; and its `scoring.json`."""
 
-import codecs
 import csv
 import io
 import json
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kmtorch.config import checks
+from kmtorch.io import stored
 from kmtorch.io.cells import unguarded
 from kmtorch.io.formats import format_of
 from kmtorch.io.picture import blaming
@@ -17,12 +17,6 @@ from kmtorch.simulate.recipe import KINDS
 from kmtorch.study.layouts import BLURRED, SHARP, laid_out
 
 COLUMNS = ("name", "blurred", "sharp", "kernel")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class Pair(NamedTuple):
@@ -46,15 +40,10 @@ class Scoring(NamedTuple):
         )
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding).replace("\x1a", "")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is not UTF-8; save the file as 'CSV UTF-8'") from None
+def _named_in(folder: Path, name: str) -> Path:
+    """Return the file of this name in `folder`, in whatever case it is spelt."""
+    others = (path for path in sorted(folder.glob("*.*")) if path.name.casefold() == name)
+    return folder / name if (folder / name).exists() else next(others, folder / name)
 
 
 def _rows(text: str) -> list[tuple[int, dict[str, str]]]:
@@ -115,7 +104,7 @@ def _locate(folder: Path, cell: str) -> Path:
 
 
 def read_pairs(folder: Path) -> list[Pair]:
-    table = folder if folder.is_file() else folder / "pairs.csv"
+    table = folder if folder.is_file() else _named_in(folder, "pairs.csv")
     pairs: dict[str, Pair] = {}
     if folder.is_dir() and not table.exists():
         with blaming(folder, "use it as a set"):
@@ -128,7 +117,7 @@ def read_pairs(folder: Path) -> list[Pair]:
                 raise ValueError("it holds no blurred images")
         return list(pairs.values())
     with blaming(table, "read it"):
-        for line, row in _rows(_decode(table.read_bytes())):
+        for line, row in _rows(stored.text(table).replace("\x1a", "")):
             for column in ("blurred", "sharp"):
                 if not row.get(column):
                     raise ValueError(f"line {line} has no {column!r} file")
@@ -146,11 +135,11 @@ def read_pairs(folder: Path) -> list[Pair]:
 
 
 def read_scoring(folder: Path) -> Scoring:
-    path = (folder.parent if folder.is_file() else folder) / "scoring.json"
+    path = _named_in(folder.parent if folder.is_file() else folder, "scoring.json")
     if not path.exists():
         return Scoring()
     with blaming(path, "read it"):
-        rules = json.loads(_decode(path.read_bytes()))
+        rules = json.loads(path.read_bytes())
         if not isinstance(rules, dict):
             raise ValueError("it holds no JSON object")
         for key in rules:

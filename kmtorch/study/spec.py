@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from kmtorch.config import checks, limits
 from kmtorch.config.configure import configure
 from kmtorch.config.settings import METHOD_NAMES, SETTINGS, checked, is_non_blind
+from kmtorch.io import stored
 from kmtorch.simulate.recipe import Recipe
 from kmtorch.study import own_methods
 from kmtorch.study.identity import is_plain, name_of
@@ -258,12 +259,8 @@ def parse(content: dict[str, Any], title: str, base: Path) -> Spec:
 
 def read_spec(path: Path) -> Spec:
     try:
-        data = path.read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return parse(tomllib.loads(text), path.stem, path.parent)
+        return parse(tomllib.loads(stored.text(path)), path.stem, path.parent)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from error
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path}: it is not UTF-8, which TOML requires") from error
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error

@@ -10,6 +10,7 @@ from kmtorch.config.methods import Method
 from kmtorch.kernels.field import Field
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
+from kmtorch.observe.scene import Scene
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.solution import Solution
 from kmtorch.varying.patches import Patches
@@ -18,48 +19,47 @@ from kmtorch.varying.variation import Variation
 LEAST_PATCHES = 4  # fewer cannot tell a field from the scene
 
 
-def _has_room(prepared: Prepared, solution: Solution, variation: Variation) -> bool:
-    *_, rows, columns = prepared.observation.frames.shape
-    counts = variation.grid.counts((rows, columns), solution.kernel.shape[-1], not variation.apply)
-    return math.prod(counts) >= LEAST_PATCHES
+def wanted(method: Method) -> Variation | None:
+    """Return the part that fits a field, if the method is to restore with one."""
+    return method.varying if method.varying and method.varying.apply and method.can_vary else None
 
 
-def _patches(
-    prepared: Prepared, solution: Solution, method: Method, variation: Variation
+def patches_of(
+    prepared: Prepared, scene: Scene, size: int, method: Method, variation: Variation
 ) -> Patches:
-    size, border = solution.kernel.shape[-1], method.schedule.border
-    observation, quick = prepared.observation, not variation.apply
-    return variation.grid(observation, method.prepare, size, border, solution.scene, quick)
+    """Cut the frames into patches for kernels of this `size`, with the noise of their `scene`."""
+    border, quick = method.schedule.border, not variation.apply
+    return variation.grid(prepared.observation, method.prepare, size, border, scene, quick)
 
 
 def varies(
     prepared: Prepared, solution: Solution, method: Method, variation: Variation
 ) -> Tensor | None:
     """Return which images' blur varies, (B,). Only photographs whose kernel is in doubt are tested."""
-    if not _has_room(prepared, solution, variation):
+    (*_, height, width), size = prepared.observation.frames.shape, solution.kernel.shape[-1]
+    if math.prod(variation.grid.counts((height, width), size, True)) < LEAST_PATCHES:
         return None
     left = solution.evidence.unexplained.exp()[:, 0]
     doubtful = (left > variation.doubt) & (solution.scene.sky.flatten() == 0)
     if rows := [row for row, flag in enumerate(doubtful.tolist()) if flag]:
         index = torch.as_tensor(rows, device=doubtful.device)
         prepared, solution = rows_of(prepared, index), rows_of(solution, index)
-        patches = _patches(prepared, solution, method, variation)
+        patches = patches_of(prepared, solution.scene, size, method, variation)
         doubtful[index] = variation.test(patches, method, method.judge, solution.kernel[:, 0])
     return doubtful
 
 
 def with_fields(
-    prepared: Prepared, uniform: Solution, free: Tensor, method: Method, variation: Variation
+    patches: Patches, uniform: Solution, free: Tensor, method: Method, variation: Variation
 ) -> Solution:
     """Return the solution with a field for each image whose field beats its `uniform` kernel.
 
     A field is a free mixture, so it starts from the loop's kernels `free`, and has to beat those.
     """
-    if not _has_room(prepared, uniform, variation):
+    if len(patches.middles) < LEAST_PATCHES:
         return uniform
-    patches = _patches(prepared, uniform, method, variation)
     lead, nodes, evidence, history = variation.fit(patches, method, method.judge, free)
-    (*_, rows, columns), middle = prepared.observation.frames.shape, nodes.halo.shape[1] // 2
+    (rows, columns), middle = patches.shape, nodes.halo.shape[1] // 2
     span, wins = (0, 0, rows - 1, columns - 1), lead > 0
     fields = tuple(Field(nodes[row], (rows, columns), span) for row in range(len(lead)))
     central = nodes[:, middle, middle : middle + 1]
