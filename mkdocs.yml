@@ -44,9 +44,11 @@ nav:
   - Using it:
       - gallery.md
       - choosing.md
+      - tutorial.md
       - cli.md
       - python.md
       - files.md
+      - calibration.md
       - layers.md
       - experiments.md
   - How it works:

@@ -14,7 +14,7 @@ from kmtorch.cli.arguments import constant
 from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
 from kmtorch.study.benchmark.scenes import photographs
 from kmtorch.study.benchmark.sets import SCORING
-from kmtorch.study.cases import band_scales
+from kmtorch.study.scoring import band_scales
 
 BATCH_VALUES, BATCH = 400_000, 24
 

@@ -12,6 +12,7 @@ that are in the public domain, under CC0, or without known copyright restriction
 import argparse
 import random
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,9 +30,9 @@ from kmtorch.select import doubt
 from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
 from kmtorch.study.benchmark.scenes import Photograph
 
-# Each with its weight among the views. The textures and the microscope's images count for less.
-FREE = {"astronaut": 4, "camera": 4, "cat": 3, "coffee": 4, "rocket": 3, "coins": 2}
-FREE |= {"brick": 2, "grass": 1, "gravel": 1, "immunohistochemistry": 2}
+# Each with its weight among the views. Soft photographs are left out, since a right kernel would
+# restore them beyond their truth, and so seem to harm them.
+FREE = {"astronaut": 4, "camera": 4, "coffee": 4, "coins": 2, "brick": 2, "grass": 1, "gravel": 1}
 VIEWS, CHUNK = 200, 1000
 LEAST_STAKE, MOST_STAKE = 0.5, 8.0  # dB that a case counts for
 MEMBERS, HIDDEN, STEPS, DECAY = 4, 48, 600, 6e-4
@@ -66,17 +67,43 @@ def views(folder: Path) -> list[Photograph]:
     return made
 
 
-def cases(chunk: int, own: list[Photograph]) -> list[Case]:
-    """Return one chunk's cases. Most large ones are left out, which teach no more than small ones."""
-    made = []
+def mixed(chunk: int, own: list[Photograph]) -> Iterator[Case]:
+    """Yield cases of all kinds, of which many have a mild blur or none, and few are large."""
     for number in range(CHUNK):
         only, photograph = {0: "none", 1: "none", 2: "mild"}.get(number % 7), number % 5 < 2
         case = draw("fit", chunk, number, own if photograph else None, only)
         if photograph and only == "none" and number % 3 == 0:  # with no noise but its own
             case = case._replace(blurred=case.sharp)
-        small = case.conditions["size"] <= 192 or number % 4 == 0
-        made += [case] * (small and case.conditions["blur"] not in OWN_SIZES)
-    return made
+        if case.conditions["size"] <= 192 or number % 4 == 0:
+            yield case
+
+
+def large(chunk: int, own: list[Photograph]) -> Iterator[Case]:
+    drawn = (draw("fit", chunk, n, own if n % 5 < 3 else None) for n in range(CHUNK))
+    return (case for case in drawn if case.conditions["size"] >= 256)
+
+
+def photographs(chunk: int, own: list[Photograph]) -> Iterator[Case]:
+    drawn = (draw("fit", chunk, number, own) for number in range(CHUNK))
+    return (case for case in drawn if case.conditions["size"] <= 192)
+
+
+def noise_free(chunk: int, own: list[Photograph]) -> Iterator[Case]:
+    """Yield images as a program blurs them. Without those, a lack of noise would mean no blur."""
+    for number in range(CHUNK):
+        case = draw("fit", chunk, number, own if number % 2 else None)
+        blur, size = case.conditions["blur"], case.conditions["size"]
+        if size <= 192 and blur not in ("partial", "chromatic") and case.sharp.isfinite().all():
+            yield case._replace(blurred=kmtorch.blur(case.sharp, case.kernel), srgb=False)
+
+
+CHUNKS = [*[mixed] * 7, *[large] * 4, noise_free, photographs]
+
+
+def is_typical(case: Case) -> bool:
+    """Return whether `measure` solves a case as the default would."""
+    scene, blur, instrument = (case.conditions[name] for name in ("scene", "blur", "instrument"))
+    return scene != "stars" and instrument != "bands" and blur not in OWN_SIZES
 
 
 def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
@@ -120,18 +147,18 @@ def train(table: Table) -> list[Tensor]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--cache", type=Path, required=True, help="a folder for the measurements")
-    parser.add_argument("--chunks", type=int, default=7, help=f"of {CHUNK} cases")
     parser.add_argument("--device", default="cpu")
     shipped = Path(kmtorch.__file__).parent / doubt.WEIGHTS
     parser.add_argument("-o", "--output", type=Path, default=shipped)
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
-    paths = [arguments.cache / f"{chunk}.pt" for chunk in range(arguments.chunks)]
+    paths = [arguments.cache / f"{chunk}.pt" for chunk in range(len(CHUNKS))]
     with tempfile.TemporaryDirectory() as folder:
         own = [] if all(map(Path.exists, paths)) else views(Path(folder))
         for chunk, path in enumerate(paths):
             if not path.exists():
-                batches = fitting_part.batches(cases(chunk, own), arguments.device, 48)
+                listed = list(filter(is_typical, CHUNKS[chunk](chunk, own)))
+                batches = fitting_part.batches(listed, arguments.device, 48)
                 each = zip(*(measure(*batch) for batch in batches), strict=True)
                 torch.save(tuple(map(torch.cat, each)), path)
     table = Table(*map(torch.cat, zip(*map(torch.load, paths), strict=True)))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from kmtorch.select.trace import Trace
     from kmtorch.study.sweep import sweep
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 __all__ = [
     "Calibration",
     "Field",

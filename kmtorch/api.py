@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeVar, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,6 @@ from kmtorch.config.configure import Configured, configure, warn
 from kmtorch.config.methods import KNOWN, Method
 from kmtorch.config.settings import NON_BLIND, SETTINGS, KnownSettings, Settings, listing
 from kmtorch.estimate.iteration import Watch
-from kmtorch.estimate.plan import groups
 from kmtorch.estimate.progress import watching
 from kmtorch.io import arrays, axes, inputs
 from kmtorch.kernels import measured
@@ -24,6 +24,7 @@ from kmtorch.kernels.given import first_guess, on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.ops import functional, runtime
 from kmtorch.ops.compiling import compiling
+from kmtorch.ops.grouping import groups
 from kmtorch.restore.problem import Blur
 from kmtorch.result import Result, join
 from kmtorch.select.trace import Trace
@@ -279,7 +280,8 @@ def blur(
         kernel: (h, w), one for each image as (B, h, w) or (B, 1, h, w), or a `Mixture`. It is
             centred at (h // 2, w // 2), and is not scaled to unit sum. For blur that varies, give a
             `Field`, one for each image, or a grid of kernels (rows, columns, h, w).
-        boundary: What lies beyond the image: "reflect", "replicate", "zeros" or "circular".
+        boundary: What lies beyond the image: "reflect", "replicate", "zeros" or "circular". With
+            "valid" nothing does, and the result is smaller by the kernel's size less one.
         per_channel: Whether each channel has a kernel of its own. The kernel is then (C, h, w) or
             (B, C, h, w), or a mixture with those leading dimensions.
         channel_axis: The axis that holds the channels, if not the usual one.
@@ -297,6 +299,10 @@ def blur(
     """
     checks.choice("boundary", boundary, functional.BOUNDARIES)
     batch, back = arrays.as_batch(images, masked=False, channel_axis=channel_axis)
+    if boundary == "valid" and (
+        np.ma.isMaskedArray(images) or getattr(images, "has_transparency_data", False)
+    ):
+        raise ValueError('boundary="valid" crops the image, which its mask or alpha would not fit')
     if checks.flag("per_channel", per_channel):
         return back(functional.convolve(batch, kernel, boundary, per_channel=True))
     functional.warn_if_ambiguous(batch, kernel, False)
@@ -317,12 +323,15 @@ def _checked_fields(fields: list[Field], device: torch.device) -> tuple[list[Fie
     return [field._to(device) for field in fields], torch.stack([on_grid(c, size) for c in centres])
 
 
-def _questioned(kernels: Tensor, images: Tensor) -> Tensor:
-    """Return a user's kernels less any wide empty margin, and warn if they look like a mistake."""
+def _question(kernels: Tensor) -> None:
+    """Warn if a user's kernels look like a mistake."""
     for fault in dict.fromkeys(
         f for k in kernels.flatten(0, 1).cpu() for f in measured.tidied(k)[1]
     ):
-        warnings.warn(f"kernel looks wrong: {fault}; io.read_kernel puts that right", stacklevel=3)
+        warnings.warn(f"kernel looks wrong: {fault}; io.read_kernel puts that right", stacklevel=4)
+
+
+def _without_margin(kernels: Tensor, images: Tensor) -> Tensor:
     padded = 2 * max(kernels.shape[-2:]) > min(images.shape[-2:])
     short = measured.trimmed(kernels) if padded else kernels
     return short if 2 * short.shape[-1] < max(kernels.shape[-2:]) else kernels
@@ -361,8 +370,14 @@ def deconvolve(
         torch.Size([1, 64, 64])
     """
     chosen = configure(KNOWN, settings, blind=False)
-    batch, back, _, origin, encoded = inputs.taken(images, channel_axis)
-    chosen, target = with_tones(chosen, encoded), device_for(images, device)
+    return run_known(inputs.taken(images, channel_axis), kernel, chosen, device_for(images, device))
+
+
+def run_known(
+    one: inputs.Input, kernel: Any, chosen: Configured, target: torch.device, tidy: bool = False
+) -> Any:
+    """Run `deconvolve` on the device `target`. Kernels that are known to be `tidy` are not examined."""
+    (batch, back, _, origin, _), chosen = one, with_tones(chosen, one.encoded)
     like = runtime.widened(batch[..., :1, :1])
     fields = None
     if chosen.method.per_channel and origin.picture and "C" in (stack := origin.picture.axes):
@@ -380,7 +395,9 @@ def deconvolve(
     if not (sums.isfinite() & (sums > 0)).all():
         raise ValueError("kernel must be finite, with a positive sum")
     if not fields and not isinstance(kernel, Mixture):
-        kernels = _questioned(kernels, batch)
+        if not tidy:
+            _question(kernels)
+        kernels = _without_margin(kernels, batch)
     functional.check_fits(batch, *kernels.shape[-2:])
     kernels = (kernels / ops.total(kernels)).expand(len(batch), -1, -1, -1)
     kernels = kernels[:, None] if kernels.shape[1] > 1 else kernels

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 VERSION = 1  # of the figures that a saved mixture carries
 GROUPS = 4  # of the tiles are fitted apart, to show what is chance
+DOUBTFUL = 0.25  # scenes, that a fit in doubt counts as; smooth ones all mislead it alike
 WIDTHS = "fwhm", "fwhm_x", "fwhm_y"
 Batches = Callable[[], Iterable[tuple[inputs.Input, Configured]]]
 
@@ -239,7 +240,8 @@ def measure(batches: Batches, chosen: Configured, device: torch.device) -> Calib
     with runtime.solving(device):
         groups = [_mixture(solution, len(used)) for solution in _by_groups(survey, used)]
     mixture = _mixture(blur.found[0], len(used))
-    figures: dict[str, Any] = intervals.intervals(mixture, groups, len(used))
+    sure = blur.found[1].status[0] in (Status.OK, Status.SHARP)
+    figures: dict[str, Any] = intervals.intervals(mixture, groups, len(used) if sure else DOUBTFUL)
     sizes, left_out = {size for size, _ in facts}, dict(sorted(left_out.items()))
     found = Calibration(mixture, **figures, left_out=left_out, used=tuple(used))
     size = sizes.pop() if len(sizes) == 1 else None

@@ -27,9 +27,10 @@ def _pair(restored: Tensor, sharp: Tensor) -> tuple[Tensor, Tensor]:
     return restored.to(dtype)[batch], sharp.to(dtype).to(restored.device)[batch]
 
 
-def _best_window(restored: Tensor, sharp: Tensor, border: int, shift: int, gain: bool) -> Tensor:
-    rows, columns = sharp.shape
-    target = sharp[border:-border, border:-border]
+def _best_windows(restored: Tensor, sharp: Tensor, border: int, shift: int, gain: bool) -> Tensor:
+    """Return the inside of each image (B, H, W), at the shift that brings it nearest to `sharp`."""
+    (count, rows, columns), device = sharp.shape, sharp.device
+    target = sharp[:, border:-border, border:-border]
     inside = functional.pad(torch.ones_like(target), [border] * 4)
     squares, values, mask, wanted = fourier.forward(
         torch.stack([restored * restored, restored, inside, sharp * inside])
@@ -37,23 +38,27 @@ def _best_window(restored: Tensor, sharp: Tensor, border: int, shift: int, gain:
     errors = fourier.correlation(
         squares * mask.conj() - 2 * values * wanted.conj(), (rows, columns), shift
     )
-    top, left = (border - shift + i for i in divmod(int(errors.argmin()), len(errors)))
-    height, width = target.shape
-    steps = [(top + y, left + x) for y in (-1, 0, 1) for x in (-1, 0, 1)]
-    windows = torch.stack([restored[y : y + height, x : x + width] for y, x in steps]).flatten(1)
+    place, (height, width) = errors.flatten(1).argmin(1), target.shape[1:]
+    top, left = (
+        border - shift - 1 + i for i in (place // (2 * shift + 1), place % (2 * shift + 1))
+    )
+    every = torch.arange(count, device=device)
+    around = restored.unfold(1, height + 2, 1).unfold(2, width + 2, 1)[every, top, left]
+    windows = around.unfold(1, height, 1).unfold(2, width, 1).reshape(count, 9, -1)
     # Every quarter-pixel shift blends those nine windows, so its error follows from their Gram matrix.
-    grid = torch.arange(-4, 5, device=sharp.device, dtype=sharp.dtype) / 4
+    grid = torch.arange(-4, 5, device=device, dtype=sharp.dtype) / 4
     taps = (1 - (grid[1:-1, None] - grid[::4]).abs()).clamp_min(0)
-    blends = torch.kron(taps, taps)
+    blends, flat = torch.kron(taps, taps), target.flatten(1)[:, None]
     if gain:
-        windows = windows - windows.mean(1, keepdim=True)
-        power = ((blends @ (windows @ windows.T)) * blends).sum(1).clamp_min(1e-30)
-        match = blends @ (windows @ target.flatten())
-        best = (match.square() / power).argmax()
-        return (blends[best] @ windows).view_as(target) * (match / power)[best] + target.mean()
-    differences = windows - target.flatten()
-    best = ((blends @ (differences @ differences.T)) * blends).sum(1).argmin()
-    return (blends[best] @ windows).view_as(target)
+        windows = windows - windows.mean(2, keepdim=True)
+        power = ((blends @ (windows @ windows.mT)) * blends).sum(2).clamp_min(1e-30)
+        match = (blends @ (windows @ flat.mT))[..., 0]
+        best = (match.square() / power).argmax(1)
+        moved = (blends[best] * (match / power)[every, best, None])[:, None] @ windows
+        return moved.view_as(target) + ops.average(target)
+    differences = windows - flat
+    best = ((blends @ (differences @ differences.mT)) * blends).sum(2).argmin(1)
+    return (blends[best, None] @ windows).view_as(target)
 
 
 def align(
@@ -85,9 +90,7 @@ def align(
     a, b = (images.mean(1) for images in _pair(restored, sharp))
     if min(a.shape[1:]) < 2 * border + _WINDOW:
         raise ValueError(f"aligning needs images of at least {2 * border + _WINDOW} pixels a side")
-    moved = torch.stack(
-        [_best_window(x, y, border, shift, gain) for x, y in zip(a, b, strict=True)]
-    )
+    moved = _best_windows(a, b, border, shift, gain)
     pair = moved[:, None], b[:, None, border:-border, border:-border]
     return pair if restored.ndim == 4 else (pair[0][0, 0], pair[1][0, 0])
 

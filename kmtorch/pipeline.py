@@ -16,7 +16,7 @@ from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.channels import aligned, channel_kernels
 from kmtorch.estimate.coarse_to_fine import Estimate, estimate
 from kmtorch.estimate.iteration import Step, Watch
-from kmtorch.estimate.plan import Plan, entrants, groups, known_plans, plans, search_problem
+from kmtorch.estimate.plan import Plan, entrants, known_plans, plans, search_problem, suited
 from kmtorch.estimate.search import Proposal
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
@@ -25,6 +25,7 @@ from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import Scene
+from kmtorch.ops.grouping import groups
 from kmtorch.restore.problem import Blur
 from kmtorch.result import Result, join
 from kmtorch.select.finalists import best_of
@@ -49,6 +50,7 @@ class Given(NamedTuple):
     known: Blur | None = None  # its kernels are (B, 1, h, w) or (B, 1, C, h, w), with unit sums
     probe: Entrant | None = None  # what measuring the grid's size has found
     shared: SharedBlur | None = None
+    filled: Tensor | None = None  # in the frames' shape: true on the gaps that a layer has filled
 
     def rows(self, rows: Sequence[int], frames: int) -> "Given":
         """Return what is given of these images, which have so many `frames` each."""
@@ -118,7 +120,8 @@ def _observe(frames: Tensor, method: Method, given: Given) -> Iterator[_Group]:
     known = given.known
     size = max(known.kernel.shape[-2:]) if known else method.support.largest
     colour = method.latent.colour and not known
-    prepared = method.prepare.observe(frames, given.noise, size, colour, method.linear is True)
+    decoded = method.linear is True
+    prepared = method.prepare.observe(frames, given.noise, size, colour, decoded, given.filled)
     return _split(prepared, method, given)
 
 
@@ -149,13 +152,14 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
     rows, prepared, (method, size, shown, star_field, *_), given = group
     if given.shared and group.plan.shares:
         return given.shared.for_images(len(rows))
-    if star_field is not None:
-        return measure_stars(prepared, method, given.watch)
+    if star_field:
+        return measure_stars(prepared, method, size, given.watch)
     scene = method.prepare.region.scene(prepared.roi, size)._replace(weight=given.weight)
     colour = None
     if method.per_channel:
         colour = aligned(method.prepare.in_colour(prepared.observation, size), size)
         scene = colour.like(scene)
+    group = group._replace(plan=group.plan._replace(method=suited(method, scene)))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         found, proposals = _estimate(scene, group)
         solution = _select(scene, found, proposals, group)
@@ -265,12 +269,12 @@ def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
         noise=noise.detach(),
         mask=prepared.observation.picture_of_mask(),
         linear=stats.decoded,
-        size=size if star_field is None else kernel.shape[-1],
+        size=size,
         comparisons=(*solution.comparisons, last),
         stop=solution.stop,
         failed=solution.failed,
         strength=verdict.strength,
-        ignored={} if star_field is None else method._idle_on_stars,
+        ignored=method._idle_on_stars if star_field else {},
         shared=shares,
         left_out=fault,
     )

@@ -1,5 +1,6 @@
 """torchvision v2 transforms. They change images and videos, and leave masks and boxes alone."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from kmtorch.api import Device, blur, deblur
 from kmtorch.config import checks, registry
 from kmtorch.config.configure import configure
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
+from kmtorch.kernels.mixture import Mixture, from_gaussians, with_impulses
 from kmtorch.libraries import needed
 from kmtorch.ops import dot, runtime
 
@@ -21,12 +23,22 @@ __all__ = ["Deblur", "RandomMixtureBlur"]
 _PER_CALL = ("initial", "callback", "progress")
 
 
+def _is_image(item: Any) -> bool:
+    typed = isinstance(item, tv_tensors.TVTensor)
+    kind = not typed or isinstance(item, tv_tensors.Image | tv_tensors.Video)
+    return isinstance(item, Image.Image) or (item.ndim >= 2 and kind)
+
+
+def _samples(item: Any) -> tuple[int, ...]:
+    """Return the leading dimensions of a batch of images or of videos."""
+    return tuple(getattr(item, "shape", ())[: -4 if isinstance(item, tv_tensors.Video) else -3])
+
+
 def _apply(operation: Callable[[Any], Any], item: Any) -> Any:
     """Run `operation` on an image of any dtype and leading dimensions; pass anything else on."""
     if isinstance(item, Image.Image):
         return operation(item)
-    typed = isinstance(item, tv_tensors.TVTensor)
-    if item.ndim < 2 or (typed and not isinstance(item, tv_tensors.Image | tv_tensors.Video)):
+    if not _is_image(item):
         return item
     plain = item.as_subclass(Tensor)
     plain = plain.flatten(0, -4) if plain.ndim > 4 else plain
@@ -36,14 +48,14 @@ def _apply(operation: Callable[[Any], Any], item: Any) -> Any:
         limits = torch.iinfo(plain.dtype)
         result = operation(plain.float()).round().clamp(limits.min, limits.max).to(plain.dtype)
     result = result.reshape(item.shape)
-    return tv_tensors.wrap(result, like=item) if typed else result
+    return tv_tensors.wrap(result, like=item) if isinstance(item, tv_tensors.TVTensor) else result
 
 
 class RandomMixtureBlur(v2.Transform):  # type: ignore[misc, name-defined]
-    """A torchvision transform that blurs a sample by one random mixture.
+    """A torchvision transform that blurs each sample by a random mixture of its own.
 
     The mixture comes from torch's global generator. Its centroid is at the kernel's centre, so
-    masks and boxes still fit.
+    masks and boxes still fit. In a batch each image is a sample, and a video's frames share one.
 
     Args:
         kernel_size: The side of the kernel's grid, which is odd.
@@ -52,13 +64,20 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc, name-defined]
         sigma: The range that their width is drawn from, in pixels.
         p: The probability that a sample is blurred.
 
+    Attributes:
+        mixture: The `Mixture` that the last call drew, with the leading dimensions of its batch. A
+            sample that was left alone has a kernel of one pixel.
+
     Raises:
         ValueError: For a wrong value.
 
     Examples:
-        >>> kmtorch.transforms.RandomMixtureBlur(9)(torch.rand(3, 32, 32)).shape
-        torch.Size([3, 32, 32])
+        >>> augment = kmtorch.transforms.RandomMixtureBlur(9)
+        >>> augment(torch.rand(4, 3, 32, 32)).shape, augment.mixture.render().shape
+        (torch.Size([4, 3, 32, 32]), torch.Size([4, 9, 9]))
     """
+
+    mixture: Mixture | None = None
 
     def __init__(
         self,
@@ -82,21 +101,34 @@ class RandomMixtureBlur(v2.Transform):  # type: ignore[misc, name-defined]
             raise ValueError(f"p must be at most 1, got {p}")
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        chance, draw = torch.rand(2, device="cpu").tolist()
-        if chance >= self.p:
-            return {"kernel": None}
-        sigma = self.sigma[0] + draw * (self.sigma[1] - self.sigma[0])
-        spread = min(2 * sigma, self.kernel_size / 6)
+        leads = {_samples(item) for item in flat_inputs if _is_image(item)} - {()}
+        if len(leads) > 1:
+            raise ValueError(f"the batches must be of one length, got {sorted(leads)}")
+        lead = leads.pop() if leads else ()
+        chance, draw = torch.rand(2, math.prod(lead), device="cpu")
         family = registry.build(registry.FAMILIES, "family", self.family)
-        parameters = family.random((self.components,), sigma, spread, None)
-        log_mass, x, y, *covariance = family.gaussians(parameters)
-        share = log_mass.softmax(0)
+        sigmas = (self.sigma[0] + draw * (self.sigma[1] - self.sigma[0])).tolist()
+        each = (
+            family.random((self.components,), s, min(2 * s, self.kernel_size / 6), None)
+            for s in sigmas
+        )
+        log_mass, x, y, *covariance = family.gaussians(torch.stack(list(each)))
+        share, skipped = log_mass.softmax(1), chance >= self.p
         centred = Gaussians(log_mass, x - dot(share, x), y - dot(share, y), *covariance)
-        return {"kernel": to_kernel(centred, self.kernel_size)}
+        mixture = from_gaussians(centred, torch.zeros_like(draw), self.kernel_size, self.family)
+        self.mixture = with_impulses(mixture, skipped)._shaped(*lead)
+        return {"kernels": to_kernel(centred, self.kernel_size), "skipped": skipped}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        kernel = params["kernel"]
-        return inpt if kernel is None else _apply(lambda images: blur(images, kernel), inpt)
+        kernels, skipped = params["kernels"], params["skipped"]
+
+        def blurred(images: Any) -> Any:
+            if len(kernels) == 1 or not _samples(inpt):
+                return images if skipped[0] else blur(images, kernels[0])
+            own, left = (x.repeat_interleave(len(images) // len(x), 0) for x in (kernels, skipped))
+            return images.where(left.to(images.device)[:, None, None, None], blur(images, own))
+
+        return inpt if skipped.all() else _apply(blurred, inpt)
 
 
 class Deblur(v2.Transform):  # type: ignore[misc, name-defined]

@@ -1,4 +1,4 @@
-"""A machine with torch, numpy, Pillow, tifffile, matplotlib and rich, and nothing else."""
+"""A machine with torch, numpy, Pillow, tifffile, matplotlib, pandas and rich, and nothing else."""
 
 import subprocess
 import sys
@@ -11,7 +11,7 @@ from kmtorch import io
 from kmtorch.io import png
 from tests.helpers import content, imagecodecs, noise
 
-ABSENT = "imagecodecs", "shtab", "astropy", "av", "distributed", "torchvision"
+ABSENT = "imagecodecs", "shtab", "astropy", "av", "distributed", "torchvision", "tabulate"
 SCRIPT = f"""
 import sys
 sys.modules.update(dict.fromkeys({ABSENT}))
@@ -32,7 +32,7 @@ def test_the_commands_run_and_a_missing_library_is_named(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True, text=True
     )
-    for name in ("imagecodecs", "astropy", "shtab", "torchvision"):
+    for name in ("imagecodecs", "astropy", "shtab", "torchvision", "tabulate"):
         assert f"needs {name}: pip install {name}" in done.stderr, done.stderr
 
 

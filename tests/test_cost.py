@@ -1,9 +1,17 @@
 """What decides speed on a GPU, counted rather than timed."""
 
 import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._pytree import tree_map_only
 
 import kmtorch
 from experiments.counting import count
+from experiments.drawn_sky import expose
+from kmtorch import pipeline, simulate
+from kmtorch.config import constants
+from kmtorch.config.methods import MIXTURE
+from kmtorch.estimate import plan
 from kmtorch.optim.batched import CHECK_EVERY
 from tests.helpers import QUICK, shaken, turbulent
 
@@ -36,10 +44,32 @@ def test_a_long_fit_checks_convergence_every_few_steps():
     assert 0 < long.synchronisations - base.synchronisations <= (3 * 30 + 2) / CHECK_EVERY
 
 
-def test_the_default_dispatches_under_60_000_operations():
+def test_the_default_with_its_search_dispatches_under_70_000_operations():
     images = turbulent(2, 10, 160)[0]
     kmtorch.deblur(images, rounds=1)  # fills the tables
-    assert count(lambda: kmtorch.deblur(images, search=False)).operations < 60_000
+    assert count(lambda: kmtorch.deblur(images)).operations < 70_000
+
+
+def test_the_estimate_runs_without_any_data():
+    """A wait for the host or a branch on a value raises under this mode."""
+    images = kmtorch.blur(simulate.text_page(96), torch.full((3, 3), 1 / 9)).expand(2, 1, 1, -1, -1)
+    method = constants.replaced(MIXTURE, "schedule.rounds", 1)
+    method = constants.replaced(method, "search.candidates.spectral.steps", 2)
+    (group,) = pipeline._observe(images, method, pipeline.Given())
+    seen = method.prepare.region.scene(group.prepared.roi, group.plan.size)
+    group = group._replace(plan=group.plan._replace(method=plan.suited(group.plan.method, seen)))
+    with torch.no_grad(), FakeTensorMode() as mode:
+        seen = tree_map_only(torch.Tensor, mode.from_tensor, seen)
+        solution = pipeline._select(seen, *pipeline._estimate(seen, group), group)
+    assert solution.kernel.shape == (2, 1, 31, 31)
+    assert {"spectral", "point, on ground"} < set(solution.comparisons[0].names)
+
+
+def test_star_fields_share_a_batch():
+    fields = torch.stack([torch.from_numpy(expose(seed).counts) for seed in range(8)])[:, None]
+    one, eight = (count(lambda x=x: kmtorch.deblur(x)) for x in (fields[:1], fields))
+    assert eight.operations < 1.5 * one.operations
+    assert eight.synchronisations < 1.5 * one.synchronisations
 
 
 def test_images_with_different_bars_share_a_batch():

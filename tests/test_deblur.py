@@ -126,8 +126,9 @@ def test_photon_noise_is_told_from_read_noise():
 
 
 def test_flux_and_position_are_kept():
-    blurred = turbulent(side=160)[0][0, 0].double()
+    blurred, sharp = (images.double().squeeze() for images in turbulent(side=160))
     restored = kmtorch.deblur(blurred).image
+    assert gain(restored, blurred, sharp) > 2
     assert restored.sum() == pytest.approx(blurred.sum().item(), rel=1e-3)
     for dim in (0, 1):
         before, after = (

@@ -39,6 +39,13 @@ def compressed():
     return simulate.Instrument(jpeg=90)(simulate.dead_leaves(128, seed=2), kernel), kernel
 
 
+@pytest.mark.parametrize("method", ["mixture", "fast"])
+def test_a_blurred_image_without_any_noise_is_not_called_sharp(method):
+    sharp = torch.stack([shaken(seed)[1] for seed in range(3)])
+    blurred = kmtorch.blur(sharp, simulate.shake_kernels(3, 7))
+    assert "sharp" not in kmtorch.deblur(blurred, method, kernel_size=15).status
+
+
 def test_a_tensor_is_not_decoded_for_its_jpeg_blocks():
     blurred, kernel = compressed()
     assert kmtorch.deconvolve(blurred, kernel).equal(

@@ -35,7 +35,7 @@ def test_pillow_images_and_videos():
     restored = Deblur(**QUICK)(v2.functional.to_pil_image(blurred.clamp(0, 1)))
     assert gain(v2.functional.pil_to_tensor(restored) / 255, blurred, sharp) > 4
     video = RandomMixtureBlur(9)(tv_tensors.Video(sharp.expand(2, 2, -1, -1, -1)))
-    torch.testing.assert_close(video[0, 0], video[1, 1])
+    torch.testing.assert_close(video[:, 0], video[:, 1])
 
 
 class Samples:

@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for library in ("tifffile", "imagecodecs"):
             logging.getLogger(library).setLevel(logging.CRITICAL)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="PIL|astropy|matplotlib|kmtorch.study.report")
+            warnings.filterwarnings("ignore", module="PIL|astropy|matplotlib|kmtorch.study.report$")
             warnings.simplefilter("ignore", IgnoredSettingWarning)  # each command says those once
             warnings.showwarning = _show_warning
             return import_module(f"kmtorch.cli.{arguments.command}").run(arguments)

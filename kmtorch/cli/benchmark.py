@@ -31,13 +31,14 @@ def run(arguments: Namespace) -> int:
         other = arguments.against and report.read_run(arguments.against, source.name)
     with console.progress("drawing", count) as advance:
         spec = benchmark_spec(source, count, output / "sets", method, settings, advance)
-    job = Sweep(spec, output, arguments.device, arguments.scheduler)
+    job = Sweep(spec, output, arguments.device, arguments.scheduler, arguments.batch_size)
     rows = run_sweep(job, arguments.retry_failed)
-    tables = [report.summary(rows), report.confidences(rows)]
-    tables += [report.comparison(rows, other)] if other else []
-    report.write_report(output, rows, tables)
+    frame = report.framed(rows)
+    tables = [report.summary(frame), report.confidences(frame)]
+    tables += [] if other is None else [report.comparison(frame, other)]
+    report.write_report(output, frame, tables)
     for table in tables:
         print(f"\n{table.title}")
-        console.show(table)
+        console.show(table.frame)
     print(f"\nReport: {output / 'report.html'}")
     return exit_status(rows)

@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> int:
     for path, why in found.unread:
         ledger.skip(path, why)
     inputs, names, faults = (
-        Inputs(jobs, arguments, ledger, 0),
+        Inputs(jobs, arguments, ledger, device),
         list[str](),
         dict[Path, ValueError](),
     )

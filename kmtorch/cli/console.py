@@ -11,7 +11,6 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from kmtorch.cli.arguments import usage
 from kmtorch.config.configure import configure
-from kmtorch.study.statistics import Table
 
 
 def _printable(text: str) -> str:
@@ -46,8 +45,6 @@ def progress(label: str, total: int, quiet: bool = False) -> Iterator[Callable[[
         yield lambda count: bar.advance(task, count)
 
 
-def show(table: Table) -> None:
-    lines = [[_printable(cell) for cell in cells] for cells in (table.header, *table.body)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for cells in lines:
-        print("  ".join(c.ljust(width) for c, width in zip(cells, widths, strict=True)).rstrip())
+def show(frame: Any) -> None:
+    """Print a pandas frame of text."""
+    print(frame.map(_printable).rename(columns=_printable).to_string(index=False))

@@ -4,9 +4,10 @@ import time
 import warnings
 from argparse import Namespace
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -17,25 +18,24 @@ from kmtorch.api import deconvolve, find_shared, in_batches, run_blind
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
 from kmtorch.cli.arguments import as_flags, usage
-from kmtorch.cli.inputs import Inputs, Item
+from kmtorch.cli.inputs import CPU_VALUES, Inputs, Item
 from kmtorch.cli.jobs import EARLIER_RESULT, Found, find_jobs, identity, names_one_file
 from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.cli.places import Places
 from kmtorch.config.configure import configure, with_tags
-from kmtorch.estimate.plan import groups
 from kmtorch.io import axes, side_files
 from kmtorch.io.formats import format_of
 from kmtorch.io.inputs import Input
 from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.ops.grouping import groups
 from kmtorch.ops.runtime import check_alive, pick_device
 from kmtorch.result import Result
 from kmtorch.shared.blur import SharedBlur
 
-# Pixels × channels per batch. On a CPU, larger batches only fall out of the cache.
-BATCH_VALUES = {"cpu": 1_400_000, "gpu": 16_000_000}
+WRITERS = 4
 LARGE_VALUES = 2**24  # such an image is written out before the next is begun, to bound memory
 T = TypeVar("T")
 
@@ -68,14 +68,13 @@ class Command:
                 for job in jobs
             ]
         self.ledger = Ledger(None, arguments.quiet, arguments.explain)
-        budget = BATCH_VALUES["cpu" if self.device.type == "cpu" else "gpu"]
         self.given = {identity(path) for path in (arguments.kernel, arguments.mask) if path}
         protected = (self.given | {identity(job.source) for job in jobs}) - {None}
         protected |= {identity(path) for path, why in found.unread if why != EARLIER_RESULT} - {
             None
         }
         self.places = Places(jobs, protected, self.ledger, arguments.overwrite)
-        self.inputs = Inputs(jobs, arguments, self.ledger, budget)
+        self.inputs = Inputs(jobs, arguments, self.ledger, self.device)
         self.ledger.log = Log(arguments.log, arguments.overwrite) if arguments.log else None
         for remark in self.kernel.remarks if self.kernel else ():
             self.ledger.remark(f"{arguments.kernel}: {remark}")
@@ -215,7 +214,7 @@ class Command:
         """Small batches in twos on a CPU: much of a kernel fit cannot use a second thread."""
         held: tuple[list[Item], ...] = ()
         for items in batches:
-            small = sum(item.picture.pixels.numel() for item in items) <= self.inputs.budget
+            small = sum(item.picture.pixels.numel() for item in items) <= CPU_VALUES
             small = small and not items[0].bursts
             if not (small and self.device.type == "cpu" and self.threads > 1):
                 yield (items,)
@@ -236,7 +235,8 @@ class Command:
         finally:
             torch.set_num_threads(self.threads)
 
-    def write(self, item: Item, restored: Restored) -> None:
+    def write(self, item: Item, restored: Restored) -> Callable[[], None]:
+        """Write one result, and return what enters it in the ledger, which keeps the inputs' order."""
         source, target, *_ = item.job
         known = self.kernel and self.kernel.blur
         blurs = (result.mixture if result else known for result in restored.results)
@@ -245,16 +245,20 @@ class Command:
         try:
             written = save(item.job, item.picture, restored, self.arguments, self.places, psfs)
         except io.FileError as error:
-            self.ledger.fail(source, error)
-        else:
-            remarks = [*item.remarks, *restored.remarks, *(f"{target}: {r}" for r in written)]
-            self.ledger.done(source, target, restored.results, psfs, restored.seconds, remarks)
-            if not self.arguments.output:
-                self.ledger.remark(f"{source}: its result is {target}")
+            return partial(self.ledger.fail, source, error)
+        remarks = [*item.remarks, *restored.remarks, *(f"{target}: {r}" for r in written)]
+        remarks += [f"{source}: its result is {target}"] * (not self.arguments.output)
+        done = source, target, restored.results, psfs, restored.seconds, remarks
+        return partial(self.ledger.done, *done)
 
     def run(self) -> int:
-        reader, writer, inputs = ThreadPoolExecutor(1), ThreadPoolExecutor(1), self.inputs
-        writing: deque[Future[None]] = deque()
+        reader, clerk, inputs = ThreadPoolExecutor(1), ThreadPoolExecutor(1), self.inputs
+        writers, writing = ThreadPoolExecutor(WRITERS), deque[Future[None]]()
+
+        def hand_over(item: Item, restored: Restored) -> Future[None]:
+            written = writers.submit(self.write, item, restored)
+            return clerk.submit(lambda: written.result()())
+
         bar = console.progress("deblurring", len(inputs.jobs), self.arguments.quiet)
         with closing(self.ledger), bar as self.ledger.advance:
             try:
@@ -263,15 +267,15 @@ class Command:
                     done = self.side_by_side(*group) if len(group) > 1 else self.attempt(*group)
                     while writing:
                         writing.popleft().result()
-                    writing.extend(writer.submit(self.write, *pair) for pair in done)
+                    writing.extend(hand_over(*pair) for pair in done)
                     large = any(item.picture.pixels.numel() > LARGE_VALUES for item, _ in done)
                     del done, group
                     while large and writing:
                         writing.popleft().result()
             finally:
                 inputs.jobs.clear()  # stops the reader; finished images are still written
-                reader.shutdown()
-                writer.shutdown()
+                for pool in (reader, writers, clerk):
+                    pool.shutdown()
         for future in writing:
             future.result()
         return int(self.ledger.counts["failed"] > 0)

@@ -120,7 +120,7 @@ def _deblur(parser: Parser, full: bool) -> None:
     files, blur, run = map(parser.add_argument_group, ("files", "the blur", "the run"))
     add = files.add_argument
     add("inputs", nargs="+", type=Path, metavar="INPUT", help="a file, a folder or a wildcard")
-    where = "a folder, or a file name for one result (default: NAME_deblurred beside each input)"
+    where = "a folder or a file name (default: NAME_deblurred)"
     files.add_argument("-o", "--output", type=Path, help=where)
     suffixes = [suffix[1:] for suffix in SUFFIXES]
     add("--format", choices=suffixes, metavar="SUFFIX", help="such as tif (default: the input's)")
@@ -143,9 +143,19 @@ def _deblur(parser: Parser, full: bool) -> None:
     add = run.add_argument
     add("--log", type=Path, metavar="FILE", help="a row for each image: .csv or .jsonl")
     add("--explain", action="store_true", help="print what was observed, tried and chosen")
-    add("-q", "--quiet", action="store_true", help="print nothing but failures")
+    add(
+        "-q",
+        "--quiet",
+        action="store_true",
+        help="print only failures, and settings that have no effect",
+    )
     _add_device(run)
-    add("--batch-size", type=int, metavar="N", help=rare("images at once (default: by their size)"))
+    add(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help=rare("images at once (default: by the free memory)"),
+    )
     _add_settings(parser, full, blur)
 
 
@@ -184,12 +194,15 @@ def _sweep(parser: Parser, full: bool) -> None:
     add("spec", type=Path, metavar="SPEC.toml")
     _add_output(parser, "the folder for results; a sweep there is continued")
     add("--set", type=Path, action="append", dest="sets", help="use this set and not the spec's")
+    text = "solve only this row of results.csv again, from 0, and show its trace and pictures"
+    add("--replay", type=int, metavar="ROW", help=text)
     _add_running(parser)
 
 
 def _add_running(parser: Parser) -> None:
     add = parser.add_argument
     add("--scheduler", metavar="ADDRESS", help="of dask.distributed; by default run here")
+    add("--batch-size", type=int, metavar="N", help="cases at once (default: by the free memory)")
     add("--retry-failed", action="store_true", help="run recorded failures again")
     text = "auto, cpu, cuda, cuda:N or mps; several, as in cuda:0,cuda:1, get a worker each"
     _completed(

@@ -21,8 +21,9 @@ from kmtorch.io.inputs import Input, taken
 from kmtorch.io.kernel_files import mask_for
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.ops.functional import check_fits
+from kmtorch.ops.runtime import capacity
 
-LARGEST_BATCH = 32
+CPU_BATCH, CPU_VALUES = 32, 1_400_000  # images, and their values; more only fall out of the cache
 SAME_LEVEL = 0.02  # a burst's frames differ by less in their means, and colours by more
 
 
@@ -43,9 +44,11 @@ def _are_frames(picture: io.Picture) -> bool:
 
 
 class Inputs:
-    def __init__(self, jobs: list[Job], arguments: Namespace, ledger: Ledger, budget: int) -> None:
-        """`budget` is a batch's pixels × channels."""
-        self.jobs, self.arguments, self.ledger, self.budget = jobs, arguments, ledger, budget
+    def __init__(
+        self, jobs: list[Job], arguments: Namespace, ledger: Ledger, device: torch.device
+    ) -> None:
+        self.jobs, self.arguments, self.ledger, self.device = jobs, arguments, ledger, device
+        self.rooms: dict[int, int] = {}  # by an image's values, as of the first, when no batch runs
         self.smallest = configure(arguments.method, arguments.settings).method.support.smallest
         self.mask = (
             io.read(arguments.mask, max_pixels=arguments.max_pixels) if arguments.mask else None
@@ -107,8 +110,12 @@ class Inputs:
                 yield f"{job.source}{f', page {page}' * several}", channel, one
 
     def capacity(self, pixels: Tensor) -> int:
-        fitting = min(LARGEST_BATCH, max(1, self.budget // pixels[0].numel()))
-        return self.arguments.batch_size or fitting
+        if (values := pixels[0].numel()) not in self.rooms:
+            on_cpu = min(CPU_BATCH, max(1, CPU_VALUES // values))
+            self.rooms[values] = (
+                on_cpu if self.device.type == "cpu" else capacity(pixels[0], self.device)
+            )
+        return self.arguments.batch_size or self.rooms[values]
 
     def batches(self, places: Places) -> Iterator[list[Item]]:
         """Images of one shape together, with a bounded amount waiting."""

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from kmtorch.cli import console
 from kmtorch.cli.arguments import UsageError
-from kmtorch.study.cases import Record
 from kmtorch.study.report import write_report
+from kmtorch.study.scoring import Record
 from kmtorch.study.spec import named_sets, read_spec
 from kmtorch.study.sweep import Sweep
 
@@ -18,14 +18,19 @@ def run(arguments: Namespace) -> int:
     try:
         spec = read_spec(arguments.spec)
         spec = replace(spec, sets=named_sets(arguments.sets)) if arguments.sets else spec
-        job = Sweep(spec, output, arguments.device, arguments.scheduler)
+        job = Sweep(spec, output, arguments.device, arguments.scheduler, arguments.batch_size)
     except (TypeError, ValueError) as error:  # as `usage`, but a spec has settings and no flags
         raise UsageError(str(error)) from error
     for message in spec.ignored:
         console.say(message)
 
+    if arguments.replay is not None:
+        result, path = job.replay(arguments.replay)
+        console.explain(f"row {arguments.replay}: {result.status}", repr(result.trace or ""))
+        print(f"Pictures: {path}")
+        return 0
     rows = run_sweep(job, arguments.retry_failed)
-    console.show(write_report(output, spec, rows, job.columns))
+    console.show(write_report(output, spec, rows, job.columns).frame)
     print(f"Report: {output / 'report.html'}")
     return exit_status(rows)
 

@@ -87,7 +87,10 @@ def configure(
             chosen = written
         else:
             _check_name(name, chosen, given, others)
-            ignored[name] = f"{name} is ignored: {label}, as set here, has no such part or constant"
+            if given[name] not in (None, constants.OFF):  # a part that is absent is off already
+                ignored[name] = (
+                    f"{name} is ignored: {label}, as set here, has no such part or constant"
+                )
     if isinstance(chosen.kernel, MixtureKernel):
         checks.drawable(chosen.kernel.components, chosen.support.largest)
     for name, reason in _idle(chosen, given, blind, burst, guessed):

@@ -1,8 +1,9 @@
 """The loop on every scale in turn, for all entrants of all images in one batch."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ class CoarseToFine:
         watch: Watch | None = None,
     ) -> None:
         self.scene, self.loop, self.scales = scene, loop, loop.schedule.scales(size)
-        self.waiting = sorted(entrants, key=lambda one: loop.schedule.entry(one, self.scales))
+        self.entrants = sorted(entrants, key=lambda one: loop.schedule.entry(one, self.scales))
         self.joined: list[Entrant] = []
         last = loop.schedule.last(scene.spectrum.bandwidth.detach(), self.scales)
         self.state = IterationState(loop.schedule, loop.latent, scene, last, watch)
@@ -61,14 +62,15 @@ class CoarseToFine:
         """Run the loop on every scale up to and including `last`."""
         schedule = self.loop.schedule
         if self.reached is None:
-            first = schedule.entry(self.waiting[0], self.scales)
+            first = schedule.entry(self.entrants[0], self.scales)
         else:
             first = self.reached.number + 1
         for scale in self.scales[first : last.number + 1]:
             if self.reached is not None:
                 self.kernel = schedule.upsampled(self.kernel, self.reached, scale)
-            while self.waiting and schedule.entry(self.waiting[0], self.scales) == scale.number:
-                self._join(self.waiting.pop(0), scale)
+            due = [one for one in self.entrants if schedule.entry(one, self.scales) == scale.number]
+            for entrant, state in zip(due, self._states(due, scale), strict=True):
+                self._join(entrant, state, scale)
             if schedule.fits_on(scale):
                 scene = self.scene.zoomed(scale.zoom)
                 scene = scene if self.images is self.every else rows_of(scene, self.images)
@@ -98,16 +100,27 @@ class CoarseToFine:
         history = torch.stack(self.state.history, 1)
         return Estimate(kernel, weight / self.loop.latent.weight, history, (self.comparison,), stop)
 
-    def _join(self, entrant: Entrant, scale: Scale) -> None:
+    def _states(self, entrants: list[Entrant], scale: Scale) -> Iterator[Tensor]:
+        """Yield the entrants' first states. Kernels that are alike are imitated as one batch."""
         model, schedule, frames = self.loop.kernel, self.loop.schedule, self.scene.frames
+
+        def kind(one: Entrant) -> object:
+            return (one.zoom, one.kernels.shape) if isinstance(one.kernels, Tensor) else id(one)
+
+        for _, group in itertools.groupby(entrants, kind):
+            first, *_ = alike = list(group)
+            if first.kernels is None:
+                sigma = schedule.first_sigma(scale.full_size)
+                start = Start(sigma, first.start, schedule.start_count, schedule.seed, scale.size)
+                yield model.first(start, frames).repeat(frames.shape[:2].numel(), 1, 1)
+            else:
+                each: Any = [one.kernels for one in alike]
+                given, zoom = torch.cat(each) if each[1:] else each[0], scale.zoom / first.zoom
+                yield from model.imitation(given, scale.size, zoom, scale.fineness).chunk(len(each))
+
+    def _join(self, entrant: Entrant, state: Tensor, scale: Scale) -> None:
+        model, frames = self.loop.kernel, self.scene.frames
         sky = self.scene.sky.flatten(1).repeat_interleave(frames.shape[1], 0)
-        if entrant.kernels is None:
-            sigma = schedule.first_sigma(scale.full_size)
-            start = Start(sigma, entrant.start, schedule.start_count, schedule.seed, scale.size)
-            state = model.first(start, frames).repeat(len(sky), 1, 1)
-        else:
-            zoom = scale.zoom / entrant.zoom
-            state = model.imitation(entrant.kernels, scale.size, zoom, scale.fineness)
         halo, failed = torch.zeros_like(sky), torch.zeros_like(sky[:, 0], dtype=torch.bool)
         kernel = Kernel(model, state, halo, sky, failed, scale.size, frames.shape[1])
         if self.joined:

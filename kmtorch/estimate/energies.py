@@ -35,12 +35,13 @@ class KernelEnergy(ABC):
 
     def on(self, level: Level) -> Callable[[Latent, LatentProblem, Round], Energy]:
         compare, penalties = self.comparison(level), tuple(self.penalties.values())
+        memory: list[Tensor] = []
 
         def energy(latent: Latent, problem: LatentProblem, step: Round) -> Energy:
             data = compare(latent, problem, step)
             for penalty in penalties:
                 data = penalty.folded(data)
-            return Energy(data, penalties, step.fineness, level.lines)
+            return Energy(data, penalties, step.fineness, level.lines, memory)
 
         return energy
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
-from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.config.constants import Count, Positive, Real, Share
@@ -47,14 +46,11 @@ class Fewest(Candidate):
         target, size, slots = found.pixels, found.size, found.state.shape[1]
         counts = sorted({min(count, slots) for count in self.counts})
 
-        def in_slots(parameters: torch.Tensor, count: int) -> torch.Tensor:
-            spare = parameters[:, :1, 1:].expand(-1, count - parameters.shape[1], -1)
-            return torch.cat(
-                [parameters, functional.pad(spare, (1, 0), value=components.UNUSED)], 1
-            )
-
         starts = (components.pack(imitation.clusters(target, count)) for count in counts)
-        state, shape = torch.cat([in_slots(start, counts[-1]) for start in starts]), (2 * size,) * 2
+        state, shape = (
+            torch.cat([components.in_slots(start, counts[-1]) for start in starts]),
+            (2 * size,) * 2,
+        )
         otf = fourier.otf(target[:, None], shape).repeat(len(counts), 1, 1, 1)
         power = fourier.power(otf)
         weight = power / (power + self.noise * fourier.laplacian(shape, target))
@@ -67,7 +63,7 @@ class Fewest(Candidate):
         error = (ops.total(left) / ops.total(weight * power)).view(len(counts), -1).sqrt()
         near = error < self.tolerance
         fitted = state.where(unused, kernel.state).unflatten(0, (len(counts), -1))
-        chosen = in_slots(
+        chosen = components.in_slots(
             fitted.take_along_dim(near.int().argmax(0)[None, :, None, None], 0)[0], slots
         )
         mixture = from_gaussians(components.unpack(chosen), found.halo[:, 0], size, "full")

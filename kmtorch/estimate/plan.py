@@ -1,8 +1,8 @@
 """What is done for each image, as decided from its observation. Images of one plan share a batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -20,7 +20,6 @@ from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import RegionOfInterest, Scene
 from kmtorch.priors.sparse import Sparse
 
-T = TypeVar("T")
 NO_HALO = Halo(doubt=1e6)  # it never gets any light, and the same compiled graph serves
 
 
@@ -28,30 +27,18 @@ class Plan(NamedTuple):
     method: Method
     size: int  # of the grid that the kernel is fitted on
     shown: int  # and of the result's
-    star_field: int | None = None  # its row, if it is one; its stars are measured alone
+    star_field: bool = False  # its kernel is measured on its stars
     apart: bool = False  # its bands are restored one by one
     shares: bool = False  # it is restored with a blur that was found on many images
     fault: str | None = None  # why it had no part in finding that
 
 
-def groups(choices: Sequence[T]) -> Iterator[tuple[T, list[int]]]:
-    """Return each distinct choice, with the rows that made it."""
-    found: list[tuple[T, list[int]]] = []  # a method has no hash
-    for row, choice in enumerate(choices):
-        if (rows := next((rows for other, rows in found if other == choice), None)) is None:
-            found.append((choice, rows := []))
-        rows.append(row)
-    return iter(found)
-
-
 def known_plans(prepared: Prepared, method: Method, kernels: Tensor) -> list[Plan]:
     """Return each image's plan for its known `kernels` (B, h, w)."""
     size, stars = max(kernels.shape[-2:]), method.star_fields
-    found = stars.found(prepared.observation, kernels) if stars else [False] * len(kernels)
+    found = stars.found(prepared.observation, kernels) if stars else {}
     plain = (Plan(method, size, size, apart=apart) for apart in _apart(prepared))
-    return [
-        Plan(method.for_stars, size, size) if a else b for a, b in zip(found, plain, strict=True)
-    ]
+    return [Plan(method.for_stars, size, size) if n in found else b for n, b in enumerate(plain)]
 
 
 def _apart(prepared: Prepared) -> list[bool]:
@@ -62,11 +49,9 @@ def plans(
     prepared: Prepared, method: Method, initial: Tensor | Mixture | None
 ) -> tuple[list[Plan], Entrant | None]:
     """Return each image's plan, and the kernels found while measuring its grid size."""
-    count, size, stars = len(prepared.shifts), method.support.size, method.star_fields
-    found = stars.found(prepared.observation, size) if stars else [False] * count
-    for_stars = [Plan(method.for_stars, size, size, row) for row in range(count)]
-    if all(found):
-        return for_stars, None
+    for_stars = _star_plans(prepared, method)
+    if len(for_stars) == len(prepared.shifts):
+        return list(for_stars.values()), None
     if prepared.shifts.shape[1] > 1:
         method = for_burst(method, prepared.warped)
     sizes, probe = _sizes(prepared.roi, method, initial)
@@ -75,7 +60,16 @@ def plans(
         _plan(method, sides, size, initial is None)._replace(apart=apart)
         for size, apart in zip(sizes, _apart(prepared), strict=True)
     )
-    return [a if star else b for star, a, b in zip(found, for_stars, others, strict=True)], probe
+    return [for_stars.get(row, plan) for row, plan in enumerate(others)], probe
+
+
+def _star_plans(prepared: Prepared, method: Method) -> dict[int, Plan]:
+    """Return the plan of each row that is a star field, on the smallest grid that holds its stars."""
+    if not method.star_fields:
+        return {}
+    sizes = method.support.allowed(prepared.roi.frames.shape[-2:])
+    found = method.star_fields.grids(prepared.observation, sizes)
+    return {row: Plan(method.for_stars, size, size, True) for row, size in found.items()}
 
 
 def _plan(method: Method, sides: Sequence[int], size: int, blind: bool) -> Plan:
@@ -89,6 +83,11 @@ def _plan(method: Method, sides: Sequence[int], size: int, blind: bool) -> Plan:
 def search_problem(scene: Scene, method: Method, size: int) -> SearchProblem:
     lights, seed = method.prepare.point_lights, method.schedule.seed
     return SearchProblem(size, scene, method.judge.evidence, lights, seed)
+
+
+def suited(method: Method, scene: Scene) -> Method:
+    """Return the method with only those candidates that can serve an image of this `scene`."""
+    return replace(method, search=method.search.suited(scene)) if method.search else method
 
 
 def entrants(scene: Scene, method: Method, size: int) -> tuple[list[Entrant], list[Proposal]]:
@@ -112,7 +111,7 @@ def _sizes(
     """Return each image's grid size, and the kernels of the reduced copy that it was measured on."""
     support, (count, frames, _, *sides) = method.support, roi.frames.shape
     support = support if initial is None else replace(support, room=None)  # as `_plan` has it
-    allowed = support.allowed(sides) if isinstance(support, MeasuredSupport) else [support.size]
+    allowed = support.allowed(sides)
     sizes = allowed[:1] * count
     if len(allowed) == 1 or not isinstance(support, MeasuredSupport):
         return sizes, None
@@ -125,7 +124,7 @@ def _sizes(
     scene = method.prepare.region.scene(rows_of(roi, rows), support.largest)
     zoom, probe = support.probe_zoom(scene.frames.shape[-2:]), _for_probe(method, support)
     small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
-    listed, _ = entrants(small, probe, support.probe)
+    listed, _ = entrants(small, suited(probe, small), support.probe)
     kernel = estimate(small, probe, support.probe, listed, probe.judge.scores).kernel.pixels
     grows = support.overflows(small, kernel, zoom, probe.judge.scores)
     needed = zip(rows, support.sizes(scene, kernel, zoom), grows, strict=True)

@@ -27,7 +27,7 @@ class Streak(Candidate):
 
     def __call__(self, problem: SearchProblem) -> Tensor | None:
         scene, lights = problem._scene, problem._lights
-        if lights is None or scene.lit is None or not scene.night.any():
+        if lights is None or scene.lit is None:
             return None
         kernels = lights.typical(scene.lit * scene.night, problem.size)
         return kernels if kernels.any() else None
@@ -81,6 +81,13 @@ class Search:
     ground: OnGround | None = OnGround()
     margin: Weight = 0.4  # kernels that score within this of the best are averaged with it
 
+    def suited(self, scene: Scene) -> "Search":
+        """Return the search without what serves no image here. After this the host need not wait."""
+        ground = self.ground if self.ground and self.ground(scene).pull.any() else None
+        night = bool(scene.night.any())
+        listed = {n: c for n, c in self.candidates.items() if night or not isinstance(c, Streak)}
+        return replace(self, candidates=listed, ground=ground)
+
     def before(self, problem: SearchProblem) -> list[Proposal]:
         """Return what the candidates propose that the loop starts from."""
         return self._proposals(problem, {n: c for n, c in self.candidates.items() if c.starts})
@@ -88,8 +95,7 @@ class Search:
     def on_ground(self, scene: Scene, entrants: list[Entrant]) -> list[Entrant]:
         """Return the starts that suit print once more, for the images that have a ground."""
         assert self.ground
-        if not (ground := self.ground(scene)).pull.any():
-            return []
+        ground = self.ground(scene)
         barred = torch.where(ground.pull.flatten() > 0, self.ground.handicap, torch.inf)
         return [
             one._replace(

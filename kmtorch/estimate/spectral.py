@@ -5,6 +5,7 @@ from. The fit is a short descent from fixed starts, so a small change of the ima
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, NamedTuple
@@ -38,6 +39,22 @@ class _Band(NamedTuple):
     directions: Tensor  # (DIRECTIONS, F), which overlap
     power: Tensor  # (B, 1, F)
     noise: Tensor
+    target: Tensor  # the power as it is compared
+
+
+class _Stage(NamedTuple):
+    """What one step of the descent reads of a band. All steps' are made at once."""
+
+    weight: Tensor  # W, (F,)
+    sums: Tensor  # (F, DIRECTIONS), which take the weighted sum in each direction
+    least: Tensor  # (B, 1, DIRECTIONS), of the scene's power
+
+
+def _stages(band: _Band, ends: Tensor) -> Iterator[_Stage]:
+    # The window's leakage rules the lowest frequencies.
+    weights = (band.radius > 1.3 * band.across[1]) / (1 + (band.radius / ends[:, None]) ** 8)
+    sums = (band.directions * weights[:, None]).mT.contiguous()
+    return map(_Stage, weights, sums, 0.05 * ops.matmul(band.power[:, 0], sums)[:, :, None])
 
 
 def _band(data: Periodogram, size: int, highest: float) -> _Band:
@@ -60,7 +77,8 @@ def _band(data: Periodogram, size: int, highest: float) -> _Band:
     turn = rows.atan2(across).flatten() * (DIRECTIONS / math.pi) - knots
     hats = (1 - ((turn + DIRECTIONS / 2) % DIRECTIONS - DIRECTIONS / 2).abs()).clamp_min(0)
     power, radius = power[:, None], rows.hypot(across).flatten()
-    return _Band(down, across, radius, hats + SHARED / DIRECTIONS, power, noise[:, None])
+    directions = hats + SHARED / DIRECTIONS
+    return _Band(down, across, radius, directions, power, noise[:, None], power**EXPONENT)
 
 
 @ops.table
@@ -79,6 +97,24 @@ def _first_trails(count: int, points: int, seed: int, like: Tensor) -> Tensor:
 def _cosines(points: int, orders: Tensor) -> Tensor:
     times = (torch.arange(points, device=orders.device).to(orders) + 0.5) / points
     return (math.pi * orders[:, None] * times).cos()
+
+
+def _power(places: Tensor, weights: Tensor, band: _Band) -> Tensor:
+    """Return |FK|² (B, n, F) of m points at `places` (B, n, 2, m), with `weights` (B, n, 1, m)."""
+    x, y = places.split(1, 2)
+    across, down = x.mT * band.across, y * band.down[:, None]
+    left = torch.cat([down.cos() * weights, down.sin() * weights], -1)
+    cos, sin = across.cos(), across.sin()
+    real, imaginary = (ops.matmul(left, torch.cat(p, -2)) for p in ((cos, -sin), (sin, cos)))
+    return (real * real).addcmul(imaginary, imaginary).flatten(2)
+
+
+def _misfit(blur: Tensor, noise: Tensor, band: _Band, stage: _Stage) -> Tensor:
+    """Return Σ W·((S·|FK|² + N)^p - P^p)², under the S that has each direction's power."""
+    seen, own = (ops.matmul(part, stage.sums) for part in (band.power - noise, blur))
+    scene = ops.matmul(seen.clamp_min(stage.least) / (own + 1e-9), band.directions)
+    error = (EXPONENT * noise.addcmul(scene, blur).log()).exp() - band.target
+    return ops.matmul(error * error, stage.weight[:, None])[..., 0] + 1e-12
 
 
 def _best(values: Tensor, cost: Tensor, count: int) -> Tensor:
@@ -105,7 +141,7 @@ class Spectral(Candidate):
     points: Annotated[int, partial(checks.whole, least=3, most=limits.COMPONENTS)] = 16
     trials: Count = 24
     kept: Count = 8  # of those go on to the high frequencies
-    steps: Steps = 36  # in each of those two stages
+    steps: Steps = 24  # in each of those two stages
     lowest: Positive = 0.8  # radians per pixel, where W ends at first
     highest: Positive = 2.4  # and at last
     sigma: Positive = 0.72  # px, at first
@@ -143,44 +179,33 @@ class Spectral(Candidate):
         cosines = _cosines(self.points, orders)
         # A trail bends as a whole more readily than one of its points moves.
         smoothing = ops.matmul(cosines.T, cosines / (0.4 + 0.6 * orders[:, None])) * 2 / self.points
-        velocity = torch.zeros_like(trails)
-        for step in range(self.steps):
-            end = low * (high / low) ** (step / max(self.steps - 1, 1))
+        velocity, shares = (
+            torch.zeros_like(trails),
+            torch.linspace(0, 1, self.steps, device=orders.device),
+        )
+        # The factors even out how far a step of each of σ, N's level and N's fall moves the spectrum.
+        squares = band.radius.square()
+        decay, colour = -(self.sigma**2) * squares, 0.3 * squares
+        for step, stage in enumerate(_stages(band, low * (high / low) ** shares.to(trails))):
             with torch.enable_grad(), own_saved_tensors():
-                trails = trails.detach().requires_grad_()
-                misfit = self._misfit(trails, band, end)
-                length = trails[:, :, :2].diff().square().sum()
-                prior = self.tension * length + self.evenness * trails[:, :, 2].square().sum()
-                (slope,) = torch.autograd.grad(misfit.log().sum() + prior, trails)
-            places, rest = slope.split(2, 2)
-            slope = torch.cat([ops.matmul(places, smoothing), 0.2 * rest], 2)
+                parts = [part.detach().requires_grad_() for part in trails.split([2, 1, 1], 2)]
+                places, log_weight, shared = parts
+                log_sigma, level, fall, _ = shared[:, :, 0].tensor_split([1, 2, 3], -1)
+                envelope = ((0.8 * log_sigma).exp() * decay).clamp_min(-30).exp()
+                blur = _power(places, log_weight.softmax(-1), band) * envelope
+                noise = FAINT + band.noise * level.addcmul(fall, colour).exp()
+                misfit = _misfit(blur, noise, band, stage)
+                bends = places.diff()
+                energy = misfit.log().sum().add((bends * bends).sum(), alpha=self.tension)
+                energy = energy.add((log_weight * log_weight).sum(), alpha=self.evenness)
+                bend, *rest = torch.autograd.grad(energy, parts)
+            slope = torch.cat([ops.matmul(bend, smoothing), 0.2 * torch.cat(rest, 2)], 2)
             # Short where the slope is faint, so that the descent comes to rest.
             slope = slope * (slope.square().mean((2, 3), keepdim=True) + 0.05**2).rsqrt()
             velocity = velocity.lerp(slope, 1 - self.momentum)
-            trails = trails.detach().add(velocity, alpha=-self.rate / end)
+            end = low * (high / low) ** (step / max(self.steps - 1, 1))
+            trails = trails.add(velocity, alpha=-self.rate / end)
         return trails, misfit.detach()
-
-    def _misfit(self, trails: Tensor, band: _Band, end: float) -> Tensor:
-        x, y, log_weight, shared = trails.unbind(2)
-        log_sigma, level, colour = shared[..., :3].split(1, -1)
-        across, down = x[..., None] * band.across, y[:, :, None] * band.down[:, None]
-        cos, sin, weights = across.cos(), across.sin(), log_weight.softmax(-1)[:, :, None]
-        left = torch.cat([down.cos() * weights, down.sin() * weights], -1)
-        real, imaginary = (ops.matmul(left, torch.cat(p, -2)) for p in ((cos, -sin), (sin, cos)))
-        # The factors even out how far a step of each moves the spectrum.
-        sigma = self.sigma * (0.4 * log_sigma).exp()
-        noise = FAINT + band.noise * (level + 0.3 * colour * band.radius.square()).exp()
-        envelope = (-(sigma * band.radius).square()).clamp_min(-30).exp()
-        blur = (real * real + imaginary * imaginary).flatten(2) * envelope
-        # The window's leakage rules the lowest frequencies.
-        weight = (band.radius > 1.3 * band.across[1]) / (1 + (band.radius / end) ** 8)
-        sums = (band.directions * weight).T
-        seen, own = (ops.matmul(part, sums) for part in (band.power - noise, blur))
-        scene = ops.matmul(
-            seen.maximum(0.05 * ops.matmul(band.power, sums)) / (own + 1e-9), band.directions
-        )
-        error = (EXPONENT * noise.addcmul(scene, blur).log()).exp() - band.power**EXPONENT
-        return (error * error * weight).sum(-1) + 1e-12
 
     def _drawn(self, trails: Tensor, size: int, zoom: float) -> Tensor:
         """Return the kernels (B, n, size, size), centred, of trails that were fitted at `zoom`."""

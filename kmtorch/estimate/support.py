@@ -27,6 +27,10 @@ class Support:
         """Return the grid's side, at most `size`. A larger one would fit a small image's scene."""
         return min(size, max(LEAST_GRID, int(self.room * min(sides)) | 1)) if self.room else size
 
+    def allowed(self, sides: Sequence[int]) -> list[int]:
+        """Return the sizes that an image of these `sides` has room for, from the smallest."""
+        return [self.size]
+
     @property
     def smallest(self) -> int:
         return self.size
@@ -46,13 +50,14 @@ class MeasuredSupport(Support):
     larger: tuple[Odd, ...] = (45, 63, 95, 127, 159)  # few, so that images can share a batch
     shrinks: bool = False  # an image that is smaller than `size` gets a smaller grid
     radius: Weight = 5.5  # px: a hint, if the noise model reads the blur as wider
+    radius_on_sky: Weight = 9.0  # there, the halo takes up the wings
     echo: Weight = 7.5  # and so is a steeper cepstrum beyond the grid; chance gives about 5
     probe: Odd = 41  # its grid
     starts: Steps = 3  # a trail that the probe misses is lost, so it gets more of them
     proximal: Weight = 0.02  # of its kernel step: a long trail has far to go
     sight: Share = 0.27  # of the image's side; a probe that sees further only invents streaks
     light: Share = 0.96
-    light_on_sky: Share = 0.8  # there, the halo takes up the wings
+    light_on_sky: Share = 0.8
     lead: Weight = 0.15  # in the score, of the whole probe over the part of it that `size` holds
     margin: Positive = 1.2  # for a kernel that `size` does not hold
 
@@ -65,7 +70,6 @@ class MeasuredSupport(Support):
         return max(self.size, *self.larger)
 
     def allowed(self, sides: Sequence[int]) -> list[int]:
-        """Return the sizes that an image of these `sides` has room for, from the smallest."""
         sizes = [min(self.size, (min(sides) - 1) | 1)]
         for size in sorted(self.larger):
             if sizes[-1] < USABLE * self.within(sides, size) and 2 * size <= min(sides):
@@ -78,7 +82,8 @@ class MeasuredSupport(Support):
         Where the echoes are clear, the probe finds at least a part of the trail, and often no more.
         """
         allowed, echoes = self.allowed(scene.frames.shape[-2:]), steepest(scene, self.size)
-        hints = (scene.spectrum.radius.flatten() > self.radius) | (echoes > self.echo)
+        widest = self.radius + (self.radius_on_sky - self.radius) * scene.sky * ~scene.night
+        hints = (scene.spectrum.radius > widest).flatten() | (echoes > self.echo)
         kinds = (hints.long() + (echoes > Cepstrum.prominence)).tolist()
         return {row: allowed[:3][-1] if n > 1 else allowed[0] for row, n in enumerate(kinds) if n}
 

@@ -69,7 +69,7 @@ def _from_pillow(picture: Image.Image, name: str, masked: bool) -> tuple[Tensor,
     def back(result: Tensor) -> Image.Image:
         array = np.asarray(restore(result))
         array = np.concatenate([array, pixels[..., -1:]], -1) if alpha else array
-        restored = Image.frombytes(picture.mode, picture.size, array.tobytes())
+        restored = Image.frombytes(picture.mode, array.shape[1::-1], array.tobytes())
         restored.info.update(picture.info)
         return restored
 
@@ -93,7 +93,8 @@ def _from_numpy(array: np.ndarray[Any, Any], name: str) -> tuple[Tensor, Restore
         batch[torch.from_numpy(planes(np.ma.getmaskarray(array)).copy())] = torch.nan
 
     def back(result: Tensor) -> np.ndarray[Any, Any]:
-        values = from_floats(result.movedim(1, -1), array.dtype).reshape(array.shape)
+        values = from_floats(result.movedim(1, -1), array.dtype)
+        values = values if array.ndim == 4 else values[0] if array.ndim == 3 else values[0, ..., 0]
         if isinstance(array, np.ma.MaskedArray):
             return np.ma.array(np.where(array.mask, array.data, values), mask=array.mask.copy())
         return values
@@ -126,7 +127,9 @@ def _from_tensor(images: Tensor, name: str) -> tuple[Tensor, Restore]:
     def back(result: Tensor) -> Tensor:
         if limits:
             result = (result.nan_to_num() * limits.max).round().clamp(limits.min, limits.max)
-        return result.to(images.device, images.dtype).reshape(images.shape)
+        return result.to(images.device, images.dtype).reshape(
+            *images.shape[:-2], *result.shape[-2:]
+        )
 
     return values[(None,) * (4 - values.ndim)], back
 

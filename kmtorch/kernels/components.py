@@ -43,6 +43,12 @@ def pack(gaussians: Gaussians) -> Tensor:
     return torch.stack([log_mass, x, y, a, xy / a, c], -1)
 
 
+def in_slots(parameters: Tensor, count: int) -> Tensor:
+    """Return the mixtures (R, count, 6), with unused components added."""
+    spare = parameters[:, :1, 1:].expand(-1, count - parameters.shape[1], -1)
+    return torch.cat([parameters, functional.pad(spare, (1, 0), value=UNUSED)], 1)
+
+
 def ranked(parameters: Tensor, score: Tensor) -> Tensor:
     order = score.argsort(dim=1, descending=True, stable=True)
     return parameters.gather(1, order[..., None].expand_as(parameters))

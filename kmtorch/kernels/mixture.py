@@ -149,7 +149,7 @@ class Mixture:
         """With these leading dimensions."""
         parts: dict[str, Any] = {name: getattr(self, name) for name in (*_TENSORS, "kernel_size")}
         depth = self.halo.ndim
-        return replace(self, **{n: t.reshape(*lead, *t.shape[depth:]) for n, t in parts.items()})
+        return replace(self, **{n: t.reshape((*lead, *t.shape[depth:])) for n, t in parts.items()})
 
     def _to(self, device: torch.device) -> Mixture:
         parts: dict[str, Any] = {

@@ -46,7 +46,7 @@ class MixtureKernel(KernelModel):
 
     family: Family = Full()
     components: Annotated[int, checks.components] = 28  # the paper's N
-    optimizer: Optimizer = QuasiNewtonSteps()
+    optimizer: Optimizer = QuasiNewtonSteps(4)
     halo: Halo | None = Halo()
     damping: Weight = 0.3  # of the mean weight, added to each component's when scaling its steps
     proximal: Weight = 0.1  # of a step's squared length; it makes the loop contract
@@ -100,7 +100,8 @@ class MixtureKernel(KernelModel):
         objective = Objective(
             family, kernel.state, halo, kernel.sky, grid, energy, doubt, self.damping, self.proximal
         )
-        step, outcome = self.optimizer(objective, torch.zeros_like(kernel.state.flatten(1)))
+        optimizer = self.optimizer.resumed(energy.memory)
+        step, outcome = optimizer(objective, torch.zeros_like(kernel.state.flatten(1)))
         fitted = objective.moved(step)
         if self.halo and energy.data.halo is not None:
             core = family.pixels(family.densities(fitted), grid)

@@ -16,6 +16,7 @@ from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.mixture import Mixture, with_halo
 from kmtorch.kernels.penalties import Regulariser
 from kmtorch.ops import Shape
+from kmtorch.optim.short import Curvature
 
 
 class Energy(NamedTuple):
@@ -25,6 +26,8 @@ class Energy(NamedTuple):
     penalties: Sequence[Regulariser] = ()
     fineness: float = 0.0  # share of the pyramid that lies below; 0 without one
     lines: Tensor | None = None  # (R, 3): see `along_lines`
+    # The rounds of one level share it, so that four steps in each do the work of six.
+    memory: Curvature | None = None
 
 
 class KernelModel(ABC):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kmtorch.config import checks
 from kmtorch.io import arrays
+from kmtorch.observe.repair import SWEEPS, fill
 
 
 class Layer(torch.nn.Module):
@@ -33,6 +34,36 @@ class Layer(torch.nn.Module):
 def as_batch(images: Tensor) -> Tensor:
     arrays.check_tensor(images, "images")
     return images[(None,) * (4 - images.ndim)]
+
+
+def shaped_like(batch: Tensor, images: Tensor) -> Tensor:
+    """Return a batch with the dtype and the leading dimensions of `images`."""
+    return batch[(0,) * (4 - images.ndim)].to(images.dtype)
+
+
+def unseen(images: Tensor, mask: Any) -> Tensor:
+    """Return the pixels of `images` (B, C, H, W) that are not finite, or that `mask` leaves out."""
+    if mask is None:
+        return ~images.isfinite()
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"mask must be a tensor, got {type(mask).__name__}")
+    shaped = mask[:, None] if mask.ndim == 3 else mask[(None,) * (4 - mask.ndim)]
+    fits = (own in (1, side) for own, side in zip(shaped.shape[:2], images.shape, strict=False))
+    if shaped.shape[2:] != images.shape[2:] or not all(fits):
+        raise ValueError(
+            f"mask must be (H, W), (B, H, W) or (B, 1, H, W) for images {tuple(images.shape)}, "
+            f"got {tuple(mask.shape)}"
+        )
+    return ~images.isfinite() | (shaped.to(images.device) == 0)
+
+
+def filled(images: Tensor, gaps: Tensor) -> Tensor:
+    """Return the images with their `gaps` interpolated, since a NaN would reach every pixel.
+
+    The host does not wait to learn if there are any. What fills them counts as a constant.
+    """
+    guess = fill(images.detach().masked_fill(gaps, 0), (~gaps).to(images.dtype), SWEEPS)
+    return guess.where(gaps, images)
 
 
 def per_image(name: str, given: Any, log_own: Tensor, images: Tensor) -> Tensor:

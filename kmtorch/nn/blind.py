@@ -14,9 +14,9 @@ from kmtorch.config.configure import Configured, configure, warn
 from kmtorch.config.methods import DIFFERENTIABLE, FAST_LAYER, Method
 from kmtorch.estimate.unrolled import Unrolling
 from kmtorch.kernels.mixture import Mixture
-from kmtorch.nn.base import Layer, as_batch, per_image
+from kmtorch.nn.base import Layer, as_batch, filled, per_image, unseen
 from kmtorch.nn.proposals import proposed
-from kmtorch.observe.repair import fill
+from kmtorch.observe.overlays import Bars
 from kmtorch.ops import functional, runtime
 from kmtorch.ops.proximal import Proximal, SmoothProximal
 from kmtorch.optim.unrolled import Unrolled
@@ -163,16 +163,13 @@ class BlindDeblur(Layer):
         sources = *given, *inner, *self.parameters(), *self.buffers(), *held
         return torch.is_grad_enabled() and any(getattr(s, "requires_grad", False) for s in sources)
 
-    def _call(self, batch: Tensor, initial: Any, latent_weight: Any, smoothing: Any) -> _Call:
-        chosen = self._configured()
-        frames = runtime.widened(batch)[:, None].clone(memory_format=torch.contiguous_format)
-        # Gaps are filled first, since a masked NaN still spoils every gradient.
-        finite = frames.isfinite()
-        if self.method == "fast":
-            seen = frames.where(finite, 0)
-            frames = frames.where(finite, ops.total(seen) / ops.total(finite).clamp_min(1))
-        elif not finite.all():
-            frames = fill(frames.where(finite, 0), finite.to(frames.dtype))
+    def _call(
+        self, batch: Tensor, gaps: Tensor, initial: Any, latent_weight: Any, smoothing: Any
+    ) -> _Call:
+        chosen, frames = (
+            self._configured(),
+            filled(runtime.widened(batch), gaps)[:, None].contiguous(),
+        )
         weight = per_image("latent_weight", latent_weight, self.log_latent_weight, frames)
         smooth = per_image("smoothing", smoothing, self.log_smoothing, frames)
         method = constants.replaced(chosen.method, "restore.smoothing", smooth)
@@ -183,11 +180,13 @@ class BlindDeblur(Layer):
             method = replace(method, judge=judge, _unrolling=Unrolling(*factors))
         first = None if initial is None else proposed(initial, method, frames)
         noise, fixed = chosen.deviations(len(frames), frames), self.gradient == "fixed"
-        given = Given(noise, first, fixed_kernel=fixed, weight=weight)
+        given = Given(noise, first, fixed_kernel=fixed, weight=weight, filled=gaps[:, None])
         shared = of_whole_batch(frames, method, given) if self.shared else None
         return _Call(frames, method, given._replace(shared=shared))
 
-    def _run(self, images: Tensor, whole: bool, *options: Any) -> tuple[Tensor, Result | None]:
+    def _run(
+        self, images: Tensor, whole: bool, mask: Any, *options: Any
+    ) -> tuple[Tensor, Result | None]:
         """Return the images, and if wanted the `whole` result, for whose status the host has to wait."""
         batch = as_batch(images)
         functional.check_fits(batch, self.kernel_size, self.kernel_size)
@@ -195,16 +194,20 @@ class BlindDeblur(Layer):
         # A user's part may be random, or keep running statistics, so it is run only once.
         saving = self.method == "fast" and not any(map(_is_part, self._settings().values()))
         with runtime.solving(images.device, record=record), ops.recomputing(saving):
-            call = self._call(batch, *options)
+            # A batch that is padded to one size has bars, whose edges would pass for a sharp scene.
+            padding = Bars()(ops.channel_mean(runtime.widened(batch.detach())))
+            gaps = unseen(batch, mask) | padding
+            call = self._call(batch, gaps, *options)
             result = solve(*call) if whole else None
             image = result.image if result else solve_images(*call)
-        return image.where(batch.isfinite(), batch).to(images.dtype).reshape(images.shape), result
+        return batch.where(gaps, image).to(images.dtype).reshape(images.shape), result
 
     @_uncompiled
     def solve(
         self,
         images: Tensor,
         *,
+        mask: Tensor | None = None,
         initial: Any = None,
         latent_weight: Any = None,
         smoothing: Any = None,
@@ -213,6 +216,8 @@ class BlindDeblur(Layer):
 
         Args:
             images: (B, C, H, W).
+            mask: (B, 1, H, W): 0 on the pixels that are no part of the scene, which come back as
+                they were. NaN, and even padding that ends in a step, need none.
             initial: A proposal for the blur, which gets a gradient: parameters (B, N, P) as in
                 `kmtorch.render`, a `Mixture`, or kernels (B, h, w).
             latent_weight: A number or (B,), in place of the layer's own.
@@ -221,7 +226,7 @@ class BlindDeblur(Layer):
         Raises:
             ValueError: If the images are smaller than the kernel, or an argument does not fit them.
         """
-        image, result = self._run(images, True, initial, latent_weight, smoothing)
+        image, result = self._run(images, True, mask, initial, latent_weight, smoothing)
         assert result is not None
         result = result._of_single_frames()
         return replace(result if images.ndim == 4 else result[0], image=image)
@@ -232,6 +237,7 @@ class BlindDeblur(Layer):
         images: Tensor,
         physics: Any = None,
         *,
+        mask: Tensor | None = None,
         initial: Any = None,
         latent_weight: Any = None,
         smoothing: Any = None,
@@ -244,7 +250,7 @@ class BlindDeblur(Layer):
             raise TypeError(
                 "the second argument is deepinv's physics; give a first kernel as initial="
             )
-        return self._run(images, False, initial, latent_weight, smoothing)[0]
+        return self._run(images, False, mask, initial, latent_weight, smoothing)[0]
 
     def extra_repr(self) -> str:
         shown: dict[str, Any] = {"method": self.method} if self.method != "mixture" else {}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from kmtorch.config import checks, registry
 from kmtorch.kernels.rendering import render
-from kmtorch.nn.base import Layer, as_batch, per_image
+from kmtorch.nn.base import Layer, as_batch, filled, per_image, shaped_like, unseen
 from kmtorch.ops import functional
 from kmtorch.ops.runtime import widened
 
@@ -59,7 +59,7 @@ class MixtureBlur(Layer):
         kernel = render(
             self.mixture if parameters is None else parameters, self.kernel_size, self.family
         )
-        return functional.convolve(as_batch(images), kernel, self.boundary).reshape(images.shape)
+        return shaped_like(functional.convolve(as_batch(images), kernel, self.boundary), images)
 
     def extra_repr(self) -> str:
         shape = f"{self.kernel_size}, components={len(self.mixture)}, family={self.family!r}"
@@ -95,7 +95,13 @@ class Deconvolve(Layer):
         self._add_weight("weight", weight, learnable)
 
     def forward(
-        self, images: Tensor, kernel: Any, weight: Any = None, *, per_channel: bool = False
+        self,
+        images: Tensor,
+        kernel: Any,
+        weight: Any = None,
+        *,
+        per_channel: bool = False,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Restore the images.
 
@@ -105,13 +111,22 @@ class Deconvolve(Layer):
                 deepinv's blurs. It is not scaled to unit sum.
             weight: A number or (B,), in place of the layer's own.
             per_channel: Whether the kernels are one for each channel.
+            mask: (B, 1, H, W): 0 on the pixels that are no part of the scene. They come back as
+                they were, as NaN does.
 
         Returns:
-            (B, C, H, W).
+            (B, C, H, W). Under deepinv's padding "valid" it has the size of the scene, which is larger.
         """
-        batch = widened(as_batch(images))
+        given = widened(as_batch(images))
+        batch = filled(given, gaps := unseen(given, mask))
         if isinstance(getattr(kernel, "filter", None), Tensor):
+            valid = getattr(kernel, "padding", None) == "valid"
             kernel, per_channel = kernel.filter, kernel.filter.shape[1] > 1
+            if valid:  # the scene reaches beyond what was recorded
+                rows, columns = kernel.shape[-2:]
+                sides = (columns - 1) // 2, columns // 2, (rows - 1) // 2, rows // 2
+                batch = torch.nn.functional.pad(batch, sides, "replicate")
+                given, gaps = (torch.nn.functional.pad(part, sides) for part in (given, gaps))
         weights = per_image("weight", weight, self.log_weight, batch)
         if per_channel or (isinstance(kernel, Tensor) and _is_per_channel(kernel, batch)):
             if not per_channel:
@@ -123,7 +138,7 @@ class Deconvolve(Layer):
             latent = functional.invert(
                 batch, functional.pixels_of(kernel, batch), weights, self.periodic
             )
-        return latent.to(images.dtype).reshape(images.shape)
+        return shaped_like(given.where(gaps, latent), images)
 
     def extra_repr(self) -> str:
         return f"learnable={'log_weight' in self._parameters}, periodic={self.periodic}"

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.config.constants import Odd, Share, Weight
@@ -55,11 +54,7 @@ class Fill:
         lines = planes[:, None].take_along_dim(rows, 2)
         lines = torch.cat([lines, lines.flip(3)], 2)
         exact = (lines == values[..., None, None]).to(planes.dtype)
-
-        def widened(x: Tensor) -> Tensor:
-            return functional.max_pool2d(x, (1, self.stroke), 1, (0, self.stroke // 2))
-
-        closed = -widened(-widened(exact))
+        closed = -ops.window_maximum(-ops.window_maximum(exact, self.stroke, 1), self.stroke, 1)
         steps = lines.diff(dim=3).abs().unfold(3, 3, 1)
         rim = closed[..., :-3] * (1 - closed[..., 1:-2]) * steps.isfinite().all(4)
         steps = steps.nan_to_num(0, 0, 0) * rim[..., None]

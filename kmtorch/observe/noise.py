@@ -14,10 +14,11 @@ def white_noise(frames: Tensor, low: Tensor, scale: Tensor, least: int) -> tuple
     side = min(BLOCK + 2, *frames.shape[-2:])
 
     def measure(band: Tensor) -> Tensor:
-        values = (band - low) / scale
+        values = (band.nan_to_num(0, 0, 0) - low) / scale  # a NaN would spoil every gradient
         # Second differences both ways pass little of a blurred scene; their noise gain is 6.
         detail = (values.diff(2, -1).diff(2, -2) / 6).square()
-        parts = values[..., 1:-1, 1:-1], detail, (detail.detach() - 1e-12).gt_(0)
+        gaps = (band.detach() * 0).diff(2, -1).diff(2, -2)
+        parts = values[..., 1:-1, 1:-1], detail, (detail.detach() - 1e-12).gt_(0).add_(gaps)
         return torch.stack([ops.block_mean(part, side - 2) for part in parts], -1).flatten(-2)
 
     blocks = pooled(in_strips(frames, side, measure))

@@ -46,6 +46,7 @@ class Observation(NamedTuple):
     """Frames, their statistics, and the one mask of the pixels that the blur model does not describe.
 
     A pixel that is missing or under an overlay is NaN in the frames, which every step carries along.
+    A layer fills its gaps first, and marks them as missing.
     """
 
     frames: Tensor  # (B, T, C, H, W), in the input's units
@@ -96,4 +97,6 @@ class Observation(NamedTuple):
 
     def values(self) -> tuple[Tensor, Tensor]:
         """Return the frames on the 0-1 scale with no gaps, and 1 or 0 for which pixels count."""
-        return mended(*scaled(self.frames, self.stats), self.marked(Cause.DEFECT))
+        values, known = mended(*scaled(self.frames, self.stats), self.marked(Cause.DEFECT))
+        missing = self.marked(Cause.MISSING)
+        return values, known if missing is None else known.masked_fill(missing, 0)

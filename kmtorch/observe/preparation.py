@@ -76,16 +76,24 @@ class Preparation:
     _complete: bool = False  # the caller has filled every gap
 
     def observe(
-        self, frames: Tensor, noise: Tensor | None, size: int, colour: bool, decoded: bool = False
+        self,
+        frames: Tensor,
+        noise: Tensor | None,
+        size: int,
+        colour: bool,
+        decoded: bool = False,
+        filled: Tensor | None = None,
     ) -> Prepared:
         """Measure frames (B, T, C, H, W), for kernels up to `size` that are fitted in `colour` or grey.
 
         `noise` (B,) is a known standard deviation, in the frames' units. Frames that were `decoded`
-        have been turned from display values into light.
+        have been turned from display values into light. The caller has `filled` the pixels of that mask.
         """
         frames, aside, causes = self._set_aside(frames, size, decoded)
         frames, shifts = registered(frames, self.statistics, self.hot_pixels, self.culling.coarse)
-        observation = self._measured(frames, noise, decoded)
+        observation = self._measured(frames, noise, decoded, filled).with_cause(
+            Cause.MISSING, filled
+        )
         unwarped = self.unwarp(observation, shifts) if self.unwarp else None
         observation, apart, weights = unwarped or observation, None, None
         for cause, pixels in causes.items():
@@ -161,10 +169,12 @@ class Preparation:
             mask = mask | found
         return mask | filled if filled is not None else mask if mask.any() else None
 
-    def _measured(self, frames: Tensor, noise: Tensor | None, decoded: bool) -> Observation:
+    def _measured(
+        self, frames: Tensor, noise: Tensor | None, decoded: bool, filled: Tensor | None = None
+    ) -> Observation:
         def statistics(frames: Tensor) -> Statistics:
             given = None if noise is None else noise.view(-1, 1, 1, 1, 1)
-            return self.statistics(frames, given, decoded)._replace(complete=self._complete)
+            return self.statistics(frames, given, decoded, filled)._replace(complete=self._complete)
 
         found = self._masked(frames, statistics(frames))
         if (hot := found.marked(Cause.DEFECT)) is None:

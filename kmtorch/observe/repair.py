@@ -10,16 +10,23 @@ from kmtorch import ops
 from kmtorch.config.constants import Weight
 from kmtorch.observe.statistics import Statistics
 
+SWEEPS = 3  # for the gaps that are missing data
 
-def fill(values: Tensor, known: Tensor) -> Tensor:
-    """Interpolate where `known` (0 to 1) is 0, from ever coarser averages."""
+
+def fill(values: Tensor, known: Tensor, sweeps: int = 0) -> Tensor:
+    """Interpolate where `known` (0 to 1) is 0, from ever coarser averages.
+
+    `sweeps` of Laplace's equation on each scale leave no step at a gap's rim, which would look sharp.
+    """
     shape = values.shape[-2], values.shape[-1]
     if max(shape) == 1:
         return values
     planes = torch.stack([values * known, known]).reshape(2, -1, *shape)
     sums, counts = functional.avg_pool2d(planes, 2, ceil_mode=True)
-    coarse = fill(sums / counts.clamp_min(1e-6), (4 * counts).clamp_max(1))
+    coarse = fill(sums / counts.clamp_min(1e-6), (4 * counts).clamp_max(1), sweeps)
     guess = ops.resize(coarse, shape, "bilinear").reshape(values.shape)
+    for _ in range(sweeps if min(shape) > 1 else 0):
+        guess = _neighbour_mean(guess.lerp(values, known))
     return values * known + guess * (1 - known)
 
 
@@ -59,10 +66,7 @@ def scaled(frames: Tensor, stats: Statistics) -> tuple[Tensor, Tensor]:
     values = (frames - stats.offset) / stats.scale
     known = (values.detach() * 0).eq_(0)  # several times faster than `isfinite`
     if not stats.complete and known.amin() == 0:
-        finite = known > 0
-        values = fill(values.where(finite, 0), known)
-        for _ in range(4):  # relax the blocky coarse guess towards its neighbours
-            values = values.where(finite, _neighbour_mean(values))
+        values = fill(values.where(known > 0, 0), known, SWEEPS)
     return values, known
 
 

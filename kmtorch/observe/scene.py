@@ -126,7 +126,9 @@ class Region:
         if merge or covered is not None or decoded:
             values = values * weights if merge and weights is not None else values
             values = values.mean(2, keepdim=True) if merge else values
-            filled = ~frames.isfinite() if covered is None else ~frames.isfinite() | covered
+            filled = ~frames.isfinite()
+            for more in (covered, observed.marked(Cause.MISSING)):
+                filled = filled if more is None else filled | more
             filled = filled.any(2, keepdim=True) if merge else filled
             own = statistics(values, None if measure else variance.sqrt(), filled=filled)
             changed = torch.full_like(stats.flat, merge or decoded)

@@ -16,7 +16,7 @@ from kmtorch.ops.convolution import Convolution
 from kmtorch.ops.patchwise import Patchwise, Window
 from kmtorch.ops.runtime import widened
 
-BOUNDARIES = ("reflect", "replicate", "zeros", "circular")
+BOUNDARIES = ("reflect", "replicate", "zeros", "circular", "valid")
 HALO_REACH = 5  # kernel sizes that hold 99 % of a mixture's halo
 # A field of mixtures is rendered at this many nodes along the longer side, and blended between.
 NODES, LEAST_SPACING = 32, 8  # px
@@ -180,14 +180,17 @@ def _convolve_field(images: Tensor, field: Field, boundary: str) -> Tensor:
 
 
 def convolve_fields(images: Tensor, fields: list[Field], boundary: str) -> Tensor:
-    wide = widened(images)
+    if boundary == "valid":
+        raise ValueError(
+            "a blur that varies keeps the image's size, and so takes no boundary 'valid'"
+        )
+    wide, gaps = _without_gaps(widened(images))
     parts = [wide] if len(set(fields)) == 1 else wide.split(1)
     blurred = [_convolve_field(x, field, boundary) for x, field in zip(parts, fields, strict=False)]
     signed = any(isinstance(f.nodes, Tensor) and bool((f.nodes < 0).any()) for f in fields)
     result = torch.cat(blurred)
-    return (result if signed else _in_range(result, wide, wide.new_ones(1, 1, 1, 1), False)).to(
-        images.dtype
-    )
+    result = result if signed else _in_range(result, wide, wide.new_ones(1, 1, 1, 1), False)
+    return (result + gaps).to(images.dtype)
 
 
 def _in_range(blurred: Tensor, images: Tensor, kernel: Tensor, bounded: bool = True) -> Tensor:
@@ -201,13 +204,27 @@ def _in_range(blurred: Tensor, images: Tensor, kernel: Tensor, bounded: bool = T
 
 
 def convolve(images: Tensor, kernel: Any, boundary: str, per_channel: bool = False) -> Tensor:
-    """Convolve images (B, C, H, W), keeping their size."""
+    """Convolve images (B, C, H, W), keeping their size unless the boundary is "valid"."""
     wide = widened(images)
     kernel = channel_kernels_for(wide, kernel) if per_channel else kernels_for(wide, kernel)
     rows, columns = kernel.shape[-2:]
-    padded = _padded(wide, rows, columns, boundary=boundary)
-    same = _unpadded(_periodic(padded, kernel), rows, columns)
-    return _in_range(same, wide, kernel).to(images.dtype)
+    if boundary == "valid":
+        check_fits(images, rows, columns)
+    seen, kept = _without_gaps(wide)
+    padded = seen if boundary == "valid" else _padded(seen, rows, columns, boundary=boundary)
+    blurred = _in_range(_unpadded(_periodic(padded, kernel), rows, columns), seen, kernel)
+    kept = _unpadded(kept, rows, columns) if boundary == "valid" else kept
+    return (blurred + kept).to(images.dtype)
+
+
+def _without_gaps(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the images with their mean in any gap, and what puts NaN back there when it is added.
+
+    An FFT would spread one NaN over the whole image.
+    """
+    gaps = images.detach() * 0
+    level = (images.detach() + gaps).nanmean((-2, -1), keepdim=True).nan_to_num(0)
+    return images.where(gaps == 0, level), gaps
 
 
 def invert(

@@ -141,10 +141,15 @@ def free_memory(device: torch.device) -> int:
     return CPU_BATCH_BYTES
 
 
+def capacity(image: Tensor, device: torch.device) -> int:
+    """Return how many images like this one a batch can hold in the free memory."""
+    each = PEAK_PER_BYTE * max(image.numel(), LEAST_VALUES) * max(image.element_size(), 4)
+    return max(1, free_memory(device) // each)
+
+
 def in_chunks(work: Callable[[slice], T], images: Tensor, device: torch.device) -> list[T]:
     """Run `work` on even runs of the rows of `images`, each of which fits the free memory."""
-    each = PEAK_PER_BYTE * max(images[0].numel(), LEAST_VALUES) * max(images.element_size(), 4)
-    count = math.ceil(len(images) / max(1, free_memory(device) // each))
+    count = math.ceil(len(images) / capacity(images[0], device))
     bounds = (len(images) * number // count for number in range(count + 1))
     return [part for span in itertools.pairwise(bounds) for part in _halving(work, *span)]
 

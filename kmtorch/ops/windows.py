@@ -45,10 +45,10 @@ def window_mean(values: Tensor, side: int) -> Tensor:
     return (sums[..., side:, :] - sums[..., :-side, :]) / side**2
 
 
-def window_maximum(values: Tensor, side: int) -> Tensor:
-    """The maximum over side × side windows (odd), in log₂(side) passes each way."""
-    values = functional.pad(values, [side // 2] * 4, value=-torch.inf)
-    for dim in (-1, -2):
+def window_maximum(values: Tensor, side: int, axes: int = 2) -> Tensor:
+    """Return the maximum over windows of an odd `side` along the last `axes`, in log₂(side) passes."""
+    values = functional.pad(values, [side // 2] * (2 * axes), value=-torch.inf)
+    for dim in (-1, -2)[:axes]:
         width = 1
         while width < side:
             step = min(width, side - width)

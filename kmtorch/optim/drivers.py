@@ -1,7 +1,7 @@
 """Optimisers as parts. Each minimises a per-row energy, whose gradient comes from autograd."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from kmtorch.config.constants import Steps
 from kmtorch.optim import short
 from kmtorch.optim.batched import HISTORY, Outcome, minimise
-from kmtorch.optim.short import Energy, with_gradient
+from kmtorch.optim.short import Curvature, Energy, with_gradient
 
 
 class Problem(Protocol):
@@ -32,6 +32,10 @@ class Optimizer(ABC):
     def __call__(self, problem: Problem, start: Tensor) -> tuple[Tensor, Tensor]:
         return self.descend(problem, start)
 
+    def resumed(self, memory: Curvature | None) -> "Optimizer":
+        """Return the optimiser for one of a series of fits, which may share a `memory`."""
+        return self
+
     @abstractmethod
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
         """The best point (R, P) after at most `steps` steps, and each row's `Outcome`."""
@@ -50,12 +54,17 @@ class QuasiNewtonSteps(Optimizer):
     """L-BFGS. Its first trial along a line is mostly accepted, so by default it makes no other."""
 
     line_search: bool = False  # a strong Wolfe search, for fits that have to converge
+    _memory: Curvature | None = field(default=None, compare=False)
+
+    def resumed(self, memory: Curvature | None) -> Optimizer:
+        return replace(self, _memory=memory)
 
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
         if self.line_search:
             evaluations = self.steps + self.steps // 4 + 1
             return _batched(energy, start, "lbfgs", self.steps, evaluations, HISTORY)
-        point, failed = short.descend(energy, start, self.steps, HISTORY)
+        memory = [] if self._memory is None else self._memory
+        point, failed = short.descend(energy, start, self.steps, memory)
         return point, failed * int(Outcome.NON_FINITE)
 
 

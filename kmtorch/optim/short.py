@@ -11,6 +11,10 @@ from kmtorch.optim.directions import quasi_newton
 
 Energy = Callable[[Tensor], Tensor]
 State = tuple[Tensor, ...]
+Curvature = list[
+    Tensor
+]  # what L-BFGS has learnt, for the next fit of a like energy; empty at first
+PAIRS = 6  # of past steps and changes of the gradient
 RETREAT = 0.5  # of the next step's length, after a trial that was no better
 
 
@@ -58,27 +62,26 @@ def _trial(energy: Energy, state: State, step: Tensor) -> tuple[State, Tensor]:
     return _advanced(state, step, trial, *with_gradient(energy, trial))
 
 
-def descend(energy: Energy, start: Tensor, trials: int, history: int) -> tuple[Tensor, Tensor]:
+def descend(energy: Energy, start: Tensor, trials: int, memory: Curvature) -> tuple[Tensor, Tensor]:
     """The best point (R, P) after this many trials, and which rows (R,) were non-finite at the start.
 
-    A trial that overflows is only one that was no better.
+    A trial that overflows is only one that was no better. The fit reads its `memory`, and renews it.
     """
     value, slope = _first(energy, start)
     failed = ~(value + slope.sum(1)).isfinite()
-    scale = dot(slope, slope).rsqrt().clamp_max(1)
-    pairs = start.new_zeros(len(start), min(trials - 1, history), 2, start.shape[1])
-    state: State = (
-        start,
-        value[:, None].clone(),
-        slope.clone(),
-        pairs,
-        scale,
-        torch.ones_like(scale),
-    )
-    step = -scale * slope
+    if memory:
+        pairs, scale = memory
+        step = quasi_newton(pairs, scale, slope)
+    else:
+        pairs = start.new_zeros(len(start), PAIRS, 2, start.shape[1])
+        scale = dot(slope, slope).rsqrt().clamp_max(1)
+        step = -scale * slope
+    best, length = value[:, None].clone(), torch.ones_like(scale)
+    state: State = start, best, slope.clone(), pairs, scale, length
     for _ in range(trials - 1):
         state, step = _trial(energy, state, step)
-    point, best = state[:2]
+    point, best, _, pairs, scale, _ = state
+    memory[:] = pairs, scale.nan_to_num(1, 1, 1)
     # Nothing follows that needs the last gradient, but compiled it is cheaper than the value alone.
     last = _first(energy, point + step)[0] if is_wanted() else energy(point + step).detach()
     return torch.where(last[:, None] < best, point + step, point), failed

@@ -10,11 +10,11 @@ from kmtorch import ops
 from kmtorch.config.methods import FAST, Method
 from kmtorch.estimate.candidate import Entrant
 from kmtorch.estimate.coarse_to_fine import estimate
-from kmtorch.estimate.plan import groups
 from kmtorch.kernels.given import on_grid
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.ops import fourier
+from kmtorch.ops.grouping import groups
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.score import Ranking
 from kmtorch.select.solution import Solution
@@ -106,8 +106,7 @@ class SharedBlur(NamedTuple):
         size = glance.kernels.shape[-1]
         shared = on_grid(self._kernels(glance.tiles), size)
         if solution.stop is None and method.star_fields:  # it was measured on stars
-            each = (rows_of(glance.prepared.observation, [row]) for row in range(len(shared)))
-            own = torch.cat([method.star_fields.stars(one, size)[1].light for one in each])
+            own = method.star_fields.stars(glance.prepared.observation, size)[1].light[:, 0]
             return _distance(shared, own) > UNLIKE
         scene = method.prepare.region.scene(glance.prepared.roi, size)
         both = torch.stack([shared / ops.total(shared), glance.kernels], 1)

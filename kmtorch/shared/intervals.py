@@ -83,7 +83,7 @@ def _figures(mixture: Mixture) -> _Figures:
     return _Figures(widths, ellipticity * torch.stack([(2 * angle).cos(), (2 * angle).sin()]), mtf)
 
 
-def intervals(mixture: Mixture, groups: Sequence[Mixture], scenes: int) -> dict[str, Interval]:
+def intervals(mixture: Mixture, groups: Sequence[Mixture], scenes: float) -> dict[str, Interval]:
     """Return the figures of a `mixture` that was fitted to so many `scenes`, and to `groups` of them."""
     own, each = _figures(mixture), [_figures(group) for group in groups]
     widths, shape, mtf = own

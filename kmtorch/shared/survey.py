@@ -117,13 +117,15 @@ class Survey:
         prepared = self.method.prepare.observe(*mosaic.mosaics(each), size, False)
         patches = first._replace(scene=self.method.prepare.region.scene(prepared.roi, size))
         method = for_mosaic(self.asked, len(scenes))
-        return fields.with_fields(patches, uniform, uniform.first, method, self.variation)
+        # Several scenes at each place leave less to chance.
+        variation = replace(self.variation, margin=self.variation.margin / len(scenes) ** 0.5)
+        return fields.with_fields(patches, uniform, uniform.first, method, variation)
 
 
 def of_whole_batch(frames: Tensor, method: Method, given: pipeline.Given) -> SharedBlur:
     """Fit one blur to all of a batch's pixels, with gradients and without any choice among them."""
     prepared = method.prepare.observe(
-        frames, given.noise, method.support.size, method.latent.colour
+        frames, given.noise, method.support.size, method.latent.colour, False, given.filled
     )
     stats, first = (
         prepared.observation.stats,

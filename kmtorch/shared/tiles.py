@@ -9,12 +9,13 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.config.methods import Method
-from kmtorch.estimate.plan import groups
 from kmtorch.estimate.support import MeasuredSupport
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.scene import RegionOfInterest, Scene
+from kmtorch.ops.grouping import groups
 
 SIDE = 128  # px, for a grid of 31. Many small tiles show more kinds of edge than a few large ones
+CLEAR = 3  # times the least structure of an image; among many tiles, noise alone reaches that least
 PIXELS = 32 * SIDE**2  # in all; more no longer improve the estimate
 
 
@@ -55,7 +56,7 @@ def _cut(roi: RegionOfInterest, method: Method, side: float) -> Iterator[list[Ti
     values, known = cut(roi.frames[:, 0]), cut((roi.known > 0.5) & (roi.clipped * roi.sky == 0))
     variance = roi.variance.repeat_interleave(count, 0)
     scene = Scene(values[:, None], known, variance, roi.sky, roi.night, roi.spectrum)
-    worth = method.judge.structure.margin(scene).clamp_min(1).log()
+    worth = method.judge.structure.margin(scene).div(CLEAR).clamp_min(1).log()
     worths = (worth * ops.average(known.to(worth)).flatten()).view(images, count).tolist()
     pixels = values.where(known, torch.nan).unflatten(0, (images, count))
     for own, noise, each in zip(pixels, roi.variance.flatten(), worths, strict=True):

@@ -8,10 +8,11 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.config.constants import Positive, Steps, Weight
 from kmtorch.ops.convolution import Convolution
+from kmtorch.ops.grouping import in_groups
 from kmtorch.restore.problem import Deconvolution, LastPass, canvas
 from kmtorch.stars import background
 from kmtorch.stars.background import NORMAL_MAD
-from kmtorch.stars.sources import side_for
+from kmtorch.stars.sources import sides_for
 
 MOMENTUM = 0.6  # of the last step is taken again, which does the work of 2.5 times the steps
 FAINT = 1e-5
@@ -50,7 +51,7 @@ class PointSources(LastPass):
             Convolution(blur.power[:, None].square(), shape),
             frames > problem.stats.ceiling,
         )
-        cells = [side_for(kernel.detach()) * 3 // 5 for kernel in problem.kernel]
+        cells = [side * 3 // 5 for side in sides_for(problem.kernel.detach())]
         median, factor = _median(frames, cells), self.significance * problem.smoothing
         excess, noise = frames - median, background.pixel_noise(frames.detach())
         structure = (NORMAL_MAD * _median(excess.abs(), cells)).maximum(noise).mean(1)
@@ -90,4 +91,4 @@ class PointSources(LastPass):
 
 
 def _median(frames: Tensor, cells: list[int]) -> Tensor:
-    return torch.stack([background.background(*pair) for pair in zip(frames, cells, strict=True)])
+    return in_groups(cells, lambda cell, own: background.background(own, cell), frames)

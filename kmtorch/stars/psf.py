@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.kernels import components, imitation
@@ -78,17 +77,16 @@ def stretched(stack: Stack, parameters: Tensor) -> Tensor:
 
 
 def mixture_of(stack: Stack, most: int) -> Tensor:
-    """(R, most, 6): the concentric mixture or a free one, by the Bayesian information criterion."""
+    """Return the mixtures (B·T, most, 6), concentric or free, by the Bayesian information criterion."""
+    stack = Stack(*(part.flatten(0, 1) for part in stack))
     clear = stack.light.clamp_min(1e-12)
     cost = (clear > 1e-9).sum((1, 2)).clamp_min(3).to(clear.dtype).log()
 
-    def in_slots(parameters: Tensor) -> Tensor:
-        spare = parameters[:, :1].repeat(1, most - parameters.shape[1], 1)
-        spare = functional.pad(spare[..., 1:], (1, 0), value=components.UNUSED)
-        return torch.cat([parameters, spare], 1)
-
     parameters, misfit = concentric(stack, most)
-    best, lowest = in_slots(parameters), misfit + cost * (4 + 2 * parameters.shape[1])
+    best, lowest = (
+        components.in_slots(parameters, most),
+        misfit + cost * (4 + 2 * parameters.shape[1]),
+    )
     for count in sorted({min(FEW, most), most}):
         penalty = cost * 6 * count
         if (lowest < penalty).all():
@@ -96,6 +94,8 @@ def mixture_of(stack: Stack, most: int) -> Tensor:
         start = components.pack(imitation.clusters(clear / ops.total(clear), count))
         # The second fit's steps are scaled to the components as they have become.
         parameters, misfit = refitted(stack, refitted(stack, start)[0])
-        best = in_slots(parameters).where((misfit + penalty < lowest)[:, None, None], best)
+        best = components.in_slots(parameters, most).where(
+            (misfit + penalty < lowest)[:, None, None], best
+        )
         lowest = lowest.minimum(misfit + penalty)
     return best

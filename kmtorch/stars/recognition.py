@@ -1,13 +1,16 @@
 """Whether an image is a star field."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.config.constants import Count, Weight
 from kmtorch.observe.observation import Observation, rows_of
+from kmtorch.ops.grouping import groups
 from kmtorch.restore.problem import LastPass
 from kmtorch.stars import sources
 from kmtorch.stars.background import background
@@ -61,56 +64,76 @@ class StarFields:
     stacker: Stacker = Stacker()
     last_pass: LastPass | None = PointSources()  # None leaves them the method's own
 
-    def found(self, observation: Observation, kernels: Tensor | int) -> list[bool]:
-        """Return which images are star fields, given known `kernels` (B, h, w) or a grid's side."""
-        if self.always:
-            return [True] * len(observation.frames)
+    def found(self, observation: Observation, kernels: Tensor | int) -> dict[int, int]:
+        """Return the rows that are star fields, each with the side of a window that holds its stars.
+
+        `kernels` are the known ones (B, h, w), or the side of the grid.
+        """
         sides = observation.frames.shape[-2:]
-        if min(sides) < LEAST_SIDE:
-            return [False] * len(observation.frames)
+        if min(sides) < LEAST_SIDE and not self.always:
+            return {}
         spans = (slice(max(0, side - GLANCE) // 2, (side + GLANCE) // 2) for side in sides)
-        middle, blind = observation.window(*spans), isinstance(kernels, int)
+        middle, known = observation.window(*spans), kernels if isinstance(kernels, Tensor) else None
         grey = (middle.frames.detach() / middle.stats.scale).mean((1, 2))[:, None]
-        found = []
-        for row, unlike in enumerate(unlike_stars(grey, self.least_stars if blind else 1).tolist()):
-            if unlike * self.stacker.scatter < self.doubt:  # else no catalogue is worth its cost
-                kernel = kernels if isinstance(kernels, int) else kernels[row]
-                unlike = self._unlike(rows_of(middle, [row]), kernel, unlike)
-            found.append(unlike < self.doubt)
+        shapes = unlike_stars(grey, self.least_stars if known is None else 1)
+        # For the others, no catalogue is worth its cost.
+        likely = ((shapes * self.stacker.scatter < self.doubt) | self.always).tolist()
+        if isinstance(kernels, int):
+            sizes = [kernels] * len(likely)
+        else:
+            sizes = [max(31, side) for side in sources.sides_for(kernels)]
+        found = {}
+        for size, rows in groups([size * flag for size, flag in zip(sizes, likely, strict=True)]):
+            if size:
+                own = rows_of(middle, rows)
+                stars, stack = self.stars(own, size)
+                unlike = self._unlike(
+                    stars, stack, shapes[rows], None if known is None else known[rows]
+                )
+                # A night's lamps are alike too. But a field with clipped stars has more that are not.
+                lamps = own.stats.night.flatten() & (stars.weights.sum(1) < 2 * self.least_stars)
+                flags = (((unlike < self.doubt) & ~lamps) | self.always).tolist()
+                each = zip(rows, sources.sides_for(stack.light), flags, strict=True)
+                found |= {row: side for row, side, flag in each if flag}
         return found
 
+    def grids(self, observation: Observation, sizes: Sequence[int]) -> dict[int, int]:
+        """Return the rows that are star fields, each with the first of `sizes` that holds its stars."""
+        sides = self.found(observation, sizes[0])
+        grids = dict.fromkeys(sides, sizes[0])
+        for size in sizes[1:]:
+            if rows := [row for row, side in sides.items() if not sources.holds(grids[row], side)]:
+                light = self.stars(rows_of(observation, rows), size)[1].light
+                sides = dict(zip(rows, sources.sides_for(light), strict=True))
+                grids |= dict.fromkeys(rows, size)
+        return grids
+
+    @torch.no_grad()
     def stars(
         self, observation: Observation, size: int, channels: bool = False
     ) -> tuple[Stars, Stack]:
-        """Of one image's frames, in grey or with each of their `channels`."""
-        values, known = (part[0].detach() for part in observation.values())
-        known = (known > 0) & (values <= observation.stats.ceiling[0])
-        photon = observation.stats.photon.detach().mean() / values.shape[:2].numel()
+        """Return the stars of each image's frames, in grey or with each of their `channels`."""
+        (values, known), stats = observation.values(), observation.stats
+        known = (known > 0) & (values <= stats.ceiling)
+        photon = stats.photon.flatten(1).mean(1) / values.shape[1:3].numel()
         if channels:
-            return self.stacker.stars(values.flatten(0, 1), known.flatten(0, 1), photon, size)
-        return self.stacker.stars(values.mean(1), known.all(1), photon, size)
+            return self.stacker.stars(values.flatten(1, 2), known.flatten(1, 2), photon, size)
+        return self.stacker.stars(values.mean(2), known.all(2), photon, size)
 
-    def _unlike(self, observation: Observation, kernel: Tensor | int, shape: float) -> float:
-        """`shape` times the sources' misfit to each other or a known kernel, and how few and wide."""
-        stars, stack = self.stars(
-            observation, max(31, sources.side_for(kernel)) if isinstance(kernel, Tensor) else kernel
-        )
-        width, count = sources.radius(stack.light[0]), stars.weights.sum()
-        misfit = stars.misfit
-        if isinstance(kernel, Tensor):
-            misfit = ((width + 0.1) / (sources.radius(kernel) + 0.1)).log()
-            if misfit > WIDER:
-                return math.inf
+    def _unlike(self, stars: Stars, stack: Stack, shape: Tensor, kernels: Tensor | None) -> Tensor:
+        """Return `shape` times the sources' misfit to each other or `kernels`, and how few and wide."""
+        light, misfit = stack.light[:, 0], stars.misfit
+        width = sources.radius(light)
+        if kernels is not None:
+            misfit = ((width + 0.1) / (sources.radius(kernels) + 0.1)).log()
+            misfit = misfit.masked_fill(misfit > WIDER, torch.inf)
         else:  # cells and beads are as round as stars, but have flat tops and span no magnitudes
-            flux, light = stars.flux.mean(0).flatten(), stack.light[0]
-            even = ops.median(flux, 0) / flux.max()
-            top, foot = ((light > share * light.max()).sum() + 1e-3 for share in (0.75, 0.25))
+            flux, peak = stars.flux.mean(1).flatten(1), light.amax((1, 2), keepdim=True)
+            even = (ops.median(flux, 1) / flux.nan_to_num(0).amax(1)).nan_to_num(1)
+            top, foot = ((light > share * peak).sum((1, 2)) + 1e-3 for share in (0.75, 0.25))
             flat = ((top - 1) / foot - GAUSSIAN_TOP).clamp_min(0)
-            shape = max(
-                shape, float(EVEN * even * (1 + FLAT * flat * (even - STARS_EVEN).clamp_min(0)))
+            shape = shape.maximum(
+                EVEN * even * (1 + FLAT * flat * (even - STARS_EVEN).clamp_min(0))
             )
-        # A night's lamps are alike too. But a field with many clipped stars has more that are not.
-        if observation.stats.night and count < 2 * self.least_stars:
-            return math.inf
-        few = (self.least_stars / count).clamp_min(1).square()
-        return shape * float(misfit.clamp_min(self.stacker.scatter / 2) * width.clamp_min(1) * few)
+        few = (self.least_stars / stars.weights.sum(1)).clamp_min(1).square()
+        return shape * misfit.clamp_min(self.stacker.scatter / 2) * width.clamp_min(1) * few

@@ -1,4 +1,4 @@
-"""An image's brightest sources: where they lie, and their stamps. Images are (T, H, W)."""
+"""An image's brightest sources: where they lie, and their stamps. Images are (..., T, H, W)."""
 
 import torch
 from torch import Tensor
@@ -19,25 +19,30 @@ def maxima(images: Tensor, side: int, most: int) -> tuple[Tensor, Tensor]:
 
 
 def windows(images: Tensor, pixels: Tensor, side: int) -> Tensor:
-    """(T, n, side, side) around the rows and columns `pixels` (n, 2); NaN beyond the border."""
+    """Return (..., T, n, side, side) around the rows and columns `pixels` (..., n, 2); NaN outside."""
     axis = torch.arange(side, device=images.device) - side // 2
-    (rows, columns), (y, x) = images.shape[-2:], pixels.round().long()[..., None, None].unbind(1)
-    y, x = y + axis[:, None], x + axis
+    (rows, columns), (y, x) = images.shape[-2:], pixels.round().long()[..., None, None].unbind(-3)
+    y, x = (y + axis[:, None]).unsqueeze(-4), (x + axis).unsqueeze(-4)
     inside = (y >= 0) & (y < rows) & (x >= 0) & (x < columns)
-    return images[:, y * inside, x * inside].where(inside, torch.nan)
+    index = (y * columns + x) * inside
+    cut = images.flatten(-2).take_along_dim(index.flatten(-3), -1)
+    return cut.unflatten(-1, index.shape[-3:]).where(inside, torch.nan)
 
 
 def peaks(image: Tensor, side: int, most: int) -> Tensor:
-    """The rows and columns (n, 2) of the maxima of (1, H, W), to a fraction of a pixel."""
-    heights, index = (part[0] for part in maxima(image, side, most))
-    pixels = torch.stack([index // image.shape[-1], index % image.shape[-1]], -1).to(image.dtype)
+    """Return the rows and columns (..., most, 2) of the maxima of (..., 1, H, W), finely.
+
+    Where there are fewer, the rest lie far outside the image.
+    """
+    heights, index = (part[..., 0, :, None] for part in maxima(image, side, most))
+    pixels = torch.cat([index // image.shape[-1], index % image.shape[-1]], -1).to(image.dtype)
     # One Newton step on the logarithm, which is exact for a Gaussian.
-    near = (windows(image, pixels, 3)[0] / heights[:, None, None]).clamp_min(0.01).log()
-    nw, north, ne, west, middle, east, sw, south, se = near.flatten(1).T
+    near = (windows(image, pixels, 3).squeeze(-4).flatten(-2) / heights).clamp_min(0.01).log()
+    nw, north, ne, west, middle, east, sw, south, se = near.split(1, -1)
     y, x = (south - north) / 2, (east - west) / 2
     yy, xx, xy = north + south - 2 * middle, east + west - 2 * middle, (nw + se - ne - sw) / 4
-    step = torch.stack([xy * x - xx * y, xy * y - yy * x], -1) / (xx * yy - xy * xy)[:, None]
-    return (pixels + step.nan_to_num(0, 0, 0).clamp(-1, 1))[: max(1, int((heights > 0).sum()))]
+    step = torch.cat([xy * x - xx * y, xy * y - yy * x], -1) / (xx * yy - xy * xy)
+    return (pixels + step.nan_to_num(0, 0, 0).clamp(-1, 1)).where(heights > 0, -1e4)
 
 
 def matched(image: Tensor, kernel: Tensor) -> Tensor:
@@ -48,12 +53,12 @@ def matched(image: Tensor, kernel: Tensor) -> Tensor:
 
 
 def stamps(images: Tensor, places: Tensor, size: int) -> Tensor:
-    """(T, n, size, size), centred on `places` (n, 2); NaN on and beside a missing pixel."""
+    """Return (..., T, n, size, size) around `places` (..., n, 2); NaN on and beside a missing pixel."""
     wide = windows(images, places, size + 2 * LOBES)
     source = torch.arange(size + 2 * LOBES, device=images.device)
     gaps = source[LOBES:-LOBES, None] - source + (places - places.round())[..., None, None]
     taps = lanczos(gaps)
-    down, across = (taps / taps.sum(-1, keepdim=True)).unbind(1)
+    down, across = (taps / taps.sum(-1, keepdim=True)).unsqueeze(-5).unbind(-3)
     missing = ops.matmul(ops.matmul(down.abs(), wide.isnan().to(wide.dtype)), across.abs().mT)
     centred = ops.matmul(ops.matmul(down, wide.nan_to_num(0)), across.mT)
     return centred.masked_fill(missing > 0.03, torch.nan)
@@ -105,6 +110,12 @@ def radius(light: Tensor) -> Tensor:
     return squared.sqrt()
 
 
-def side_for(kernel: Tensor) -> int:
-    """Of a window that holds a star of this blur: about three times its width."""
-    return max(7, round(7 * float(radius(kernel).max()) + 3) | 1)
+def sides_for(kernels: Tensor) -> list[int]:
+    """Return for each of `kernels` (B, ..., h, w) the side of a window that holds such a star."""
+    radii = radius(kernels).view(len(kernels), -1).amax(1)
+    return [max(7, round(7 * own + 3) | 1) for own in radii.tolist()]
+
+
+def holds(size: int, side: int) -> bool:
+    """Return whether a grid of `size` holds a star whose window has this `side`."""
+    return 3 * side <= 2 * size

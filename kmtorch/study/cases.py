@@ -1,72 +1,43 @@
-"""Restore and score a set's images. This is all that a cluster's worker runs."""
+"""Restore and score a list of cases, in batches. This is all that a cluster's worker runs."""
 
-import base64
 import platform
 import time
-from collections.abc import Mapping, Sequence
-from io import BytesIO
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-from kmtorch import __version__, io, metrics
-from kmtorch.api import deblur, deconvolve
+from kmtorch import __version__
+from kmtorch.api import deblur
 from kmtorch.bursts import deblur_frames
 from kmtorch.config.configure import with_tags
 from kmtorch.config.settings import METHOD_NAMES
-from kmtorch.io import arrays
 from kmtorch.io.picture import cause
-from kmtorch.io.previews import busiest, kernel_picture, strip
-from kmtorch.io.transfer import holds_display_values
-from kmtorch.kernels import measured
 from kmtorch.kernels.field import Field
-from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.ops import runtime
 from kmtorch.result import Result
-from kmtorch.select.trace import Trace
-from kmtorch.study import own_methods
-from kmtorch.study.sets import Scoring
-from kmtorch.study.spec import Metric
+from kmtorch.study import own_methods, pictures, scoring
+from kmtorch.study.loading import THREADS, Loaded, Sample, ahead, load
+from kmtorch.study.scoring import Metric, Record
 
-Record = dict[str, Any]
 FAILED = "failed"
-BATCH = 10  # images per task: what a kill can cost
-BATCH_VALUES = 2**22
-FIELD_CELLS = 12
-FAINT = 0.25  # of the brightest band's peak
-THUMBNAIL, CROP, KERNEL = 192, 128, 62  # px
-# Without a suffix, a score is taken at the best shift. RMSE is on the 0-255 scale.
-SCORES = (
-    *("psnr", "rmse", "ssim", "input_psnr", "gain"),
-    *("psnr_plain", "rmse_plain", "ssim_plain", "paper_psnr"),
-    *("kernel_similarity", "error_ratio", "active_components", "iterations", "seconds"),
-    "confidence",
-)
-
-
-class Sample(NamedTuple):
-    """A row of a set, and for a burst the blurred frames of the rows after it."""
-
-    name: str
-    blurred: Path
-    sharp: Path
-    kernel: Path | None
-    more: tuple[Path, ...] = ()
+WAITING = 3  # batches' worth of cases at most wait for others of their shape
+CPU_BATCH = 64  # more gain nothing there, and a kill would cost them
+Batch = dict[int, Loaded]  # by their places in the list
 
 
 class Wanted(NamedTuple):
-    """How to score, and what to return besides."""
+    """What to score and return beside the usual, and how many cases to solve at once."""
 
-    scoring: Scoring
     error_ratio: bool
     metrics: Mapping[str, Metric]
     image: bool = False
     true_kernel: bool = False
+    batch_size: int | None = None  # by default, as many as the free memory holds
 
 
 class Outcome(NamedTuple):
@@ -76,162 +47,12 @@ class Outcome(NamedTuple):
     image: Tensor | None = None
 
 
-class _Loaded(NamedTuple):
-    """On the device, so that a GPU does not wait for a CPU to score."""
-
-    frames: Tensor  # (T, C, H, W)
-    stored: np.dtype[Any]
-    sharp: Tensor
-    kernel: Tensor | None  # (h, w), or a grid of them
-    encoded: bool | None  # whether it holds display values, if its tags say
-
-
-def _load(sample: Sample, device: torch.device) -> _Loaded:
-    paths, sharp = (sample.blurred, *sample.more), io.read(sample.sharp)._counted()
-    pictures = [io.read(path) for path in paths]
-    for path, picture in zip(paths, pictures, strict=True):
-        if len(picture.pixels) != 1 or picture.pixels.shape != sharp.shape:
-            raise ValueError(
-                f"{path} is {tuple(picture.pixels.shape)} and {sample.sharp} is "
-                f"{tuple(sharp.shape)}; they must be single images of one shape"
-            )
-    kernel = io.read_kernel(sample.kernel) if sample.kernel else None
-    if isinstance(kernel, Field):
-        kernel = kernel.grid(FIELD_CELLS, FIELD_CELLS)
-    kernel = kernel.render() if isinstance(kernel, Mixture) else kernel
-    frames = runtime.moved(torch.cat([picture._counted() for picture in pictures]), device)
-    kernel = None if kernel is None else runtime.moved(kernel, device)
-    return _Loaded(
-        frames,
-        pictures[0].dtype,
-        runtime.moved(sharp[0], device),
-        kernel,
-        holds_display_values(pictures[0]),
-    )
-
-
-def _as_saved(image: Tensor, stored: np.dtype[Any]) -> Tensor:
-    if stored.kind == "f":
-        return image
-    top = arrays.full_scale(stored)
-    return (image * top).round().clamp(float(np.iinfo(stored).min), top) / top
-
-
-def _thumbnail(images: list[Tensor], found: Tensor | None, true: Tensor | None) -> str:
-    kernels = [] if found is None else [found]
-    if found is not None and true is not None:
-        true = true[len(true) // 2, true.shape[1] // 2] if true.ndim == 4 else true
-        size = min(max(found.shape[-1], measured.trimmed(true).shape[-1]), 2 * found.shape[-1] + 1)
-        kernels = [on_grid(kernel, size) for kernel in (found, true)]
-    return _jpeg(strip(images, kernels, THUMBNAIL))
-
-
-def _crops(images: list[Tensor], sharp: Tensor) -> list[str]:
-    """At full size. The sharp image alone sets the place and the scale, so all methods share them."""
-    rows, columns = (min(CROP, side) for side in sharp.shape[-2:])
-    top, left = busiest(sharp, rows, columns)
-    cut = [image[:3, top : top + rows, left : left + columns] for image in (*images, sharp)]
-    return [_jpeg((part if len(part) == 3 else part[:1]).clamp(0, 1)) for part in cut]
-
-
-def _jpeg(image: Tensor) -> str:
-    picture = image.expand(3, -1, -1).movedim(0, -1)
-    pixels = Image.fromarray(arrays.from_floats(picture, np.dtype("uint8")))
-    pixels.save(encoded := BytesIO(), "JPEG", quality=88)
-    return base64.b64encode(encoded.getvalue()).decode()
-
-
-def _traced(trace: Trace) -> Record:
-    """Return what the report's page shows of a trace."""
-    tried = [[name, score, _jpeg(kernel_picture(k, KERNEL))] for name, k, score in trace.candidates]
-    return {"facts": trace.facts(), "candidates": tried, "ignored": trace.ignored}
-
-
-def _check_finite(case: _Loaded, result: Result) -> None:
-    if lost := int((case.frames.isfinite().all(0) & ~result.image.isfinite()).sum()):
-        raise ValueError(
-            f"{lost} of the result's {result.image.numel()} values are NaN or infinite"
-        )
-    if result.kernel is not None and not result.kernel.isfinite().all():
-        raise ValueError("the result's kernel holds NaN or infinite values")
-
-
-def band_scales(sharp: Tensor) -> Tensor:
-    """Return the benchmark's unit (..., C, 1, 1) for each band, in which a faint one counts too."""
-    own = sharp.amax((-2, -1), keepdim=True)
-    share = own / own.amax(-3, keepdim=True)
-    return share.where((share > 0) & (share < FAINT), 1)
-
-
-def _score(case: _Loaded, result: Result, wanted: Wanted) -> Outcome:
-    _check_finite(case, result)
-    tones = with_tags({}, case.encoded)
-    blurred, sharp, rules = case.frames[0], case.sharp, wanted.scoring._asdict()
-    top = float(sharp.nan_to_num().max())
-    peak: Any = top if case.stored.kind == "f" and top > 0 and not 0.25 <= top <= 1 else 1.0
-    peak = band_scales(sharp) if wanted.true_kernel else peak
-    seen = blurred.isfinite() & sharp.isfinite() & result.image.isfinite()
-    saved = _as_saved(result.image, case.stored)
-    restored, blurred, sharp = (t.where(seen, 0) / peak for t in (saved, blurred, sharp))
-    moved = metrics.align(restored, sharp, **rules)
-    kernels: Tensor | None = result.kernel  # a user's method may give none
-    # A burst is judged by its first frame's kernel.
-    first: Any = () if kernels is None else (0,) * (kernels.ndim - 2)
-    kernel = None if kernels is None else kernels[first]
-    scores = {
-        "psnr": metrics.psnr(*moved),
-        "rmse": 255 * metrics.rmse(*moved),
-        "ssim": metrics.ssim(*moved),
-        "input_psnr": metrics.psnr(*metrics.align(blurred, sharp, **rules)),
-        "psnr_plain": metrics.psnr(restored, sharp),
-        "rmse_plain": 255 * metrics.rmse(restored, sharp),
-        "ssim_plain": metrics.ssim(restored, sharp),
-        "paper_psnr": metrics.paper_psnr(255 * restored, 255 * sharp),
-        "iterations": result.iterations,
-        "confidence": result.confidence,
-    }
-    scores["gain"] = scores["psnr"] - scores["input_psnr"]
-    if result.mixture:
-        scores["active_components"] = result.mixture.active[first]
-    if case.kernel is not None and kernel is not None:
-        cells = result.field and case.kernel.ndim == 4
-        found = result.field.grid(*case.kernel.shape[:2]) if cells else kernel
-        scores["kernel_similarity"] = metrics.kernel_similarity(found, case.kernel).mean()
-        if wanted.true_kernel:
-            known = _as_saved(deconvolve(case.frames[0], case.kernel, **tones), case.stored)
-            best = metrics.psnr(*metrics.align(known.where(seen, 0) / peak, sharp, **rules))
-            scores["true_kernel_gain"] = best - scores["input_psnr"]
-        if wanted.error_ratio:
-            ours, true = (
-                metrics.rmse(*metrics.align(deconvolve(blurred, each, **tones), sharp, **rules))
-                for each in (result.field or kernel, case.kernel)
-            )
-            scores["error_ratio"] = (ours / true).square()
-    record: Record = {name: value.item() for name, value in scores.items() if value is not None}
-    record |= {
-        name: float(metric(restored.clone(), sharp.clone()))
-        for name, metric in wanted.metrics.items()
-    }
-    record["status"] = str(result.status)
-    record["picture"] = _thumbnail([blurred, restored, sharp], kernel, case.kernel)
-    record["crops"] = _crops([blurred, restored], sharp)
-    record |= {"trace": _traced(result.trace)} if result.trace else {}
-    blur = result.field or result.mixture
-    image = result.image.cpu().clone() if wanted.image else None
-    return Outcome(
-        record,
-        None if kernels is None else kernels.cpu().clone(),
-        blur and blur._to(torch.device("cpu")),
-        image,
-    )
-
-
 def failure(error: BaseException) -> Outcome:
     return Outcome({"status": FAILED, "error": cause(error)})
 
 
 def context(device: torch.device) -> Record:
-    """What a time belongs to."""
+    """Return what a time belongs to."""
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     versions = {"kmtorch": __version__, "torch": str(torch.__version__)}
     return {
@@ -242,55 +63,124 @@ def context(device: torch.device) -> Record:
     }
 
 
+def solved(
+    cases: Sequence[Loaded], frames: Tensor, method: str, settings: Mapping[str, Any]
+) -> tuple[Tensor, Callable[[], list[Result]]]:
+    """Return the images for `frames` (B, T, C, H, W), and what brings their results to the host."""
+    if method in METHOD_NAMES and frames.shape[1] == 1:
+        whole = deblur(frames[:, 0], method, **with_tags(settings, cases[0].encoded, method))
+        return whole.image, lambda: list(map(whole.to("cpu").__getitem__, range(len(cases))))
+    if method in METHOD_NAMES:
+        options = with_tags(settings, cases[0].encoded, method)
+        each = [deblur_frames(burst, method, **options) for burst in frames]
+    else:
+        each = own_methods.results(cases, frames, settings)
+    return torch.stack([result.image for result in each]), lambda: [r.to("cpu") for r in each]
+
+
+def _finished(
+    case: Loaded, result: Result, images: list[Tensor], record: Record, wanted: Wanted
+) -> Outcome:
+    """Complete one case on the host."""
+    if lost := int((case.frames.isfinite().all(0) & ~result.image.isfinite()).sum()):
+        raise ValueError(
+            f"{lost} of the result's {result.image.numel()} values are NaN or infinite"
+        )
+    kernel: Tensor | None = result.kernel
+    if kernel is not None and not kernel.isfinite().all():
+        raise ValueError("the result's kernel holds NaN or infinite values")
+    record = record | scoring.of_kernel(case, result) | {"status": str(result.status)}
+    record |= pictures.of_case(images, result, case.kernel)
+    # Copies, since a view would take its whole batch along to a cluster's client.
+    image, kernel = (
+        x if x is None else x.clone() for x in (result.image if wanted.image else None, kernel)
+    )
+    return Outcome(record, kernel, result.field or result.mixture, image)
+
+
+class _Runner(NamedTuple):
+    method: str
+    settings: Mapping[str, Any]
+    device: torch.device
+    wanted: Wanted
+    pool: ThreadPoolExecutor
+
+    def capacity(self, case: Loaded) -> int:
+        if self.wanted.batch_size or len(case.frames) > 1:
+            return self.wanted.batch_size or 1
+        most = runtime.capacity(case.frames, self.device)
+        return min(most, CPU_BATCH) if self.device.type == "cpu" else most
+
+    def batches(self, samples: Sequence[Sample]) -> Iterator[Batch | tuple[int, Exception]]:
+        """Yield cases that are alike, from whichever sets, and those that cannot be read."""
+        waiting, rooms = dict[object, Batch](), dict[object, int]()
+        loading = ahead(self.pool, load, samples, lambda: min(rooms.values(), default=THREADS))
+        for index, future in enumerate(loading):
+            try:
+                case = future.result()
+            except Exception as error:
+                yield index, error
+                continue
+            if case.kind not in rooms:
+                rooms[case.kind] = self.capacity(case)
+            waiting.setdefault(case.kind, {})[index] = case
+            loads = {kind: len(batch) / rooms[kind] for kind, batch in waiting.items()}
+            if max(loads.values()) >= 1 or sum(loads.values()) > WAITING:
+                yield waiting.pop(max(loads, key=loads.__getitem__))
+        yield from waiting.values()
+
+    def attempt(self, batch: Batch) -> dict[int, Future[Outcome]]:
+        """Solve a batch. If it fails or memory runs out, its halves are tried, so no other is lost."""
+        try:
+            return self._run(batch)
+        except Exception as error:
+            runtime.check_alive(self.device, error)
+            if len(batch) == 1:
+                return dict.fromkeys(batch, self.pool.submit(failure, error))
+        items = list(batch.items())
+        halves = items[: len(items) // 2], items[len(items) // 2 :]
+        return self.attempt(dict(halves[0])) | self.attempt(dict(halves[1]))
+
+    def _run(self, batch: Batch) -> dict[int, Future[Outcome]]:
+        cases, wanted = list(batch.values()), self.wanted
+        frames = runtime.moved(torch.stack([case.frames for case in cases]), self.device)
+        start = time.perf_counter()
+        images, on_host = solved(cases, frames, self.method, self.settings)
+        runtime.wait(self.device)
+        seconds, results = (time.perf_counter() - start) / len(cases), on_host()
+        own = scoring.compared(cases, frames[:, 0], images, wanted.true_kernel)
+        blurs = [r.field or scoring.first_kernel(r) for r in results if wanted.error_ratio]
+        records = scoring.scores(cases, frames[:, 0], own, blurs, wanted.true_kernel)
+        shown = torch.stack([own.blurred, own.restored, own.sharp], 1).cpu()
+        for record, restored, sharp in zip(records, own.restored, own.sharp, strict=True):
+            record |= scoring.of_user(wanted.metrics, restored, sharp) | {"seconds": seconds}
+        finish = partial(self.pool.submit, partial(_finished, wanted=wanted))
+        return dict(zip(batch, map(finish, cases, results, map(list, shown), records), strict=True))
+
+
 def run_cases(
     samples: Sequence[Sample], method: str, settings: Mapping[str, Any], device: str, wanted: Wanted
-) -> list[Outcome]:
-    """Return each sample's outcome. One that fails gets its cause, and stops no other.
+) -> Iterator[tuple[int, Outcome]]:
+    """Yield each sample's place and outcome. One that fails gets its cause, and stops no other.
 
     Raises:
         runtime.DeviceLost: If the device has stopped working, which is no case's fault.
     """
     target = runtime.pick_device(device)
-    outcomes: dict[int, Outcome] = {}
-    own = None if method in METHOD_NAMES else own_methods.restorer(settings, target)
-    groups: dict[Any, dict[int, _Loaded]] = {}
 
-    def restore(group: dict[int, _Loaded]) -> None:
-        try:
-            batch, start = torch.cat([case.frames for case in group.values()]), time.perf_counter()
-            encoded = next(iter(group.values())).encoded
-            if own:
-                results = [own(case.frames, case.kernel, encoded) for case in group.values()]
-            elif len(batch) > len(group):
-                results = [deblur_frames(batch, method, **with_tags(settings, encoded, method))]
-            else:
-                whole = deblur(batch, method, **with_tags(settings, encoded, method))
-                results = [whole[row] for row in range(len(batch))]
-            runtime.wait(target)
-            seconds = (time.perf_counter() - start) / len(group)
-            for (index, case), result in zip(group.items(), results, strict=True):
-                outcomes[index] = _score(case, result, wanted)
-                outcomes[index].record["seconds"] = seconds
-        except Exception as error:
-            runtime.check_alive(target, error)
-            for index, case in group.items():
-                if len(group) == 1:
-                    outcomes[index] = failure(error)
-                elif index not in outcomes:
-                    restore({index: case})
+    def ended(futures: dict[int, Future[Outcome]]) -> Iterator[tuple[int, Outcome]]:
+        for index, future in futures.items():
+            outcome = failure(error) if (error := future.exception()) else future.result()
+            yield index, outcome._replace(record=outcome.record | context(target))
 
-    for index, sample in enumerate(samples):
-        try:
-            case = _load(sample, target)
-        except Exception as error:
-            runtime.check_alive(target, error)
-            outcomes[index] = failure(error)
-            continue
-        key = case.frames.shape, case.frames.dtype, case.encoded
-        groups.setdefault(key, {})[index] = case
-        if sample.more or len(groups[key]) * case.frames.numel() >= BATCH_VALUES:
-            restore(groups.pop(key))
-    for group in groups.values():
-        restore(group)
-    ordered = (outcomes[index] for index in range(len(samples)))
-    return [outcome._replace(record=outcome.record | context(target)) for outcome in ordered]
+    with ThreadPoolExecutor(THREADS) as pool:
+        runner, last = _Runner(method, settings, target, wanted, pool), dict[int, Future[Outcome]]()
+        for batch in runner.batches(samples):
+            if isinstance(batch, tuple):
+                yield from ended({batch[0]: pool.submit(failure, batch[1])})
+                continue
+            futures = runner.attempt(batch)
+            # Beside a GPU, one batch's pictures are drawn while the next is solved.
+            done, last = (futures, last) if target.type == "cpu" else (last, futures)
+            yield from ended(done)
+        yield from ended(last)

@@ -3,6 +3,7 @@
 import logging
 import os
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from inspect import signature
@@ -12,7 +13,8 @@ import torch
 
 from kmtorch.libraries import needed
 from kmtorch.ops.runtime import DeviceLost
-from kmtorch.study.cases import Outcome, Sample, Wanted, failure, run_cases
+from kmtorch.study.cases import Outcome, Wanted, failure, run_cases
+from kmtorch.study.loading import Sample
 
 Task = tuple[list[Sample], str, dict[str, Any], str, Wanted]  # the arguments of `run_cases`
 CONNECT_SECONDS = 15
@@ -46,21 +48,32 @@ def local_cluster(devices: Sequence[str]) -> Iterator[str]:
         yield cluster.scheduler_address
 
 
-def _on_worker(*task: Any) -> list[Outcome]:
+def _on_worker(slots: dict[str, int], *task: Any) -> list[tuple[int, Outcome]]:
+    """Run a task on its share of the machine's cores. `slots` counts the tasks that each can run."""
     samples, method, settings, device, wanted = task
+    dask = needed("distributed", PURPOSE)
+    beside = slots.get(dask.get_worker().ip, 1)
+    cores = needed("dask.system", PURPOSE).CPU_COUNT
+    torch.set_num_threads(max(1, min(torch.get_num_threads(), cores // beside)))
     try:
-        return run_cases(samples, method, settings, os.environ.get(OWN_DEVICE, device), wanted)
+        return list(
+            run_cases(samples, method, settings, os.environ.get(OWN_DEVICE, device), wanted)
+        )
     except DeviceLost as error:
         # Only a new process can use the device again. Its nanny starts one, and dask resends the task.
         logging.getLogger(__name__).error("%s", error)
         os._exit(1)
 
 
-def _stall(client: Any, seconds: float) -> str | None:
-    """Why no task has ended, if there is something to say."""
-    # Newer versions list only five workers, unless asked for all.
+def _workers(client: Any) -> list[dict[str, Any]]:
+    # Newer versions list only five, unless asked for all.
     every = {"n_workers": -1} if "n_workers" in signature(client.scheduler_info).parameters else {}
-    workers = client.scheduler_info(**every)["workers"].values()
+    return list(client.scheduler_info(**every)["workers"].values())
+
+
+def _stall(client: Any, seconds: float) -> str | None:
+    """Return why no task has ended, if there is something to say."""
+    workers = _workers(client)
     if not workers:
         return "no worker is making progress: none is connected to the scheduler"
     if all(worker.get("status") == "paused" for worker in workers):
@@ -74,14 +87,20 @@ def _stall(client: Any, seconds: float) -> str | None:
 
 def on_cluster(
     address: str, tasks: Sequence[Task], say: Callable[[str], None]
-) -> Iterator[tuple[int, list[Outcome]]]:
+) -> Iterator[tuple[int, list[tuple[int, Outcome]]]]:
     dask = needed("distributed", PURPOSE)
     try:
         client = dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no dask scheduler answers at {address}: {error}") from error
     with client:
-        futures = {client.submit(_on_worker, *task, pure=False): i for i, task in enumerate(tasks)}
+        slots: Counter[str] = Counter()
+        for worker in _workers(client):
+            slots[worker["host"]] += worker["nthreads"]
+        futures = {
+            client.submit(_on_worker, dict(slots), *task, pure=False): i
+            for i, task in enumerate(tasks)
+        }
         finished = dask.as_completed(list(futures), loop=client.loop)
         while futures:
             start = checked = time.monotonic()
@@ -96,7 +115,7 @@ def on_cluster(
             try:
                 outcomes = future.result()
             except dask.KilledWorker as error:  # dask has already tried it on other workers
-                outcomes = [failure(error)] * len(tasks[index][0])
+                outcomes = list(enumerate([failure(error)] * len(tasks[index][0])))
             except Exception as error:  # the cluster's fault and not the case's, so not recorded
                 raise ValueError(f"the cluster at {address} failed: {error!r}") from error
             yield index, outcomes

@@ -4,6 +4,7 @@ import copyreg
 import dis
 import hashlib
 import inspect
+import itertools
 import json
 import re
 import sys
@@ -56,6 +57,13 @@ def _codes(code: CodeType) -> Iterator[CodeType]:
     yield code
     for inner in code.co_consts:
         yield from _codes(inner) if isinstance(inner, CodeType) else ()
+
+
+def _only_writes(steps: list[dis.Instruction]) -> bool:
+    """Tell whether these steps open a file to write to it, as a log does, which no result depends on."""
+    call = itertools.takewhile(lambda step: "CALL" not in step.opname, steps[2:])
+    modes = (step.argval for step in call if step.opname == "LOAD_CONST")
+    return steps[0].argval == "open" and any(mode in ("a", "w", "ab", "wb") for mode in modes)
 
 
 class _Description:
@@ -137,8 +145,9 @@ class _Description:
             self.certain &= not _OUTSIDE.search(function.__name__)
             return [_top(module), function.__qualname__, state]
         used = {}
-        for step in (s for code in _codes(function.__code__) for s in dis.get_instructions(code)):
-            if step.opcode in dis.hasname:
+        steps = [s for code in _codes(function.__code__) for s in dis.get_instructions(code)]
+        for place, step in enumerate(steps):
+            if step.opcode in dis.hasname and not _only_writes(steps[place : place + 12]):
                 imported = step.opname == "IMPORT_NAME" and not _is_library(step.argval)
                 self.certain &= not (imported or _OUTSIDE.search(step.argval))
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:

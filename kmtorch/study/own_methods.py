@@ -4,20 +4,20 @@ import copy
 import inspect
 import pkgutil
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from kmtorch.api import deconvolve
 from kmtorch.config import checks
-from kmtorch.config.configure import with_tags
 from kmtorch.config.settings import METHOD_NAMES
 from kmtorch.result import Result
 from kmtorch.select.status import Status
 from kmtorch.study.identity import name_of
+from kmtorch.study.loading import Loaded
+from kmtorch.study.scoring import deconvolved
 
 TRUE_KERNEL = "true_kernel"
 FUNCTION = "function"  # the entry of a run's settings that holds the user's method
@@ -59,24 +59,21 @@ def named(entries: list[Any] | Mapping[str, Any], base: Path) -> dict[str, Own]:
     return methods
 
 
-def restorer(
-    settings: Mapping[str, Any], device: torch.device
-) -> Callable[[Tensor, Tensor | None, bool | None], Result]:
-    """Return what restores one case's frames (T, C, H, W): the user's function, or its true kernel."""
+def results(cases: Sequence[Loaded], frames: Tensor, settings: Mapping[str, Any]) -> list[Result]:
+    """Restore `frames` (B, T, C, H, W) by the user's function, or else with their true kernels."""
     options = {name: value for name, value in settings.items() if name not in (FUNCTION, "seed")}
-    if isinstance(own := settings.get(FUNCTION), torch.nn.Module):
-        own = copy.deepcopy(own).to(device).eval()
-
-    def restored(frames: Tensor, kernel: Tensor | None, encoded: bool | None) -> Result:
-        if own is None:
-            if kernel is None:
-                raise ValueError("the set gives no true kernel for this image")
-            return _as_result(deconvolve(frames[0], kernel, **with_tags(options, encoded)), frames)
+    if (own := settings.get(FUNCTION)) is None:
+        if any(case.kernel is None for case in cases):
+            raise ValueError("the set gives no true kernel for this image")
+        images = deconvolved(frames[:, 0], [c.kernel for c in cases], cases[0].encoded, options)
+        return [_as_result(image, frames[0]) for image in images]
+    device, made = frames.device, []
+    own = copy.deepcopy(own).to(device).eval() if isinstance(own, torch.nn.Module) else own
+    for burst in frames:
         with torch.no_grad(), torch.random.fork_rng([device] * (device.type == "cuda")):
             torch.manual_seed(settings["seed"])
-            return _as_result(own(frames.clone(), **options), frames)
-
-    return restored
+            made.append(_as_result(own(burst.clone(), **options), burst))
+    return made
 
 
 def _as_result(output: Any, frames: Tensor) -> Result:

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
@@ -16,12 +16,14 @@ from kmtorch.config.settings import METHOD_NAMES
 from kmtorch.io.formats import format_of, split_name
 from kmtorch.simulate import write_set
 from kmtorch.simulate.recipe import Recipe
-from kmtorch.study.cases import Record, Sample
 from kmtorch.study.identity import digest, fingerprint
+from kmtorch.study.loading import Sample
+from kmtorch.study.scoring import Record
 from kmtorch.study.sets import Pair, Scoring, by_strength, read_pairs, read_scoring
 from kmtorch.study.spec import Run, Simulated, Spec
 
 VERSION = 1  # of a case's file and of results.csv
+TWINS = "chance"  # the folder of the cases that measure the chance floor
 # Defaults as the first release had them, since it left those out of a case's name.
 FIRST_DEFAULTS: dict[str, dict[str, Any]] = {
     "mixture": {"rounds": 6, "starts": 3, "last_steps": 18},
@@ -33,7 +35,6 @@ _TABLES = {"prior": registry.PRIORS, "family": registry.FAMILIES, "last_pass": r
 class Case(NamedTuple):
     labels: dict[str, Any]  # its set, and its place on the data's axes
     sample: Sample
-    scoring: Scoring
     run: Run
     settings: dict[str, Any]  # the run's, as they can be stored
     path: Path
@@ -147,6 +148,28 @@ def _contents() -> Callable[[Path | None], str | None]:
     return content
 
 
+def twins(cases: Sequence[Case]) -> dict[Path, Case]:
+    """Return the cases of each method's first run under another seed, by their originals' paths.
+
+    They show what chance does to a comparison. A sweep with several seeds or only one run needs none.
+    """
+    runs, firsts = {id(case.run): case.run for case in cases}.values(), dict[str, Run]()
+    if len(runs) < 2 or len({run.seed for run in runs}) > 1:
+        return {}
+    for run in runs:
+        firsts.setdefault(run.method, run)
+    others = {
+        id(run): run._replace(seed=run.seed + 1, current=run.current | {"seed": run.seed + 1})
+        for run in firsts.values()
+        if run.method in METHOD_NAMES
+    }
+    return {
+        case.path: case._replace(run=other, path=case.path.parents[1] / TWINS / case.path.name)
+        for case in cases
+        if (other := others.get(id(case.run)))
+    }
+
+
 def plan(spec: Spec, output: Path) -> list[Case]:
     output, content = output.resolve(), _contents()  # a worker may run in another folder
     longest, cases = max(run.burst for run in spec.runs), []
@@ -175,5 +198,5 @@ def plan(spec: Spec, output: Path) -> list[Case]:
                 for first in () if path.exists() else dict.fromkeys(former):
                     if (old := stored(first)) and settings.items() <= old["settings"].items():
                         path = first
-                cases.append(Case(labels, sample, scoring, run, settings, path))
+                cases.append(Case(labels, sample._replace(scoring=scoring), run, settings, path))
     return cases

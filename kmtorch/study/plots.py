@@ -5,18 +5,16 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from pandas import DataFrame, to_numeric
 
-from kmtorch.study.cases import Record
-from kmtorch.study.statistics import bootstrap, described, grouped, per_image, shown
+from kmtorch.study.statistics import bootstrap, described, grouped, per_image
 
 MARKERS = "osD^vP*X"
 LEGEND: dict[str, Any] = {"loc": "outside right upper", "fontsize": "small"}
 
 
-def _panels(
-    rows: Sequence[Record], figure: Figure, x: str, y: str
-) -> Iterator[tuple[Axes, list[Record]]]:
-    sets = grouped(rows, ["set"])
+def _panels(rows: DataFrame, figure: Figure, x: str, y: str) -> Iterator[tuple[Axes, DataFrame]]:
+    sets = dict(grouped(rows, ["set"]))
     across, handles = min(len(sets), 3), dict[str, Any]()
     down = -(-len(sets) // across)
     figure.set_size_inches(4.2 * across + 2.6, 3.4 * down)
@@ -32,20 +30,20 @@ def _panels(
 
 
 def against_setting(
-    rows: Sequence[Record], setting: str, swept: Sequence[str], score: str, label: str
+    rows: DataFrame, setting: str, swept: Sequence[str], score: str, label: str
 ) -> Figure:
     """A line for every method and value of the other settings. Values are evenly spaced."""
     figure, others = Figure(layout="constrained"), [name for name in swept if name != setting]
-    values: list[Any] = [value for (value,) in grouped(rows, [setting])]
-    ordered = all(isinstance(value, int | float) for value in values)
-    values = sorted(values) if ordered else values
-    styles = list(grouped(rows, ["method", *others]))  # the same in every panel
+    values = list(rows[setting].unique())
+    ordered = bool(to_numeric(rows[setting], errors="coerce").notna().all())
+    values = sorted(values, key=float) if ordered else values
+    styles = list(dict(grouped(rows, ["method", *others])))  # the same in every panel
     for axes, group in _panels(rows, figure, setting, label):
-        for (method, *rest), line in grouped(group, ["method", *others]).items():
+        for (method, *rest), line in grouped(group, ["method", *others]):
             index = styles.index((method, *rest))
             points = sorted(
-                (values.index(value), bootstrap(per_image(runs, score).values()))
-                for (value,), runs in grouped(line, [setting]).items()
+                (values.index(value), bootstrap(per_image(runs, score)))
+                for (value,), runs in grouped(line, [setting])
             )
             axes.errorbar(
                 [x for x, _ in points],
@@ -59,17 +57,17 @@ def against_setting(
                 capsize=3,
                 label=", ".join([method, *described(others, rest)]),
             )
-        axes.set_xticks(range(len(values)), map(shown, values), rotation=0 if ordered else 25)
+        axes.set_xticks(range(len(values)), values, rotation=0 if ordered else 25)
     return figure
 
 
-def against_image(rows: Sequence[Record], score: str, label: str) -> Figure:
+def against_image(rows: DataFrame, score: str, label: str) -> Figure:
     figure = Figure(layout="constrained")
     for axes, group in _panels(rows, figure, "image", label):
-        names = [name for (name,) in grouped(group, ["name"])]
-        for index, ((method,), runs) in enumerate(grouped(group, ["method"]).items()):
+        names = list(group["name"].unique())
+        for index, ((method,), runs) in enumerate(grouped(group, ["method"])):
             scores, style = per_image(runs, score), MARKERS[index % len(MARKERS)] + "-"
-            numbers = [names.index(name) + 1 for name in scores]
-            axes.plot(numbers, list(scores.values()), style, label=method)
+            numbers = [names.index(name) + 1 for name in scores.index]
+            axes.plot(numbers, scores.to_numpy(), style, label=method)
         axes.locator_params(axis="x", integer=True)
     return figure

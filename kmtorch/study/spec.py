@@ -4,19 +4,22 @@ import itertools
 import math
 import os
 import tomllib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from kmtorch.config import checks, limits
-from kmtorch.config.configure import configure
+from kmtorch.config.configure import LISTS, configure
+from kmtorch.config.constants import OFF, has
+from kmtorch.config.methods import METHODS
 from kmtorch.config.settings import METHOD_NAMES, SETTINGS, checked, is_non_blind
 from kmtorch.io import stored
 from kmtorch.simulate.recipe import Recipe
 from kmtorch.study import own_methods
 from kmtorch.study.identity import is_plain, name_of
 from kmtorch.study.migration import migrated
+from kmtorch.study.scoring import Metric
 
 VERSION = 1
 _KEYS = (
@@ -25,7 +28,6 @@ _KEYS = (
 )
 # What a grid can vary in the data. All but the last are options of a simulated set.
 DATA = ("strength", "photons", "read_noise", "burst")
-Metric = Callable[[Any, Any], Any]
 
 
 class Simulated(NamedTuple):
@@ -197,6 +199,14 @@ def _runs(
     seeds: list[Any],
 ) -> Iterator[Run]:
     parts = [value for axis in grid.values() for _, value in axis if not is_plain(value)]
+    added = [
+        name
+        for name, axis in grid.items()
+        if name.rpartition(".")[0] in LISTS
+        and method in METHOD_NAMES
+        and not has(METHODS[method], name)
+        if not all(is_plain(value) for _, value in axis)
+    ]
     for values in itertools.product(*grid.values()):
         point, chosen = (
             {name: pair[i] for name, pair in zip(grid, values, strict=True)} for i in (0, 1)
@@ -210,6 +220,8 @@ def _runs(
                 yield Run(method, point, seed["seed"], burst, given | seed, gone, current | seed)
             continue
         current, gone = migrated(fixed | chosen)
+        # Off is all that a run without one of the user's parts can be.
+        current = {n: v for n, v in current.items() if not (n in added and v in (None, False, OFF))}
         _, noise, ignored = configure(method, current, burst=burst > 1, others=parts)
         if isinstance(noise, tuple):
             raise ValueError("noise must be one number in a sweep; list several under [grid]")

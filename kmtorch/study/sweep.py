@@ -1,36 +1,38 @@
 """A resumable sweep: run the cases that are missing, store each as it ends, and report."""
 
-import json
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas
+import torch
 
-from kmtorch import io
 from kmtorch.config import checks
-from kmtorch.config.configure import configure, flat_settings, warn
-from kmtorch.config.methods import for_burst
-from kmtorch.config.settings import METHOD_NAMES
+from kmtorch.config.configure import warn
 from kmtorch.estimate.progress import bar
-from kmtorch.io.atomic import writing
-from kmtorch.io.files import store
-from kmtorch.io.formats import split_name
+from kmtorch.io import files, previews
+from kmtorch.io.manifest import numbered
 from kmtorch.ops import runtime
-from kmtorch.study import tables
-from kmtorch.study.cases import BATCH, FAILED, Outcome, Record, Wanted, context, run_cases
+from kmtorch.result import Result
+from kmtorch.study import pictures, scoring, store, tables
+from kmtorch.study.cases import FAILED, Outcome, Wanted, context, run_cases, solved
 from kmtorch.study.cluster import Task, local_cluster, on_cluster
 from kmtorch.study.folder import ReportFolder
 from kmtorch.study.identity import fingerprint, is_certain
-from kmtorch.study.plan import VERSION, Case, plan, stored
+from kmtorch.study.loading import THREADS, ahead, load
+from kmtorch.study.plan import TWINS, Case, plan, stored, twins
 from kmtorch.study.report import write_report
-from kmtorch.study.spec import DATA, Metric, Run, Spec, parse, read_spec
+from kmtorch.study.scoring import Metric, Record
+from kmtorch.study.spec import DATA, Spec, parse, read_spec
 
+TASKS, TASK_CASES = 32, (10, 1024)  # a cluster gets about so many tasks, each of so many cases
 Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
 
 
@@ -38,136 +40,111 @@ def _unshown(total: int) -> AbstractContextManager[Callable[[int], None]]:
     return nullcontext(lambda count: None)
 
 
-def _defaults(run: Run) -> dict[str, Any]:
-    """Return the run's default settings, in which `rounds` is None if a burst's frames decide it."""
-    if run.method not in METHOD_NAMES:
-        return {}
-    method = configure(run.method, run.current).method
-    open_ended = run.burst > 1 and for_burst(method, False).schedule != method.schedule
-    return flat_settings(run.method, {}) | ({"rounds": None} if open_ended else {})
-
-
 class Sweep:
-    def __init__(self, spec: Spec, output: Path, device: Any, scheduler: str | None) -> None:
+    """A spec's cases, their folder, and where they run."""
+
+    def __init__(
+        self, spec: Spec, output: Path, device: Any, scheduler: str | None, batch: int | None = None
+    ) -> None:
         if not spec.sets:
             raise ValueError("the spec needs sets = [...] or a [simulate.NAME] table")
         listed = (
-            [str(one) for one in device]
-            if isinstance(device, list | tuple)
-            else str(device).split(",")
+            list(map(str, device)) if isinstance(device, list | tuple) else str(device).split(",")
         )
         if not listed or (scheduler and len(listed) > 1):
             raise ValueError("device must be one name, or without a scheduler a list of them")
-        self.workers = (
-            []
-            if scheduler or len(listed) == 1
-            else [str(runtime.pick_device(one)) for one in listed]
-        )
-        device = listed[0]
-        self.here = None if scheduler else context(runtime.pick_device(device))
-        self.spec, self.output, self.device, self.scheduler = (
-            spec,
-            output.resolve(),
-            device,
-            scheduler,
-        )
+        self.workers = [str(runtime.pick_device(one)) for one in listed if len(listed) > 1]
+        self.spec, self.output, self.device = spec, output.resolve(), listed[0]
+        self.scheduler, self.batch = scheduler, batch
+        if batch is not None:
+            checks.whole("batch_size", batch, 1)
+        self.local = torch.device("cpu") if scheduler else runtime.pick_device(self.device)
         self.metrics = {name: fingerprint(metric) for name, metric in spec.metrics.items()}
         self.folder = ReportFolder(self.output)
         self.folder.claim()
         self.cases = plan(spec, output)
+        self.twins = twins(self.cases)
 
-    def _is_done(self, case: Case, record: Record | None, retry: bool) -> bool:
-        if not all(map(is_certain, [*case.settings.values(), *self.metrics.values()])):
-            return False
-        if record is None or record["status"] == FAILED:
-            return record is not None and not retry
-        image = record.get("image_file")
-        lacks_image = self.spec.save_images and not (image and (self.output / image).exists())
-        return not lacks_image and self.metrics.items() <= record.get("metrics", {}).items()
+    def _stale(self, case: Case, record: Record | None, retry: bool) -> list[str] | None:
+        """Return the metrics that a stored case lacks, or None if it has to be solved."""
+        if record is None or not all(map(is_certain, case.settings.values())):
+            return None
+        if record["status"] == FAILED:
+            return None if retry else []
+        known, faults = record.get("metrics", {}), record.get("faults", {}) if retry else {}
+        stale = [
+            name
+            for name, mark in self.metrics.items()
+            if known.get(name) != mark or not is_certain(mark) or name in faults
+        ]
+        return (
+            None
+            if (stale or self.spec.save_images) and not store.saved_image(case, record)
+            else stale
+        )
 
-    def _store(self, case: Case, outcome: Outcome) -> None:
-        settings = _defaults(case.run) | case.settings
-        record = {"version": VERSION, "method": case.run.method, "settings": settings}
-        record |= outcome.record | {"metrics": self.metrics}
-        if outcome.kernel is not None:
-            record["kernel_file"] = name = f"kernels/{case.path.stem}.npy"
-            with writing(self.output / name) as file:
-                np.save(file, outcome.kernel.numpy())
-            if outcome.blur:
-                outcome.blur.save((self.output / name).with_suffix(".json"))
-        if outcome.image is not None:
-            suffix = split_name(case.sample.blurred)[1].lower()
-            suffix = suffix if suffix in (".png", ".tif", ".tiff", ".fits", ".npy") else ".tif"
-            record["image_file"] = name = f"images/{case.path.stem}{suffix}"
-            like = io.read(case.sample.blurred)
-            store(
-                self.output / name,
-                outcome.image,
-                like,
-                None,
-                True,
-                f"deblurred with method {case.run.method}",
-            )
-        with writing(case.path) as file:  # last, as the sign that all is there
-            file.write(json.dumps(record).encode())
+    def _measure(self, case: Case, record: Record, names: list[str]) -> Record:
+        """Add these metrics to a stored case, from its saved image."""
+        image, own = store.saved_image(case, record), {n: self.spec.metrics[n] for n in names}
+        assert image is not None
+        new = store.measured_anew(case, image, own, self.local)
+        kept = {n: why for n, why in record.get("faults", {}).items() if n not in names}
+        marks = record.get("metrics", {}) | self.metrics
+        return store.write(case, record | new | {"faults": kept | new["faults"], "metrics": marks})
 
     def _task(self, chunk: list[Case]) -> Task:
-        spec, first = self.spec, chunk[0]
+        spec, run = self.spec, chunk[0].run
         wanted = Wanted(
-            first.scoring, spec.error_ratio, spec.metrics, spec.save_images, spec.true_kernel
+            spec.error_ratio, spec.metrics, spec.save_images, spec.true_kernel, self.batch
         )
-        return (
-            [case.sample for case in chunk],
-            first.run.method,
-            first.run.current,
-            self.device,
-            wanted,
-        )
+        if chunk[0].path.parent.name == TWINS:
+            wanted = Wanted(False, {}, batch_size=self.batch)
+        return [case.sample for case in chunk], run.method, run.current, self.device, wanted
 
-    def _work(self, cases: Sequence[Case], say: Callable[[str], None]) -> Iterator[int]:
-        """Run and store `cases`; yields how many each finished task held."""
-        chunks: list[list[Case]] = []
+    def _outcomes(
+        self, cases: Sequence[Case], say: Callable[[str], None]
+    ) -> Iterator[tuple[Case, Outcome]]:
+        """Solve the cases. Those of one run go together, whichever their set and strength."""
+        runs: dict[int, list[Case]] = {}
         for case in cases:
-            last = chunks[-1] if chunks else None
-            if (
-                last
-                and len(last) < BATCH
-                and last[0].run is case.run
-                and last[0].labels == case.labels
-            ):
-                last.append(case)
-            else:
-                chunks.append([case])
-        tasks = [self._task(chunk) for chunk in chunks]
-        local = ((index, run_cases(*task)) for index, task in enumerate(tasks))
+            runs.setdefault(id(case.run), []).append(case)
+        if not (self.workers or self.scheduler):
+            for chunk in runs.values():
+                yield from ((chunk[n], outcome) for n, outcome in run_cases(*self._task(chunk)))
+            return
+        size = self.batch or min(max(math.ceil(len(cases) / TASKS), TASK_CASES[0]), TASK_CASES[1])
+        chunks = [own[n : n + size] for own in runs.values() for n in range(0, len(own), size)]
         with (
             local_cluster(self.workers) if self.workers else nullcontext(self.scheduler) as address
         ):
-            for index, outcomes in on_cluster(address, tasks, say) if address else local:
-                for case, outcome in zip(chunks[index], outcomes, strict=True):
-                    self._store(case, outcome)
-                yield len(outcomes)
+            for index, outcomes in on_cluster(str(address), list(map(self._task, chunks)), say):
+                yield from ((chunks[index][n], outcome) for n, outcome in outcomes)
+
+    def _solve(
+        self, cases: Sequence[Case], say: Callable[[str], None]
+    ) -> Iterator[tuple[Case, Record]]:
+        """Solve and store the cases, and yield each once it is on disk."""
+        defaults = {
+            key: store.defaults(run) for key, run in {id(c.run): c.run for c in cases}.items()
+        }
+
+        def save(finished: tuple[Case, Outcome]) -> tuple[Case, Record]:
+            case, outcome = finished
+            labels = {"settings": defaults[id(case.run)] | case.settings, "metrics": self.metrics}
+            return case, store.save(case, outcome, labels)
+
+        with ThreadPoolExecutor(THREADS) as pool:
+            saving = ahead(pool, save, self._outcomes(cases, say) if cases else (), lambda: THREADS)
+            yield from (future.result() for future in saving)
+
+    def _row(self, case: Case, record: Record) -> Record:
+        row = store.row(case, record) | {**self.spec.labels.get(case.sample.name, {})}
+        twin = case.path in self.twins and stored(self.twins[case.path].path)
+        return row | {"twin_psnr": twin["psnr"] if twin else None}
 
     def rows(self) -> list[Record]:
-        """The finished cases, in the spec's order. A picture stays on disk, under "path"."""
-        table = []
-        for case in self.cases:
-            if record := stored(case.path):
-                trace = record.get("trace", {})
-                for large in ("picture", "crops", "trace"):
-                    record.pop(large, None)
-                labels = (
-                    case.labels | case.run.point | {"name": case.sample.name, "seed": case.run.seed}
-                )
-                labels |= self.spec.labels.get(case.sample.name, {})
-                idle = trace.get("ignored", {})
-                notes = {
-                    "ignored": " ".join(case.run.ignored | idle),
-                    "scoring": str(case.scoring),
-                    "notes": list(idle.values()),
-                }
-                table.append(record | labels | notes | {"path": case.path})
-        return table
+        """Return the finished cases, in the spec's order."""
+        return [self._row(case, record) for case in self.cases if (record := stored(case.path))]
 
     @property
     def columns(self) -> list[str]:
@@ -181,32 +158,77 @@ class Sweep:
         retry: bool = False,
         say: Callable[[str], None] = lambda text: None,
         progress: Progress = _unshown,
+        callback: Callable[[Record], object] = lambda row: None,
     ) -> list[Record]:
-        waiting: dict[Path, Case] = {}
-        foreign = set()
+        """Compute what is missing, give each new row to the `callback`, and write `results.csv`."""
+        waiting, lacking, foreign, here = dict[Path, Case](), [], set(), context(self.local)
         for case in self.cases:
-            if not self._is_done(case, record := stored(case.path), retry):
+            stale, twin = (
+                self._stale(case, record := stored(case.path), retry),
+                self.twins.get(case.path),
+            )
+            origin = [(record or here).get(key) for key in ("kmtorch", "device")]
+            usual = self.scheduler or origin == [here["kmtorch"], here["device"]]
+            if stale is None or record is None:
                 waiting.setdefault(case.path, case)
-            elif record and self.here:
-                origin = [record.get(key) for key in ("kmtorch", "device")]
-                if record["status"] != FAILED and origin != [
-                    self.here["kmtorch"],
-                    self.here["device"],
-                ]:
-                    foreign.add("kmtorch {} on {}".format(*origin))
+            elif stale:
+                lacking.append((case, record, stale))
+            if not (stale is None or usual or (record and record["status"] == FAILED)):
+                foreign.add("kmtorch {} on {}".format(*origin))
+            elif twin and (stale is None or not twin.path.exists()):
+                waiting.setdefault(twin.path, twin)
         if foreign:
             origins = " and ".join(sorted(foreign))
             say(f"some finished cases are from {origins}; a new folder runs them anew")
+        measured = ((case, self._measure(case, *rest)) for case, *rest in lacking)  # type: ignore[arg-type]
         try:
-            with progress(len(waiting)) as advance:
-                for count in self._work(list(waiting.values()), say) if waiting else ():
-                    advance(count)
+            with progress(len(waiting) + len(lacking)) as advance:
+                for source in (measured, self._solve(list(waiting.values()), say)):
+                    for case, done in source:
+                        if case.path.parent.name != TWINS:
+                            callback(self._row(case, done))
+                        advance(1)
         finally:
-            rows = self.rows()
+            rows, path = self.rows(), self.output / "results.csv"
             scores = [*self.metrics, *["true_kernel_gain"] * self.spec.true_kernel]
-            path = self.output / "results.csv"
             tables.write_csv(path, rows, self.columns, scores, self.folder.writing)
         return rows
+
+    def replay(self, row: int) -> tuple[Result, Path]:
+        """Solve the case of this row again, and return its result and the path of its picture."""
+        finished = [case for case in self.cases if stored(case.path)]
+        if not finished:
+            raise ValueError(f"{self.output}: it holds no finished case of this spec")
+        case = finished[checks.whole("the row", row, 0, len(finished) - 1)]
+        loaded = load(case.sample)
+        frames = runtime.moved(loaded.frames[None], self.local)
+        (result,) = solved([loaded], frames, case.run.method, case.run.current)[1]()
+        images = {"blurred": loaded.frames[0], "restored": result.image, "sharp": loaded.sharp}
+        kernels = pictures.on_one_grid(scoring.first_kernel(result), loaded.kernel)
+        picture = previews.comparison(images, dict(zip(("found", "true"), kernels, strict=False)))
+        path = next(filter(self.folder.is_free, numbered(self.output / "replays" / f"{row}.png")))
+        files.store(path, picture, None, None, True, "", opener=self.folder.writing)
+        return result, path
+
+
+class Rows(list[dict[str, Any]]):
+    """What `sweep` returns: a list with a dict for each case, in the order of `results.csv`."""
+
+    def __init__(self, rows: Sequence[dict[str, Any]], job: Sweep) -> None:
+        super().__init__(rows)
+        self._job = job
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # the job may hold functions that cannot be pickled
+
+    @property
+    def frame(self) -> pandas.DataFrame:
+        """The rows as a pandas frame."""
+        return pandas.DataFrame(self)
+
+    def replay(self, row: int) -> Result:
+        """Solve the case of this row again, and draw it as `replays/ROW.png` in the sweep's folder."""
+        return self._job.replay(int(row))[0]
 
 
 def sweep(
@@ -216,9 +238,11 @@ def sweep(
     metrics: Mapping[str, Metric] | None = None,
     device: Any = "auto",
     scheduler: str | None = None,
+    batch_size: int | None = None,
     retry_failed: bool = False,
     progress: bool = False,
-) -> list[dict[str, Any]]:
+    callback: Callable[[dict[str, Any]], object] | None = None,
+) -> Rows:
     """Run a grid of experiments, and write its tables and its report.
 
     Args:
@@ -226,15 +250,17 @@ def sweep(
             and methods may be your own functions or modules.
         folder: Where the results go. Cases that it already holds are not run again.
         metrics: Further columns: for each name, a function of the restored and the sharp image,
-            both (C, H, W).
+            both (C, H, W). One that fails leaves its own cell empty.
         device: Where to compute. A list of devices starts a worker for each.
         scheduler: The address of a dask scheduler, to run on a cluster.
+        batch_size: How many cases to solve at once. By default the device's free memory decides.
         retry_failed: Whether to run again the cases that failed before.
         progress: Whether to show a bar.
+        callback: It is given each new row once that is stored, as a tracker would want it.
 
     Returns:
-        A dict for each case, which `pandas.DataFrame` takes. A case that fails is recorded, and
-        raises nothing.
+        A list with a dict for each case. Its `frame` is the same as a pandas frame, and its
+        `replay(row)` solves one case again. A case that fails is recorded, and raises nothing.
 
     Raises:
         ValueError: If the spec is wrong. It is checked as a whole before any work.
@@ -255,27 +281,30 @@ def sweep(
     for name, metric in metrics.items():
         if not (isinstance(name, str) and callable(metric)):
             raise TypeError(f"metrics must map names to functions, got {name!r}: {metric!r}")
-        if name in (
-            *tables.columns([*DATA, *read.swept], []),
-            "picture",
-            "crops",
-            "trace",
-            "notes",
-            "path",
-            "metrics",
-        ):
+        internal = "picture", "crops", "notes", "path", "metrics", "faults", "twin_psnr"
+        if name in (*tables.columns([*DATA, *read.swept], []), *internal):
             raise ValueError(f"the metric {name!r} has the name of a built-in column")
     warn({text: text for text in read.ignored})
-    job = Sweep(replace(read, metrics=dict(metrics)), Path(folder), device, scheduler)
-    shown = checks.flag("progress", progress)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {type(callback).__name__}")
+    job = Sweep(replace(read, metrics=dict(metrics)), Path(folder), device, scheduler, batch_size)
+    columns, shown = tables.columns(job.columns, list(metrics)), checks.flag("progress", progress)
+
+    def public(row: Record) -> Record:
+        return {column: row.get(column) for column in columns}
+
     rows = job.run(
         retry_failed,
         lambda text: warnings.warn(text, stacklevel=4),
         partial(bar, "sweeping") if shown else _unshown,
+        lambda row: callback and callback(public(row)),
     )
-    warn({text: text for row in rows for text in row["notes"]})
+    for note in dict.fromkeys(note for row in rows for note in row["notes"]):
+        if note.startswith("the metric"):
+            warnings.warn(note, stacklevel=2)
+        else:
+            warn({note: note})
     write_report(job.output, job.spec, rows, job.columns)
     if failed := [row["error"] for row in rows if row["status"] == FAILED]:
         warnings.warn(f"{len(failed)} cases failed, the first with: {failed[0]}", stacklevel=2)
-    columns = tables.columns(job.columns, list(metrics))
-    return [{column: row.get(column) for column in columns} for row in rows]
+    return Rows(list(map(public, rows)), job)

@@ -1,23 +1,25 @@
-"""Tables as CSV, Markdown, LaTeX and HTML. Text from users stays text in each."""
+"""Tables as CSV, Markdown and LaTeX. Text from users stays text in each."""
 
-import html
 import json
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
+
+import pandas
 
 from kmtorch.io.atomic import Opener, writing
 from kmtorch.io.cells import as_csv
-from kmtorch.study.cases import SCORES, Record
-from kmtorch.study.statistics import Table
+from kmtorch.libraries import needed
+from kmtorch.study.scoring import SCORES, Record
 
 _CONTEXT = (
     *("error", "device", "kmtorch", "torch", "python", "settings", "version"),
-    *("threads", "ignored", "scoring", "kernel_file", "image_file"),
+    *("threads", "ignored", "scoring", "kernel_file", "image_file", "winner", "trace"),
 )
 LONG_CELL = 24  # characters; a column with longer ones is wrapped
+# pandas's own escaping leaves the last four, which print wrongly or start an argument.
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -29,8 +31,9 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 }
 
 
-def _csv_cell(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, dict) else value
+class Table(NamedTuple):
+    title: str
+    frame: pandas.DataFrame  # of text, with no index to show
 
 
 def columns(axes: Sequence[str], metrics: Sequence[str]) -> list[str]:
@@ -45,58 +48,37 @@ def write_csv(
     opener: Opener = writing,
 ) -> None:
     names = columns(axes, metrics)
-    cells = ([_csv_cell(row.get(name)) for name in names] for row in rows)
+    values = (map(row.get, names) for row in rows)
+    cells = ([json.dumps(x) if isinstance(x, dict) else x for x in row] for row in values)
     with opener(path) as file:
         file.write(as_csv([names, *cells]))
 
 
 def escaped(text: str) -> str:
-    """For Markdown."""
+    """Return the text as one line of Markdown."""
     special = r"([\\`*|<>&~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[]))"
     return re.sub(special, r"\\\1", " ".join(text.split()))
 
 
 def markdown(table: Table) -> str:
-    def line(cells: Sequence[str]) -> str:
-        return "| " + " | ".join(map(escaped, cells)) + " |"
-
-    lines = [line(table.header), line(["---"] * len(table.header)), *map(line, table.body)]
-    return "\n".join([f"## {table.title}", "", *lines, ""])
+    needed("tabulate", "tables.md")
+    frame = table.frame.map(escaped).rename(columns=escaped)
+    lines = frame.to_markdown(index=False, tablefmt="github", stralign=None, disable_numparse=True)
+    return f"## {escaped(table.title)}\n\n{lines}\n"
 
 
 def latex(table: Table) -> str:
+    """Return a `tabular` that needs no package."""
+
     def text(cell: str) -> str:
         return " ".join(cell.split()).translate(str.maketrans(_LATEX))
 
-    def line(cells: Iterable[str]) -> str:
-        return " & ".join(cells) + r" \\"
-
     def stacked(title: str) -> str:
-        return (
-            r"\shortstack[l]{"
-            + r"\\ ".join(map(text, textwrap.wrap(title, 12, break_long_words=False)))
-            + "}"
-        )
+        lines = textwrap.wrap(title, 12, break_long_words=False)
+        return r"\shortstack[l]{" + r"\\ ".join(map(text, lines)) + "}"
 
-    long = (max(map(len, column)) > LONG_CELL for column in zip(*table.body, strict=True))
-    forms = "".join("p{9em}" if wrapped else "l" for wrapped in long)
-    start = [
-        f"% {table.title}",
-        rf"{{\footnotesize\setlength{{\tabcolsep}}{{3pt}}\begin{{tabular}}{{{forms}}}",
-        r"\hline",
-    ]
-    body = [
-        line(map(stacked, table.header)),
-        r"\hline",
-        *(line(map(text, c)) for c in table.body),
-        r"\hline",
-    ]
-    return "\n".join([*start, *body, r"\end{tabular}}", ""])
-
-
-def as_html(table: Table) -> str:
-    def line(cells: Sequence[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    lines = "\n".join([line(table.header, "th"), *(line(cells, "td") for cells in table.body)])
-    return f'<h2>{html.escape(table.title)}</h2><div class="wide"><table>{lines}</table></div>'
+    forms = "".join("p{9em}" if n > LONG_CELL else "l" for n in table.frame.map(len).max())
+    rules = [{"selector": f"{name}rule", "props": ":hline;"} for name in ("top", "mid", "bottom")]
+    style = table.frame.style.hide().format(text).format_index(stacked, axis=1)
+    tabular = style.set_table_styles(rules).to_latex(column_format=forms).rstrip()
+    return f"% {text(table.title)}\n{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}{tabular}}}\n"

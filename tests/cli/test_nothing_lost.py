@@ -179,7 +179,7 @@ def test_a_dead_device_stops_the_run_and_fails_no_case(monkeypatch, capsys):
     with pytest.raises(OSError, match="has stopped working"):
         kmtorch.sweep(SPEC | {"methods": [dead]}, "run")
     assert not list(Path("run").glob("cases/*"))
-    monkeypatch.setattr(command, "deblur", dead)
+    monkeypatch.setattr(command, "run_blind", dead)
     put("in/a.png"), put("in/b.png", 1)
     assert run("deblur", "in", "-o", "out") == 1
     said = capsys.readouterr()

@@ -134,6 +134,17 @@ def test_a_wrong_use_is_named(call, text):
 
 
 @pytest.mark.parametrize("method", ["fast", "mixture"])
+@pytest.mark.parametrize("tool", ["vmap", "export"])
+def test_the_blind_layer_refuses_vmap_and_export(method, tool):
+    layer = BlindDeblur(9, method=method, rounds=1, components=4)
+    with pytest.raises(RuntimeError):
+        if tool == "vmap":
+            torch.func.vmap(layer)(crops())
+        else:
+            torch.export.export(layer, (crops(),), strict=True)
+
+
+@pytest.mark.parametrize("method", ["fast", "mixture"])
 def test_compiling_a_model_leaves_the_blind_layer_out(method):
     def backend(graph, inputs):
         graphs.append(graph)

@@ -27,7 +27,7 @@ def darkest_ring(field, image):
 def test_no_trouble_misleads_the_psf(trouble):
     psfs = Moffat(3, 3), Moffat(4.5, 3.5, 0.8, 0.6), Moffat(5, 2.5)
     fields = [expose(seed, trouble, psf=psf) for seed, psf in enumerate(psfs)]
-    results = [kmtorch.deblur(field.counts, last_steps=2) for field in fields]
+    results = kmtorch.deblur(np.stack([f.counts for f in fields])[..., None], last_steps=2)
     errors = [kernel_error(f, r.kernel) for f, r in zip(fields, results, strict=True)]
     assert np.median(errors) < 0.12
     assert max(errors) < 0.25
@@ -120,9 +120,12 @@ def test_each_frame_of_a_burst_gets_its_own_psf():
 
 def test_a_gradient_passes_the_star_path():
     images = torch.from_numpy(expose(7, size=96).counts)[None].requires_grad_()
-    kmtorch.nn.BlindDeblur(15, prior="stars")(images).square().sum().backward()
-    assert images.grad.isfinite().all()
-    assert images.grad.abs().max() > 0
+    restored = kmtorch.nn.BlindDeblur(15, prior="stars")(images)
+    row, column = divmod(int(restored.argmax()), 96)
+    restored[0, row, column].backward()
+    assert images.grad.isfinite().all() and restored.max() > 1.5 * images.max()
+    # The peak draws its light from the pixels around it.
+    assert (images.grad[0, row - 1 : row + 2, column - 1 : column + 2].abs() > 0.01).sum() > 5
 
 
 def test_empty_sky_is_no_letterbox_bar():
@@ -163,11 +166,11 @@ def test_blurred_cells_are_no_star_field():
     blurred = simulate.add_noise(blurred, read_noise=0.002)
     assert (unlike_stars(blurred) < 0.005).sum() >= 8
     observed = MIXTURE.prepare.observe(blurred[:, None], None, 31, False).observation
-    assert sum(MIXTURE.star_fields.found(observed, 31)) <= 3
+    assert len(MIXTURE.star_fields.found(observed, 31)) <= 3
 
 
 def test_the_noise_of_a_clipped_sky_holds_no_stars():
     scene = kmtorch.blur(simulate.spacecraft(64).mean(0, True), simulate.shake_kernels(1, 5)[0])
     frames = simulate.add_noise(scene.expand(40, -1, -1, -1)).clamp(0, 1).mul(255).round() / 255
     observed = MIXTURE.prepare.observe(frames[:, None], None, 9, False).observation
-    assert not any(MIXTURE.star_fields.found(observed, 9))
+    assert not MIXTURE.star_fields.found(observed, 9)

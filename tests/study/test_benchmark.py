@@ -2,6 +2,7 @@ import csv
 import shutil
 
 import numpy as np
+import pandas
 import pytest
 import torch
 
@@ -101,7 +102,7 @@ def test_a_paired_interval_sees_a_small_change_among_large_scatter():
             labels | {"name": name, "status": "ok", "gain": row["gain"] + gap, "seconds": 1}
             for (name, row), gap in zip(old.items(), change + noise - noise.mean(), strict=True)
         ]
-        return report.comparison(rows, old).body[0]
+        return report.comparison(report.framed(rows), pandas.DataFrame(old).T).frame.to_numpy()[0]
 
     assert [verdict(change)[4] for change in (0.1, 0, -0.1)] == ["better", "", "worse"]
     low, high = map(float, verdict(0.1)[3].partition("[")[2].rstrip("]").split(","))

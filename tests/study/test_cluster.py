@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 
 import pytest
+import torch
 
 import kmtorch
 from kmtorch.ops import runtime
@@ -67,6 +68,13 @@ def test_workers_give_the_local_scores_even_if_one_dies(dask, tmp_path):
     )
     near = kmtorch.sweep(SPEC, "near")
     assert os.path.exists(mark)
+    # Where as many tasks run on a machine as it has cores, each gets one thread.
+    client.run(lambda: torch.set_num_threads(8))
+    crowded, nothing = {"127.0.0.1": os.cpu_count()}, ([], "fast", {}, "cpu", None)
+    threads = client.submit(
+        lambda: (cluster._on_worker(crowded, *nothing), torch.get_num_threads())
+    )
+    assert threads.result()[1] == 1
     assert [row["psnr"] for row in far] == pytest.approx([row["psnr"] for row in near], abs=0.02)
 
 
@@ -82,7 +90,7 @@ def test_a_cluster_that_makes_no_progress_says_why(dask, monkeypatch):
             raise KeyboardInterrupt
         start("--memory-limit", "30MB")
 
-    monkeypatch.setattr(cluster, "_on_worker", lambda: time.sleep(1))
+    monkeypatch.setattr(cluster, "_on_worker", lambda slots: time.sleep(1))
     with pytest.raises(KeyboardInterrupt):
         list(cluster.on_cluster(client.scheduler.address, [()] * 60, say))
     assert "none is connected" in said[0]

@@ -80,15 +80,15 @@ def test_a_bad_spec_is_refused_before_any_work(tmp_path, capsys, text, hint):
 def test_only_what_changed_is_rerun_and_failures_are_recorded(spec, computed):
     out = spec.parent / "out"
     assert run("sweep", spec, "-o", out) == 0
-    assert len(results(out)) == len(computed) == 8
+    assert len(results(out)) == 8 and len(computed) == 8 + 4  # each method's first run has a twin
     assert json.loads(results(out)[0]["settings"])["kernel_size"] == 9
     spec.write_text(SPEC.format([2, 3]))
     assert run("sweep", spec, "-o", out) == 0
-    assert len(computed) == 12
+    assert len(computed) == 12 + 4 + 4
     broken = read_pairs(spec.parent / "set")[0]
     broken.blurred.write_bytes(b"")
     assert run("sweep", spec, "-o", out) == 1
-    assert computed[12:] == [broken.name] * 4
+    assert computed[20:] == [broken.name] * 6
     assert [row["status"] == "failed" for row in results(out)] == [True, False] * 4
     assert "empty" in results(out)[0]["error"]
 
@@ -100,10 +100,10 @@ def test_a_killed_sweep_resumes(spec, computed):
     wait_for(lambda: len(finished(out)) >= 3)
     process.kill()
     process.wait()
-    kept = len(finished(out))
+    kept = len(finished(out)) + len(list(out.glob("chance/[0-9a-f]*.json")))
     assert kept < 32
     assert run("sweep", spec, "-o", out) == 0
-    assert (len(computed), len(results(out))) == (32 - kept, 32)
+    assert (len(computed), len(results(out))) == (36 - kept, 32)
 
 
 def test_users_text_stays_text(spec):
@@ -127,7 +127,7 @@ def test_differences_are_paired_and_intervals_follow_the_normal_law():
         for method, lead in (("a", 1), ("b", 0))
     ]
     assert "| s | a | b | 1.00 [1.00, 1.00] | 5 of 5 |" in tables.markdown(
-        statistics.differences(rows, [])
+        statistics.differences(statistics.with_chance(statistics.framed(rows, []), []), [])
     )
     interval = statistics.bootstrap([-1.0, 1.0] * 200)
     assert (interval.low, interval.high) == pytest.approx((-0.098, 0.098), abs=0.012)

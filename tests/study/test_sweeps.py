@@ -46,10 +46,11 @@ def test_own_parts_and_metrics_give_a_table_and_files(tmp_path, computed):
     assert "worst" in tables(tmp_path)
 
     kmtorch.sweep(spec(0.5), tmp_path, metrics=worst)
-    assert len(computed) == 4
+    assert len(computed) == 4 + 2  # the first run has a twin
     kmtorch.sweep(spec(0.9), tmp_path, metrics=worst)
-    assert len(computed) == 6
+    assert len(computed) == 8
     assert kmtorch.sweep(spec(0.9), tmp_path, metrics={"worst": lambda a, b: 7})[0]["worst"] == 7
+    assert len(computed) == 8
 
 
 def test_a_fingerprint_follows_code_numbers_and_weights():
@@ -110,7 +111,7 @@ def test_grids_per_method_seeds_statuses_and_idle_settings(tmp_path):
         for part in ("2 (ignored)", "| paper starts=1 | fast rounds=2 |", "border of 15")
     )
     assert (
-        statistics.statuses([{"status": s} for s in ("sharp", "failed", "sharp")])
+        statistics.statuses(pd.DataFrame({"status": ["sharp", "failed", "sharp"]}))
         == "0 ok, 2 sharp, 1 failed"
     )
 
@@ -126,8 +127,8 @@ def test_times_keep_their_device_and_version(tmp_path):
     with pytest.warns(UserWarning, match="from kmtorch 0.1.0 on cpu"):
         rows = kmtorch.sweep(spec, folder, device="cpu")
     assert [row["kmtorch"] for row in rows] == ["0.1.0", kmtorch.__version__]
-    times = statistics.times(rows, [])
-    assert [(cells[4], cells[-1]) for cells in times.body] == [
+    times = statistics.times(statistics.framed(rows, []), [])
+    assert [(cells[4], cells[-1]) for cells in times.frame.to_numpy()] == [
         (r["kmtorch"], f"{r['seconds']:.2f}") for r in rows
     ]
 
@@ -143,7 +144,7 @@ def test_a_retuned_default_does_not_mislabel_the_first_releases_cases(tmp_path, 
         path.write_text(json.dumps(record | {"psnr": 99}))
         rows = kmtorch.sweep(spec | {"grid": {"rounds": [5, 6]}}, tmp_path)
     assert [row["psnr"] for row in rows] == [default["psnr"], 99]
-    assert len(computed) == 2
+    assert len(computed) == 2 + 1
 
 
 @pytest.mark.parametrize(
