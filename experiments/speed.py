@@ -28,7 +28,17 @@ from kmtorch.config.methods import METHODS
 from kmtorch.ops.runtime import pick_device
 from kmtorch.study.sets import read_pairs
 
-PARTS = ("methods", "compiled", "textbook", "growth", "hard", "counts", "memory", "threads")
+PARTS = (
+    "methods",
+    "compiled",
+    "textbook",
+    "growth",
+    "hard",
+    "counts",
+    "memory",
+    "shared",
+    "threads",
+)
 # Runs alone, so that the peak is this work's own.
 PEAK = """
 import re, sys, time, torch, kmtorch
@@ -202,7 +212,22 @@ class Benchmark:
             for method in ("mixture", "fast", "paper")
             for n in (2, 10)
         ]
-        table("Counts per call", "method | batch | operations | host synchronisations", rows)
+        layer = kmtorch.nn.BlindDeblur(method="fast").to(self.device)
+        rows.append(["the fast layer", 2, *count(partial(layer, self.blurred[:2]))])
+        seeing = kmtorch.render(torch.linspace(1.3, 2.3, 8)[:, None, None], 15, "simple")
+        skies = kmtorch.blur(torch.stack([simulate.star_field(256, n) for n in range(8)]), seeing)
+        skies = simulate.add_noise(skies, photons=2e5, read_noise=2e-4).to(self.device)
+        for n in (1, 8):
+            rows.append(
+                ["star fields", n, *count(partial(kmtorch.deblur, skies[:n], prior="stars"))]
+            )
+        for n in (4, 64):
+            drawn = {"kind": "shake", "strengths": [7], "frames": n, "size": 64, "grey": True}
+            with tempfile.TemporaryDirectory() as folder:
+                spec = {"methods": ["mixture"], "simulate": {"shake": drawn}}
+                sweep = partial(kmtorch.sweep, spec, folder, device=self.device)
+                rows.append(["a sweep", n, *count(sweep)])
+        table("Counts per call", "call | batch | operations | host synchronisations", rows)
 
     def memory(self) -> None:
         cases = {
@@ -217,6 +242,36 @@ class Benchmark:
             seconds, peak = map(float, subprocess.check_output(command).split())
             rows.append([name, round(seconds, 1), peak / 2**30])
         table("Peak memory, on all threads (Linux)", "input | seconds | GiB", rows)
+
+    def shared(self) -> None:
+        rows: list[list[object]] = []
+        scenes = torch.stack([simulate.dead_leaves(128, seed).mean(0, True) for seed in range(12)])
+        blurred = simulate.add_noise(kmtorch.blur(scenes, simulate.defocus_kernels(1, 2.5)[0]))
+        for shared in (False, True):
+            call = partial(kmtorch.deblur, blurred.to(self.device), shared=shared)
+            rows.append([shared, self.round_trips(call, len(blurred))[0]])
+        table("Twelve images through one blur", "shared | round trips per image", rows)
+        rows = []
+        with tempfile.TemporaryDirectory() as folder:
+            for files in (100, 1000):
+                for n in range(files):
+                    kmtorch.io.write(
+                        Path(folder, f"in{files}", f"{n}.png"),
+                        simulate.add_noise(blurred[n % 12], seed=n),
+                    )
+                flags = [
+                    f"in{files}",
+                    "-o",
+                    f"out{files}",
+                    "--shared",
+                    "--device",
+                    str(self.device),
+                ]
+                run = subprocess.Popen(
+                    [sys.executable, "-m", "kmtorch", "deblur", "-q", *flags], cwd=folder
+                )
+                rows.append([files, os.wait4(run.pid, 0)[2].ru_maxrss / 2**20])
+        table("Peak memory with --shared (Linux)", "files | GiB", rows)
 
     def threads(self) -> None:
         rows: list[list[Any]] = []

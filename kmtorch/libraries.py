@@ -1,9 +1,12 @@
 """Libraries that only some files or commands need, so that all else runs without them."""
 
+import threading
 from importlib import import_module
 from typing import Any
 
 _EXTRAS = {"astropy": "fits", "av": "video", "distributed": "cluster"}
+# numpy parses an array's header with `ast`, which in Python 3.11 fails if two threads use it at once.
+NPY_LOCK = threading.Lock()
 
 
 class MissingLibrary(ValueError, ImportError):

@@ -17,7 +17,6 @@ from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Kernel
 from kmtorch.kernels.shapes import gyration
 from kmtorch.ops.compiling import compiling
-from kmtorch.optim.drivers import QuasiNewtonSteps
 
 RADII = 15, 5  # that are tried: over the whole span, and then around the best of those
 LEAST_RADIUS = 1.2  # px; a smaller disc has no zeros to be known by
@@ -76,7 +75,7 @@ class Defocus(Candidate):
 def disc_mixture(discs: Tensor, count: int, samples: Tensor | None = None) -> Kernel:
     """Return the mixtures of up to `count` components that are nearest to `discs` (R, h, h)."""
     family = Full(elongation=None, merging=DISC_ERROR)
-    model = MixtureKernel(family, count, QuasiNewtonSteps(), halo=None, proximal=0.01)
+    model = MixtureKernel(family, count, halo=None, proximal=0.01)
     radius, size = 2**0.5 * gyration(discs)[:, None], discs.shape[-1]
     zero, grid, energy = torch.zeros_like(radius), monomials(size, discs), imitation.distance(discs)
     state = model.family.normalised(pack(parametric.rings(radius, count)), grid)

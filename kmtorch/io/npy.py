@@ -9,11 +9,12 @@ from torch import Tensor
 
 from kmtorch.io import axes as names
 from kmtorch.io.picture import Array, Metadata, Picture, check_size, page_axes, to_pixels, to_stored
+from kmtorch.libraries import NPY_LOCK
 
 
 def load(path: Path, max_values: int) -> Array:
     """Of real numbers. It is mapped, so that a false header costs no memory."""
-    with path.open("rb") as file:
+    with NPY_LOCK, path.open("rb") as file:
         version = np.lib.format.read_magic(file)
         header = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
         shape, _, dtype = header[version > (1, 0)](file)
@@ -22,7 +23,9 @@ def load(path: Path, max_values: int) -> Array:
     if dtype.kind not in "biuf":
         raise ValueError(f"its values are {dtype}, not real numbers")
     check_size(math.prod(shape), max_values)
-    return np.array(np.load(path, mmap_mode="r"))
+    with NPY_LOCK:
+        mapped = np.load(path, mmap_mode="r")
+    return np.array(mapped)
 
 
 def _guess(shape: tuple[int, ...]) -> str:

@@ -35,7 +35,8 @@ def _of_axes(header: Any) -> PixelSize | None:
     """Return the steps along the first two axes, if those are angles or lengths."""
     wcs = needed("astropy.wcs", "FITS")
     try:
-        with warnings.catch_warnings(action="ignore"):  # of each card that it mends
+        # It warns of each card that it mends. Only that kind is hidden, since other threads read too.
+        with warnings.catch_warnings(action="ignore", category=wcs.FITSFixedWarning):
             axes = wcs.WCS(header).sub(2)
             steps, units = np.hypot(*axes.pixel_scale_matrix), axes.wcs.cunit
     except (ValueError, KeyError, AttributeError, MemoryError):  # a header's WCS is often broken

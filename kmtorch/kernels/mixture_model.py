@@ -46,7 +46,7 @@ class MixtureKernel(KernelModel):
 
     family: Family = Full()
     components: Annotated[int, checks.components] = 28  # the paper's N
-    optimizer: Optimizer = QuasiNewtonSteps(4)
+    optimizer: Optimizer = QuasiNewtonSteps()
     halo: Halo | None = Halo()
     damping: Weight = 0.3  # of the mean weight, added to each component's when scaling its steps
     proximal: Weight = 0.1  # of a step's squared length; it makes the loop contract

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
+from kmtorch.libraries import NPY_LOCK
 from kmtorch.ops.precision import matmul
 from kmtorch.ops.tables import table
 
@@ -23,6 +24,7 @@ def network(values: Tensor, layers: Sequence[Tensor]) -> Tensor:
 @cache
 def _arrays(name: str) -> list[np.ndarray]:
     with (
+        NPY_LOCK,
         (resources.files("kmtorch") / name).open("rb") as file,
         np.load(file, allow_pickle=False) as arrays,
     ):

@@ -82,7 +82,7 @@ class Judge:
     blending: Blending | None = Blending()
     cepstrum: Cepstrum | None = Cepstrum()
     structure: Structure = Structure()
-    least_sharp: Real = -1.0  # log odds; an unchanged image below them is `uncertain`
+    least_sharp: Real = 0.0  # log odds; an unchanged image below them is `uncertain`
     rim: Share = 0.012  # with more of its light on the rim, a kernel runs off its grid
     rim_on_sky: Share = 0.06  # there, the halo models the wings
 

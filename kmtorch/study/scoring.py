@@ -57,7 +57,7 @@ def _as_saved(image: Tensor, stored: np.dtype[Any]) -> Tensor:
 def compared(cases: Sequence[Loaded], blurred: Tensor, images: Tensor, by_band: bool) -> Compared:
     """Return the restored `images` of cases that are alike, with what they are compared with."""
     stored, sharp = cases[0].stored, torch.stack([case.sharp for case in cases])
-    sharp = runtime.moved(sharp, images.device)
+    sharp = runtime.moved(sharp, images.device).to(blurred.dtype)
     top = sharp.nan_to_num().amax((1, 2, 3), keepdim=True)
     unit = top.where((top > 0) & ((top < 0.25) | (top > 1)) & (stored.kind == "f"), 1)
     unit = band_scales(sharp) if by_band else unit

@@ -72,6 +72,7 @@ class FieldKernel(KernelModel):
             anchor = ANCHOR * self.plain.proximal * (step * step).sum(1)
             return (rows.view_as(weights) * weights).sum(1) + anchor
 
+        # Without the last round's curvature, under which fields came out worse.
         step, outcome = self.plain.optimizer.descend(joint, torch.zeros_like(start).flatten(1))
         fitted = self._tidied(start + sizes * step.reshape_as(start), grid)
         failed = (outcome == Outcome.NON_FINITE).repeat_interleave(weights.shape[1])

@@ -81,9 +81,7 @@ class Variation:
     def _for_field(self, patches: Patches, loop: Loop) -> tuple[Loop, FieldKernel]:
         assert isinstance(loop.kernel, MixtureKernel)
         family = loop.kernel.family if isinstance(loop.kernel.family, Full) else Full()
-        # Its fits gain nothing from the last round's curvature, and so get more steps instead.
-        optimizer = replace(own := loop.kernel.optimizer, steps=(3 * own.steps + 1) // 2)
-        model = FieldKernel(patches.places, replace(loop.kernel, optimizer=optimizer), family)
+        model = FieldKernel(patches.places, loop.kernel, family)
         return replace(loop, kernel=model), model
 
 

@@ -163,8 +163,9 @@ def test_a_kernel_of_another_pixel_size_is_resampled(tmp_path, kind, finer):
         )
         if kind == "cd":
             cos, sin = (size / 3600 * f(0.4) for f in (math.cos, math.sin))
+            cards = {"CD1_1": -cos, "CD1_2": sin, "CD2_1": sin, "CD2_2": cos}
             fits.writeto(
-                path, pixels, fits.Header({"CD1_1": -cos, "CD1_2": sin, "CD2_1": sin, "CD2_2": cos})
+                path, pixels, fits.Header(cards | {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"})
             )
         elif kind == "card":
             fits.writeto(path, pixels, fits.Header({"PIXELSCL": size}))

@@ -1,8 +1,11 @@
 """Files from satellites, microscopes and raw developers keep their meaning."""
 
+import gc
 import struct
+import time
 import warnings
 import xml.etree.ElementTree as ET
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -189,3 +192,24 @@ def test_a_sets_files_are_found_in_any_case(tmp_path):
     (folder / "pairs.csv").unlink()
     (folder / "Pairs.CSV").write_text("\n".join(lines[:2]))
     assert len(kmtorch.data.Pairs(folder)) == 1
+
+
+def test_threads_can_read_arrays_at_once(tmp_path):
+    class Garbage:
+        def __del__(self):  # lets another thread in, wherever the collector happens to run
+            time.sleep(0)
+
+    def read(_):
+        cycle = Garbage()
+        cycle.own = cycle
+        del cycle
+        return io.read(tmp_path / "a.npy").pixels.sum().item()
+
+    np.save(tmp_path / "a.npy", np.eye(9))
+    before = gc.get_threshold()
+    gc.set_threshold(20, 10, 10**6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert set(pool.map(read, range(600))) == {9}
+    finally:
+        gc.set_threshold(*before)

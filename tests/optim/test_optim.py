@@ -134,14 +134,17 @@ def test_a_short_fit_never_ends_higher_and_solves_a_small_quadratic():
     def energy(x):
         return ((root * (x - target)[:, None]).sum(-1)).square().sum(-1)
 
-    values = [energy(short.descend(energy, 0 * target, trials, 16)[0]) for trials in (1, 3, 8, 14)]
+    values = [energy(short.descend(energy, 0 * target, trials, [])[0]) for trials in (1, 3, 8, 14)]
     assert all(
         (later <= earlier).all()
         for earlier, later in zip([energy(0 * target), *values], values, strict=False)
     )
     assert values[-1].max() < 1e-8
+    short.descend(energy, 0 * target, 8, memory := [])
+    resumed = energy(short.descend(energy, 0 * target, 3, memory)[0])
+    assert resumed.sum() < 0.1 * values[1].sum()
     point, failed = short.descend(
-        lambda x: energy(x) * torch.tensor([1, torch.nan, 1, 1, 1]), 0 * target, 4, 8
+        lambda x: energy(x) * torch.tensor([1, torch.nan, 1, 1, 1]), 0 * target, 4, []
     )
     assert failed.tolist() == [False, True, False, False, False]
     assert point.isfinite().all()
@@ -152,7 +155,7 @@ def test_a_short_fit_has_not_failed_when_a_trial_overflows(trials):
     def wall(x):
         return (x - 5).square().sum(1).where(x[:, 0] < 1e-3, torch.inf)
 
-    point, failed = short.descend(wall, torch.tensor([[0.0], [1.0]]), trials, 8)
+    point, failed = short.descend(wall, torch.tensor([[0.0], [1.0]]), trials, [])
     assert 0 <= point[0] < 1e-3 and point[1] == 1
     assert failed.tolist() == [False, True]
 
