@@ -52,6 +52,11 @@ start = time.perf_counter()
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 print(time.perf_counter() - start, torch.cuda.max_memory_allocated(device) if "cuda" in device else peak)
 """
+PEAK_OF_COMMAND = """
+import re, sys, kmtorch.cli
+assert kmtorch.cli.main(sys.argv[1:]) == 0
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
 
 
 def table(title: str, header: str, rows: list[list[object]]) -> None:
@@ -267,10 +272,8 @@ class Benchmark:
                     "--device",
                     str(self.device),
                 ]
-                run = subprocess.Popen(
-                    [sys.executable, "-m", "kmtorch", "deblur", "-q", *flags], cwd=folder
-                )
-                rows.append([files, os.wait4(run.pid, 0)[2].ru_maxrss / 2**20])
+                command = [sys.executable, "-c", PEAK_OF_COMMAND, "deblur", "-q", *flags]
+                rows.append([files, int(subprocess.check_output(command, cwd=folder)) / 2**20])
         table("Peak memory with --shared (Linux)", "files | GiB", rows)
 
     def threads(self) -> None:

@@ -21,10 +21,9 @@ STEPS = 32  # of the MTF, up to half a cycle per pixel
 # so many px² of one scene's, and less by the root of their number.
 WIDENING, OF_SCENE = 1.1, 0.15
 DEVIATIONS = 1.96  # that hold 95 %
-RAGGED, SMOOTH = (
-    0.1,
-    4,
-)  # the error of the half maximum of over so many components; one peak sets it
+# One peak sets the half maximum of a mixture of over SMOOTH components. That adds the error RAGGED,
+# and as a rule makes the width too small: a disc's or a trail's may be up to PEAKED times as large.
+SMOOTH, RAGGED, PEAKED = 4, 0.1, 1.6
 FWHM = 8 * math.log(2)  # a Gaussian's, squared, over its variance
 
 
@@ -118,6 +117,9 @@ def intervals(mixture: Mixture, groups: Sequence[Mixture], scenes: float) -> dic
         name: Interval(width, max(width - error, 0), width + error)
         for name, (width, error) in zip(("fwhm", "fwhm_x", "fwhm_y"), lengths, strict=True)
     }
+    if int(mixture.active) > SMOOTH:
+        width, low, high = found["fwhm"]
+        found["fwhm"] = Interval(width, low, max(high, PEAKED * width))
     length, error = float(shape.norm()), float(margin(1).square().mean().sqrt())
     angle = math.atan2(shape[1], shape[0]) / 2
     turn = math.asin(error / length) / 2 if error < length else math.pi / 2

@@ -82,7 +82,7 @@ class StarFields:
             sizes = [kernels] * len(likely)
         else:
             sizes = [max(31, side) for side in sources.sides_for(kernels)]
-        found = {}
+        found: dict[int, int] = {}
         for size, rows in groups([size * flag for size, flag in zip(sizes, likely, strict=True)]):
             if size:
                 own = rows_of(middle, rows)
