@@ -136,7 +136,8 @@ MIXTURE = Method(
 FAST = replace(
     MIXTURE,
     schedule=Pyramid(rounds=3, coarsening=1.7, skip_finest=True),
-    kernel=MixtureKernel(components=8, proximal=0.02),  # with few rounds, each has to go further
+    # With few rounds, each has to go further.
+    kernel=MixtureKernel(components=8, optimizer=QuasiNewtonSteps(remembers=True), proximal=0.02),
     latent=Sparse(steps=5, first_threshold=0.2, last_threshold=0.007),
     # Values of ρ that get far in two steps.
     last_pass=HYPER_LAPLACIAN(2, boundary=None, edge_weight=9, data_rho=1, edge_rho=180),
@@ -168,7 +169,7 @@ DIFFERENTIABLE = replace(
 FAST_LAYER = replace(
     DIFFERENTIABLE,
     schedule=Pyramid(oversampling=None),
-    kernel=MixtureKernel(Full(merging=0), 12, QuasiNewtonSteps(3), proximal=0.04),
+    kernel=MixtureKernel(Full(merging=0), 12, QuasiNewtonSteps(3, remembers=True), proximal=0.04),
     last_pass=ADMM(8, floor=None, proximal=SmoothProximal()),
     prepare=replace(_UNMENDED, region=Region(side=limits.COUNT), _complete=True),
     search=None,
@@ -198,6 +199,7 @@ def for_burst(method: Method, warped: bool) -> Method:
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
         changes["schedule.rounds"] = 10 if warped else 7
         changes["kernel.proximal"] = 0.03  # each frame's kernel has further to go
+        changes["kernel.optimizer.remembers"] = True
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
         changes["energy.penalties.second_moment"] = None
@@ -217,6 +219,7 @@ def for_mosaic(method: Method, tiles: int = 1) -> Method:
         return method
     changes: dict[str, Any] = {
         "kernel.proximal": max(MixtureKernel.proximal / tiles, 0.025),
+        "kernel.optimizer.remembers": True,
         "kernel.family.softness": 0,
         # One scene's lines would draw needles, which a measurement suffers from more than an image.
         "kernel.family.elongation.weight": max(0.03 / tiles, Elongation.weight),

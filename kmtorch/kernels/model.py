@@ -26,7 +26,7 @@ class Energy(NamedTuple):
     penalties: Sequence[Regulariser] = ()
     fineness: float = 0.0  # share of the pyramid that lies below; 0 without one
     lines: Tensor | None = None  # (R, 3): see `along_lines`
-    memory: Curvature | None = None  # the rounds of a level share it, so that few steps get far
+    memory: Curvature | None = None  # the rounds of a level share it
 
 
 class KernelModel(ABC):

@@ -54,10 +54,12 @@ class QuasiNewtonSteps(Optimizer):
     """L-BFGS. Its first trial along a line is mostly accepted, so by default it makes no other."""
 
     line_search: bool = False  # a strong Wolfe search, for fits that have to converge
+    # The curvature carries over to a level's next round. Steps get further, and so does rounding.
+    remembers: bool = False
     _memory: Curvature | None = field(default=None, compare=False)
 
     def resumed(self, memory: Curvature | None) -> Optimizer:
-        return replace(self, _memory=memory)
+        return replace(self, _memory=memory) if self.remembers else self
 
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
         if self.line_search:
