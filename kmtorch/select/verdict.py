@@ -63,7 +63,7 @@ class Blending:
     with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
     """
 
-    lead: Positive = 3.0  # over "no blur", in log odds, that allows a confidence of 1/2
+    lead: Positive = 2.5  # over "no blur", in log odds, that allows a confidence of 1/2
 
     def capped(self, confidence: Tensor, lead: Tensor) -> Tensor:
         return confidence.minimum(EVEN_ODDS / 2 * (1 + lead.clamp_min(0) / self.lead))
@@ -129,10 +129,8 @@ class Judge:
         sharp = unchanged & ~failed & (doubt.sharp[:, 0] + others > self.least_sharp)
         strength = torch.ones_like(confidence)
         if self.blending and self.keep_sharp:
-            # Doubt of the kernel and doubt that there is any blur are two risks, so both count.
-            cap = self.blending.capped(torch.ones_like(confidence), score - none)
+            confidence = self.blending.capped(confidence, score - none)
             strength = self.blending.strength(confidence.masked_fill(failed, 0))
-            strength, confidence = strength * self.blending.strength(cap), confidence.minimum(cap)
         confidence = (none - score).sigmoid().where(sharp, confidence).masked_fill(bare | failed, 0)
         too_long = torch.zeros_like(sharp)
         if self.cepstrum:
