@@ -8,6 +8,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 WAITING = ("_local_scalar_dense", "nonzero", "unique", "masked_select", "equal", "check_errors")
+_T = torch.Tensor
+COPIES = _T.tolist, _T.numpy, _T.cpu, _T.new_tensor, torch.tensor
 
 
 class Counts(NamedTuple):
@@ -32,8 +34,7 @@ def count(call: Callable[[], object]) -> Counts:
         def __torch_function__(
             self, func: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
-            tensor = torch.Tensor
-            if func in (tensor.tolist, tensor.numpy, tensor.cpu, tensor.new_tensor, torch.tensor):
+            if func in COPIES:
                 copies.append(func)
             return func(*args, **(kwargs or {}))
 

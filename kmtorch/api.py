@@ -79,7 +79,7 @@ def run_blind(
         result = pipeline.solve(light, method, part)
         return replace(result, image=back(result.image)).to(frames.device)
 
-    with runtime.solving(device), compiling(method.compile):
+    with runtime.solving(device, capture=method.capture), compiling(method.compile):
         like = runtime.moved(frames.new_zeros(()), device)
         if initial is not None:
             initial = first_guess(initial, count * length, method.support.largest, like)
@@ -412,6 +412,6 @@ def run_known(
         )
         return shown(pipeline.solve_images(frames, chosen.method, given)).to(batch.device)
 
-    with runtime.solving(target):
+    with runtime.solving(target, capture=chosen.method.capture):
         parts = runtime.in_chunks(work, batch, target)
         return back(parts[0] if len(parts) == 1 else torch.cat(parts))

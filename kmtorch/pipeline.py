@@ -25,6 +25,7 @@ from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import Scene
+from kmtorch.ops.graphs import replayable
 from kmtorch.ops.grouping import groups
 from kmtorch.restore.problem import Blur
 from kmtorch.result import Result, join
@@ -161,8 +162,8 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
         scene = colour.like(scene)
     group = group._replace(plan=group.plan._replace(method=suited(method, scene)))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
-        found, proposals = _estimate(scene, group)
-        solution = _select(scene, found, proposals, group)
+        shifts = None if prepared.warped else prepared.shifts
+        solution = _solution(scene, group.plan, given, shifts)
         if colour:
             ranking = method.judge.against_no_blur(scene, solution.first, solution.evidence)
             scores = method.judge.score(ranking)
@@ -171,19 +172,27 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
             own = solution.with_channels(each.on_grid(shown))
             solution = own.with_rival("per channel", solution.first, own.first, lead)
     variation, varying = method.varying, None
-    if variation and method.can_vary and found.kernel.frames == 1:
+    if variation and method.can_vary and solution.selected.frames == 1:
         if variation.apply:
             patches = patches_of(prepared, scene, shown, method, variation)
-            free = found.kernel.on_grid(shown).whole
+            free = solution.selected.on_grid(shown).whole
             solution = with_fields(patches, solution, free, method, variation)
         else:
             varying = varies(prepared, solution, method, variation)
     return solution, solution.verdict(prepared, method, varying)
 
 
-def _estimate(scene: Scene, group: _Group) -> tuple[Estimate, list[Proposal] | None]:
+@replayable
+def _solution(scene: Scene, plan: Plan, given: Given, shifts: Tensor | None) -> Solution:
+    """Return the best kernels, for frames that were moved by whole `shifts` or else warped."""
+    return _select(scene, *_estimate(scene, plan, given, shifts), plan)
+
+
+def _estimate(
+    scene: Scene, plan: Plan, given: Given, shifts: Tensor | None
+) -> tuple[Estimate, list[Proposal] | None]:
     """Run the loop. Also return what the candidates proposed for it, if there was a search."""
-    _, prepared, (method, size, shown, *_), given = group
+    method, size, shown, *_ = plan
     if method._unrolling:
         return method._unrolling(scene, method, size, given.initial), None
     listed, proposals = [Entrant("initial", given.initial)], None
@@ -191,18 +200,18 @@ def _estimate(scene: Scene, group: _Group) -> tuple[Estimate, list[Proposal] | N
         listed, proposals = entrants(scene, method, size)
         listed += [given.probe] if given.probe and shown > method.support.size else []
     found = estimate(scene, method, size, listed, method.judge.scores, given.watch)
-    if (frames := found.kernel.frames) > 1 and not prepared.warped:
+    if (frames := found.kernel.frames) > 1 and shifts is not None:
         # Whole-pixel shifts miss the frames' mean position by a fraction, which the kernels take up.
-        down, right = prepared.shifts.to(scene.frames.dtype).mean(1).repeat_interleave(frames, 0).T
+        down, right = shifts.to(scene.frames.dtype).mean(1).repeat_interleave(frames, 0).T
         found = found._replace(kernel=found.kernel.shifted(torch.stack([-right, down], 1)))
     return found, proposals if frames == 1 else None
 
 
 def _select(
-    scene: Scene, found: Estimate, proposals: list[Proposal] | None, group: _Group
+    scene: Scene, found: Estimate, proposals: list[Proposal] | None, plan: Plan
 ) -> Solution:
     """Rank the loop's kernel against the candidates that compete as they are."""
-    (method, size, shown, *_), search, evidence = group.plan, group.plan.method.search, None
+    (method, size, shown, *_), search, evidence = plan, plan.method.search, None
     if search and proposals is not None and method.draws_any_kernel:
         proposals = search.after(search_problem(scene, method, size), found.kernel, proposals)
         best, evidence, ranked = best_of(

@@ -60,7 +60,7 @@ def test_the_estimate_runs_without_any_data():
     group = group._replace(plan=group.plan._replace(method=plan.suited(group.plan.method, seen)))
     with torch.no_grad(), FakeTensorMode() as mode:
         seen = tree_map_only(torch.Tensor, mode.from_tensor, seen)
-        solution = pipeline._select(seen, *pipeline._estimate(seen, group), group)
+        solution = pipeline._solution(seen, group.plan, group.given, None)
     assert solution.kernel.shape == (2, 1, 31, 31)
     assert {"spectral", "point, on ground"} < set(solution.comparisons[0].names)
 

@@ -30,6 +30,7 @@ from kmtorch.io.inputs import Input
 from kmtorch.io.kernel_files import KernelFile, load_kernel
 from kmtorch.io.transfer import holds_display_values
 from kmtorch.kernels.mixture import Mixture
+from kmtorch.ops.graphs import THREAD_NAME
 from kmtorch.ops.grouping import groups
 from kmtorch.ops.runtime import check_alive, pick_device
 from kmtorch.result import Result
@@ -252,8 +253,12 @@ class Command:
         return partial(self.ledger.done, *done)
 
     def run(self) -> int:
-        reader, clerk, inputs = ThreadPoolExecutor(1), ThreadPoolExecutor(1), self.inputs
-        writers, writing = ThreadPoolExecutor(WRITERS), deque[Future[None]]()
+        reader, clerk, inputs = (
+            ThreadPoolExecutor(1, THREAD_NAME),
+            ThreadPoolExecutor(1, THREAD_NAME),
+            self.inputs,
+        )
+        writers, writing = ThreadPoolExecutor(WRITERS, THREAD_NAME), deque[Future[None]]()
 
         def hand_over(item: Item, restored: Restored) -> Future[None]:
             written = writers.submit(self.write, item, restored)

@@ -33,7 +33,7 @@ LISTS = {PENALTIES: Regulariser, "search.candidates": Candidate, "judge.terms": 
 # The names that begin with one of these act on a star field, whose kernel is measured without the loop.
 ON_STARS = (
     *("kernel_size", "kernel_model", "family", "components", "prior", "per_channel"),
-    *("last_steps", "smoothing", "keep_sharp", "linear", "tile_size"),
+    *("last_steps", "smoothing", "keep_sharp", "linear", "tile_size", "capture"),
     *("star_fields", "support.size", "kernel.components", "judge.keep_sharp", "prepare"),
     *("restore.smoothing", "restore.tile_size", "restore.overlap", "restore.patches"),
 )

@@ -113,6 +113,9 @@ class KnownSettings(TypedDict, total=False):
             "linear",
         ),
     ]
+    capture: Annotated[
+        bool, Setting(checks.flag, "on CUDA, replay work of a repeated shape as a graph", "capture")
+    ]
     tile_size: Annotated[
         int,
         Setting(

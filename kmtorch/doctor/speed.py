@@ -56,7 +56,8 @@ def _peak(device: torch.device) -> int | None:
 
 
 def _timed(work: Callable[[], object], device: torch.device) -> Timing:
-    work()  # each new shape makes FFT plans
+    for _ in range(1 + (device.type == "cuda")):  # a new shape makes FFT plans, and then graphs
+        work()
     runtime.wait(device)
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)

@@ -18,6 +18,7 @@ from kmtorch.kernels.mixture_model import Halo, MixtureKernel
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import RegionOfInterest, Scene
+from kmtorch.ops.graphs import replayable
 from kmtorch.priors.sparse import Sparse
 
 NO_HALO = Halo(doubt=1e6)  # it never gets any light, and the same compiled graph serves
@@ -124,14 +125,19 @@ def _sizes(
     scene = method.prepare.region.scene(rows_of(roi, rows), support.largest)
     zoom, probe = support.probe_zoom(scene.frames.shape[-2:]), _for_probe(method, support)
     small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
-    listed, _ = entrants(small, suited(probe, small), support.probe)
-    kernel = estimate(small, probe, support.probe, listed, probe.judge.scores).kernel.pixels
+    kernel = _probed(small, suited(probe, small), support.probe)
     grows = support.overflows(small, kernel, zoom, probe.judge.scores)
     needed = zip(rows, support.sizes(scene, kernel, zoom), grows, strict=True)
     found = {row: max(size, least[row]) for row, size, gains in needed if gains}
     places = [rows.index(row) if row in found else 0 for row in range(count)]
     entrant = Entrant("reduced copy", kernel[places], zoom) if frames == 1 else None
     return [found.get(row, size) for row, size in enumerate(sizes)], entrant
+
+
+@replayable
+def _probed(scene: Scene, method: Method, size: int) -> Tensor:
+    listed, _ = entrants(scene, method, size)
+    return estimate(scene, method, size, listed, method.judge.scores).kernel.pixels
 
 
 def _for_probe(method: Method, support: MeasuredSupport) -> Method:

@@ -15,6 +15,7 @@ from kmtorch.config.constants import Count, Share, Weight
 from kmtorch.io.arrays import linear_to_srgb
 from kmtorch.observe.noise_model import NoiseModel, Spectrum
 from kmtorch.observe.strips import in_strips, pooled
+from kmtorch.ops.graphs import replayable
 
 FLANK = (0.8, 0.98), (0.41, 0.59)  # of the range: an edge's top, and its middle
 
@@ -61,6 +62,7 @@ class StatisticsEstimator:
     plateau_depth: Weight = 0.02  # of the range: compression scatters clipped values about this far
     approach: Weight = 0.6  # pixels on that top for each in the middle, if the level is the scene's
 
+    @replayable
     def __call__(
         self,
         frames: Tensor,

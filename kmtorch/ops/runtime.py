@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.config.settings import check_device
-from kmtorch.ops import full_precision
+from kmtorch.ops import full_precision, graphs
 
 T = TypeVar("T")
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names for `mallopt`
@@ -61,8 +61,10 @@ def pick_device(device: str | torch.device) -> torch.device:
 
 def wait(device: torch.device) -> None:
     """Wait until the device has done what it was sent, so that a clock can be read."""
-    if device.type != "cpu":
-        getattr(torch, device.type).synchronize(*[device] * (device.type == "cuda"))
+    if device.type == "cuda":  # only its own stream, since another may be capturing
+        torch.cuda.current_stream(device).synchronize()
+    elif device.type == "mps":
+        torch.mps.synchronize()
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -98,7 +100,7 @@ def _reuse_freed_memory() -> None:
 
 
 @contextmanager
-def solving(device: torch.device, *, record: bool = False) -> Iterator[None]:
+def solving(device: torch.device, *, record: bool = False, capture: bool = False) -> Iterator[None]:
     """Turn autocast and TF32 off, and allow the inner fit's autograd under `inference_mode`."""
     if device.type == "cpu":
         _reuse_freed_memory()
@@ -107,6 +109,9 @@ def solving(device: torch.device, *, record: bool = False) -> Iterator[None]:
         torch.set_grad_enabled(record),
         torch.autocast(device.type, enabled=False),
         full_precision(recording=record),
+        graphs.capturing(device if capture else None),
+        # Handing each small backward pass to a device's own thread takes longer than the pass.
+        torch.autograd.set_multithreading_enabled(False),
     ):
         yield
 
@@ -162,6 +167,7 @@ def _halving(work: Callable[[slice], T], start: int, stop: int) -> list[T]:
         if stop - start == 1 or not out_of_memory(error):
             raise
     # Past the handler, the traceback no longer holds the failed attempt's tensors.
+    graphs.release()
     torch.cuda.empty_cache()
     middle = (start + stop) // 2
     return _halving(work, start, middle) + _halving(work, middle, stop)

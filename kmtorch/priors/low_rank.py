@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from kmtorch import ops
 from kmtorch.config.constants import Count, Positive, Weight
+from kmtorch.ops import graphs
 from kmtorch.priors.problem import Latent, LatentProblem, Prior
 from kmtorch.priors.selection import strong_edges
 
@@ -16,6 +17,7 @@ MOST_MATRICES = 16384  # in one call; cuSOLVER is reported to fail above about 3
 
 def shrink_groups(groups: Tensor, level: float) -> Tensor:
     """Weighted nuclear-norm shrinkage: each singular value s becomes max(s - τ/s, 0)."""
+    graphs.refuse()  # cuSOLVER waits for the host unseen
     grams = (groups @ groups.mT)[None]
     parts = zip(*map(torch.linalg.eigh, grams.flatten(0, -3).split(MOST_MATRICES)), strict=True)
     squares, vectors = (torch.cat(part).unflatten(0, grams.shape[:-2])[0] for part in parts)

@@ -10,6 +10,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.config.constants import Positive, Steps, Weight
 from kmtorch.ops import fourier
+from kmtorch.ops.graphs import replayable
 from kmtorch.ops.proximal import Proximal
 from kmtorch.priors.denoiser import Denoise
 from kmtorch.restore.boundary import BoundaryExtension
@@ -82,10 +83,16 @@ class ADMM(LastPass):
     image_rho: Positive = 150.0
 
     def __call__(self, problem: Deconvolution) -> Tensor:
-        frames, stats, shape = problem.frames, problem.stats, canvas(problem)
-        data, blur = ops.extend(frames, shape), problem.blur.on(shape)
+        data, stats = ops.extend(problem.frames, canvas(problem)), problem.stats
         size = max(problem.kernel.shape[-2:])
         floor = self.floor(data, stats, size) if self.floor else stats.floor[:, 0]
+        return self._solved(problem, data, floor)
+
+    @replayable
+    def _solved(self, problem: Deconvolution, data: Tensor, floor: Tensor) -> Tensor:
+        """Return the sharp image, for the frames as `data` that fills the canvas."""
+        frames, shape = problem.frames, canvas(problem)
+        blur = problem.blur.on(shape)
         data_step = self._data_step(problem, data)
         unit = problem.weights.prior * problem.smoothing
         if self.boundary:

@@ -14,6 +14,7 @@ from kmtorch import ops
 from kmtorch.config.constants import Positive
 from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
+from kmtorch.ops.graphs import replayable
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.gradients import TaperedGradients, tapered_gradients
 from kmtorch.select.periodogram import periodogram
@@ -30,6 +31,7 @@ def _levelled(gradients: TaperedGradients) -> TaperedGradients:
     return gradients._replace(field=field * gain)
 
 
+@replayable
 def steepest(scene: Scene, size: int) -> Tensor:
     """Return the cepstrum's steepest slope (B,) beyond a grid of `size`, over its median there.
 

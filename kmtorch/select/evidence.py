@@ -11,6 +11,7 @@ from kmtorch import ops
 from kmtorch.config.constants import Count
 from kmtorch.kernels.shapes import gyration, rim_light, with_impulse
 from kmtorch.observe.scene import Scene
+from kmtorch.ops.graphs import replayable
 from kmtorch.select.edges import edge_figures
 from kmtorch.select.gradients import tapered_gradients
 from kmtorch.select.periodogram import Periodogram, periodogram
@@ -81,6 +82,7 @@ class EvidenceModel:
         return periodogram(tapered_gradients(self._sampled(scene, size), size), size)
 
     @torch.no_grad()
+    @replayable
     def floor(self, scene: Scene, kernels: Tensor) -> Tensor:
         """Return the floor (B, n) alone, which is all the evidence that a known kernel needs."""
         fit = self.spectrum(self.periodogram(scene, max(kernels.shape[-2:])), _rows(kernels))

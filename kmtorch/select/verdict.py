@@ -9,6 +9,7 @@ from torch import Tensor
 from kmtorch.config.constants import Positive, Real, Share
 from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.scene import Scene
+from kmtorch.ops.graphs import replayable
 from kmtorch.select.cepstrum import Cepstrum
 from kmtorch.select.doubt import features
 from kmtorch.select.evidence import Evidence, EvidenceModel
@@ -100,6 +101,7 @@ class Judge:
             total = total + term.weight * value.to(total)
         return total.nan_to_num(-1e3, 1e3, -1e3)
 
+    @replayable
     def scores(self, scene: Scene, kernels: Tensor) -> Tensor:
         """Return the scores (B, n) of kernels (B, n, h, h), from evidence that is gathered here."""
         return self.score(Ranking(kernels, scene, self.evidence(scene, kernels[:, :, None])))
@@ -109,6 +111,7 @@ class Judge:
         read = features(scene, kernel, evidence, self.evidence.edges(scene, kernel))
         return Ranking(with_impulse(kernel[:, None]), scene, evidence, read)
 
+    @replayable
     def __call__(self, scene: Scene, kernel: Tensor, evidence: Evidence, flags: Flags) -> Verdict:
         """Judge each image's best `kernel` (B, h, h), of which `evidence` speaks."""
         flat, failed, varies, fringed, by_field = flags

@@ -10,6 +10,7 @@ from torch import Tensor
 from kmtorch import ops
 from kmtorch.config.constants import Count, Weight
 from kmtorch.observe.observation import Observation, rows_of
+from kmtorch.ops.graphs import replayable
 from kmtorch.ops.grouping import groups
 from kmtorch.restore.problem import LastPass
 from kmtorch.stars import sources
@@ -34,6 +35,7 @@ def _across_lines(images: Tensor) -> Tensor:
     return images
 
 
+@replayable
 def unlike_stars(images: Tensor, least: int = 3) -> Tensor:
     """(B,), for (B, 1, H, W): under 0.03 for stars and galaxies, and about 0.2 for photographs.
 

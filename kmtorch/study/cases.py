@@ -19,6 +19,7 @@ from kmtorch.io.picture import cause
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.ops import runtime
+from kmtorch.ops.graphs import THREAD_NAME
 from kmtorch.result import Result
 from kmtorch.study import own_methods, pictures, scoring
 from kmtorch.study.loading import THREADS, Loaded, Sample, ahead, load
@@ -173,7 +174,7 @@ def run_cases(
             outcome = failure(error) if (error := future.exception()) else future.result()
             yield index, outcome._replace(record=outcome.record | context(target))
 
-    with ThreadPoolExecutor(THREADS) as pool:
+    with ThreadPoolExecutor(THREADS, THREAD_NAME) as pool:
         runner, last = _Runner(method, settings, target, wanted, pool), dict[int, Future[Outcome]]()
         for batch in runner.batches(samples):
             if isinstance(batch, tuple):

@@ -20,6 +20,7 @@ from kmtorch.estimate.progress import bar
 from kmtorch.io import files, previews
 from kmtorch.io.manifest import numbered
 from kmtorch.ops import runtime
+from kmtorch.ops.graphs import THREAD_NAME
 from kmtorch.result import Result
 from kmtorch.study import pictures, scoring, store, tables
 from kmtorch.study.cases import FAILED, Outcome, Wanted, context, run_cases, solved
@@ -133,7 +134,7 @@ class Sweep:
             labels = {"settings": defaults[id(case.run)] | case.settings, "metrics": self.metrics}
             return case, store.save(case, outcome, labels)
 
-        with ThreadPoolExecutor(THREADS) as pool:
+        with ThreadPoolExecutor(THREADS, THREAD_NAME) as pool:
             saving = ahead(pool, save, self._outcomes(cases, say) if cases else (), lambda: THREADS)
             yield from (future.result() for future in saving)
 

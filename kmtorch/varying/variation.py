@@ -16,6 +16,7 @@ from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.observe.scene import Scene
+from kmtorch.ops.graphs import replayable
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.score import Ranking
 from kmtorch.select.verdict import Judge
@@ -63,6 +64,7 @@ class Variation:
         history = history.unflatten(0, (-1, count)).mean(1)
         return FieldFit(lead, nodes, Evidence(*(part[:, :1] for part in evidence)), history)
 
+    @replayable
     def test(self, patches: Patches, loop: Loop, judge: Judge, uniform: Tensor) -> Tensor:
         """Return for which images (B,) a quick field beats both `uniform` and its own central kernel.
 

@@ -1,0 +1,204 @@
+"""Stages that are replayed as CUDA graphs, since launching their many small operations takes longer
+than running them.
+
+A stage runs plain when it first meets some shapes and settings, is captured the second time, and is
+replayed from then on. A replay runs the same kernels, so it gives the same result.
+"""
+
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
+from typing import Any, NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from kmtorch.ops import compiling, trees
+
+Stage = TypeVar("Stage", bound=Callable[..., Any])
+MOST_VALUES = 2**23  # of an input; larger ones keep a GPU busy, and a graph would hold their memory
+DEVICE = "cuda"
+MOST_GRAPHS, MOST_SEEN = 64, 1024
+THREAD_NAME = "kmtorch"  # of the threads that only read, draw and write
+PLAN_LENGTH = 7 * 11 * 13  # of a transform that little else asks for
+
+
+class _Own(threading.local):
+    wanted = recording = False
+
+
+_own = _Own()
+
+
+@contextmanager
+def capturing(device: torch.device | None) -> Iterator[None]:
+    """Within it, the main thread replays the stages on this `device`, if that has graphs."""
+    main = threading.current_thread() is threading.main_thread()
+    before, _own.wanted = _own.wanted, main and device is not None and device.type == DEVICE
+    try:
+        yield
+    finally:
+        _own.wanted = before
+
+
+class _Graph(NamedTuple):
+    replay: Callable[[], None]
+    inputs: list[Tensor]
+    outputs: list[Tensor]
+    form: Hashable  # of the result
+
+
+class _Recorder:
+    """What CUDA does for the graphs of one device. They take turns, and so share their memory."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.stream = device, torch.cuda.Stream(device)
+        self.pool, self.idle = torch.cuda.graph_pool_handle(), torch.cuda.Event()
+        self.plans = torch.backends.cuda.cufft_plan_cache[device]
+        self.marker = torch.zeros(PLAN_LENGTH, device=device, dtype=torch.float32)
+        self.graph: torch.cuda.CUDAGraph | None = None  # a pool lives only as long as its graphs
+        torch.fft.rfft(self.marker)
+
+    def intact(self) -> bool:
+        """Return whether torch still has every FFT plan, whose memory a graph reads unasked."""
+        count = self.plans.size
+        torch.fft.rfft(self.marker)  # adds a plan if the cache was cleared
+        return bool(count == self.plans.size < self.plans.max_size)
+
+    def capture(self, work: Callable[[], None]) -> Callable[[], None]:
+        graph, mode = torch.cuda.CUDAGraph(), torch.cuda.get_sync_debug_mode()
+        with warnings.catch_warnings(action="ignore"), torch.cuda.stream(self.stream):
+            graph.capture_begin(self.pool, capture_error_mode="thread_local")
+            try:
+                # So a wait for the host raises before it can spoil the capture.
+                torch.cuda.set_sync_debug_mode("error")
+                work()
+            finally:
+                torch.cuda.set_sync_debug_mode(mode)
+                graph.capture_end()
+                self.graph = graph
+        return graph.replay
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Wait on the device for the last replay, which may have been on another stream."""
+        with torch.cuda.device(self.device):
+            self.idle.wait()
+            yield
+            self.idle.record()
+
+
+class _Stages:
+    """The graphs of one device, of which the least used go."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.recorder = _Recorder(device)
+        self.graphs: OrderedDict[Hashable, _Graph] = OrderedDict()
+        self.seen: OrderedDict[Hashable, bool] = OrderedDict()  # and whether a capture may be tried
+
+    def run(self, stage: Callable[..., Any], form: Hashable, tensors: list[Tensor]) -> Any:
+        key = stage, form, _conditions(), *((t.shape, t.dtype) for t in tensors)
+        if not self.recorder.intact():
+            self.graphs.clear()
+            self.seen.clear()
+        if key not in self.graphs and self.seen.get(key) and _alone():
+            self.seen[key] = False
+            self._capture(key, stage, form, tensors)
+        if key not in self.graphs:
+            # This run makes the tables and the FFT plans, which a capture cannot.
+            result = _called(stage, form, [tensor.contiguous() for tensor in tensors])
+            self.seen.setdefault(key, True)
+            _trim(self.seen, MOST_SEEN)
+            return result
+        self.graphs.move_to_end(key)
+        graph = self.graphs[key]
+        with self.recorder.turn():
+            for own, given in zip(graph.inputs, tensors, strict=True):
+                own.copy_(given)
+            graph.replay()
+            return trees.built(graph.form, [output.clone() for output in graph.outputs])
+
+    def _capture(
+        self, key: Hashable, stage: Callable[..., Any], form: Hashable, tensors: list[Tensor]
+    ) -> None:
+        inputs = [tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors]
+        results: list[Any] = []
+        _own.recording = True
+        try:
+            replay = self.recorder.capture(lambda: results.append(_called(stage, form, inputs)))
+        except RuntimeError:  # it waits for the host, or memory ran out
+            return
+        finally:
+            _own.recording = False
+        result, outputs = trees.taken_apart(results[0])
+        self.graphs[key] = _Graph(replay, inputs, outputs, result)
+        del self.seen[key]
+        _trim(self.graphs, MOST_GRAPHS)
+
+
+def _called(stage: Callable[..., Any], form: Hashable, tensors: list[Tensor]) -> Any:
+    arguments, options = trees.built(form, tensors)
+    return stage(*arguments, **options)
+
+
+def _trim(kept: OrderedDict[Hashable, Any], most: int) -> None:
+    while len(kept) > most:
+        kept.popitem(last=False)
+
+
+def _conditions() -> Hashable:
+    """Return what decides a stage's operations, beside its arguments."""
+    strict = torch.are_deterministic_algorithms_enabled()
+    return compiling.is_wanted(), strict, torch.get_default_dtype()
+
+
+def _alone() -> bool:
+    """Return whether no other thread can be at work on a GPU, where a capture would make it fail."""
+    others = (thread for thread in threading.enumerate() if thread is not threading.main_thread())
+    return all(thread.daemon or thread.name.startswith(THREAD_NAME) for thread in others)
+
+
+_stages = cache(_Stages)
+
+
+def release() -> None:
+    """Let go of all graphs, and so of their memory."""
+    _stages.cache_clear()
+
+
+def refuse() -> None:
+    """Make the stage that is being captured, if any, run plain."""
+    if _own.recording:
+        raise RuntimeError("this step cannot be captured")
+
+
+def _suits(tensors: list[Tensor]) -> bool:
+    device = tensors[0].device
+    alike = all(
+        type(t) is Tensor and t.device == device and t.numel() <= MOST_VALUES for t in tensors
+    )
+    watched = torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()
+    return alike and device.type == DEVICE and not watched
+
+
+def replayable(stage: Stage) -> Stage:
+    """Within `capturing`, the stage is replayed. It must change no argument, and nothing else.
+
+    It runs plain if it is given a callback or a user's part, since those may have a state.
+    """
+
+    @wraps(stage)
+    def call(*arguments: Any, **options: Any) -> Any:
+        form, tensors = None, list[Tensor]()
+        if _own.wanted and not torch.is_grad_enabled():
+            with suppress(trees.Foreign):
+                form, tensors = trees.taken_apart((arguments, options))
+        if not (tensors and _suits(tensors)):
+            return stage(*arguments, **options)
+        with capturing(None):
+            return _stages(tensors[0].device).run(stage, form, tensors)
+
+    return cast(Stage, call)
