@@ -1,5 +1,6 @@
 """Options for every test folder."""
 
+import gc
 import os
 from importlib.util import find_spec
 
@@ -15,7 +16,7 @@ collect_ignore = [] if find_spec("torchvision") else ["kmtorch/transforms.py"]
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tensor tests run, such as cuda")
     parser.addoption("--jitter", type=int, help="a seed for the last bits of simulated images")
-    parser.addoption("--thorough", action="store_true", help="also score the large reference sets")
+    parser.addoption("--thorough", action="store_true", help="also run the slowest tests")
 
 
 def pytest_configure(config):
@@ -29,6 +30,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "device" in getattr(item, "fixturenames", ()):
             item.add_marker("on_device")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection would walk through all that torch has imported
 
 
 def pytest_runtest_setup(item):

@@ -1,5 +1,6 @@
 """Count a call's tensor operations, and those that would make the host wait for a GPU."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,14 +19,14 @@ class Counts(NamedTuple):
 
 
 def count(call: Callable[[], object]) -> Counts:
-    names: list[str] = []
+    calls: Counter[Any] = Counter()
     copies: list[object] = []
 
     class Operations(TorchDispatchMode):
         def __torch_dispatch__(
             self, func: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
-            names.extend([str(func)] * (not func.is_view))
+            calls[func] += not func.is_view
             return func(*args, **(kwargs or {}))
 
     class Copies(TorchFunctionMode):
@@ -40,7 +41,8 @@ def count(call: Callable[[], object]) -> Counts:
 
     with Operations(), Copies():
         call()
-    return Counts(len(names), len(copies) + sum(any(w in name for w in WAITING) for name in names))
+    waits = sum(n for func, n in calls.items() if any(name in str(func) for name in WAITING))
+    return Counts(calls.total(), len(copies) + waits)
 
 
 def saved_bytes(call: Callable[[], Any]) -> tuple[int, Any]:

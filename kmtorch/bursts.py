@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kmtorch.api import Device, device_for, run_blind, with_tones
 from kmtorch.burst.culling import Choice, in_batches
 from kmtorch.burst.stacking import in_pose
 from kmtorch.config.configure import Configured, configure
 from kmtorch.config.methods import for_burst
 from kmtorch.config.settings import SETTINGS, Settings, best_count, listing
+from kmtorch.driving import Device, device_for, run_blind, with_tones
 from kmtorch.estimate.iteration import Watch
 from kmtorch.estimate.progress import watching
 from kmtorch.io import inputs

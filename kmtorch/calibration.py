@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import torch
 from torch import Tensor
 
-from kmtorch import api, pipeline
+from kmtorch import pipeline
 from kmtorch.config.configure import Configured, configure, warn
 from kmtorch.config.methods import Method
 from kmtorch.config.settings import SETTINGS, Settings, is_non_blind
+from kmtorch.driving import Device, device_for
 from kmtorch.io import inputs, stored
 from kmtorch.io.pixel_sizes import PixelSize
 from kmtorch.kernels.mixture import Mixture
@@ -23,6 +24,7 @@ from kmtorch.ops import runtime
 from kmtorch.select.solution import Solution
 from kmtorch.select.status import Status
 from kmtorch.shared import intervals
+from kmtorch.shared.inputs import find_shared, in_batches, lights
 from kmtorch.shared.intervals import Interval
 from kmtorch.shared.survey import Survey
 
@@ -154,7 +156,7 @@ def calibrate(
     method: str = "mixture",
     *,
     channel_axis: int | None = None,
-    device: api.Device = None,
+    device: Device = None,
     **settings: Unpack[Settings],
 ) -> Calibration:
     """Measure the one PSF that many images have, without restoring them.
@@ -185,9 +187,9 @@ def calibrate(
         if not several:
             return [(inputs.taken(images, channel_axis), chosen)]
         each = (inputs.taken(image, channel_axis) for image in images)
-        return api.in_batches(each, chosen, len(images))
+        return in_batches(each, chosen, len(images))
 
-    return measure(batches, chosen, api.device_for(images[0] if several else images, device))
+    return measure(batches, chosen, device_for(images[0] if several else images, device))
 
 
 def configured(method: str, settings: Any) -> Configured:
@@ -215,7 +217,7 @@ def measure(batches: Batches, chosen: Configured, device: torch.device) -> Calib
             facts.add((tags.pixel_size, bool(tags.bottom_up)) if tags else (None, False))
             yield one, own
 
-    blur, survey = api.find_shared(noted(), chosen, device)
+    blur, survey = find_shared(noted(), chosen, device)
     if blur.found is None or blur.found[1].status[0] == Status.LOW_STRUCTURE:
         if blur.found is None and any("blur" in cause for cause in survey.left_out.values()):
             raise ValueError("the images have no blur in common; calibrate each instrument alone")
@@ -232,7 +234,7 @@ def measure(batches: Batches, chosen: Configured, device: torch.device) -> Calib
             )
             return [member.fault for member in blur.memberships(prepared)]
 
-        chunks = (chunk for one, own in batches() for chunk in api.lights(one, own, device, ask))
+        chunks = (chunk for one, own in batches() for chunk in lights(one, own, device, ask))
         faults = (fault for chunk in chunks for fault in chunk)
         left_out = {
             n: fault for n, fault in enumerate(faults) if fault and n not in used

@@ -8,9 +8,10 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from kmtorch.api import Device, blur, deblur
+from kmtorch.api import blur, deblur
 from kmtorch.config import checks, registry
 from kmtorch.config.configure import configure
+from kmtorch.driving import Device
 from kmtorch.kernels.gaussians import Gaussians, to_kernel
 from kmtorch.kernels.mixture import Mixture, from_gaussians, with_impulses
 from kmtorch.libraries import needed

@@ -192,13 +192,16 @@ def write_video(path, frames, codec, pixels, **options):
     return path
 
 
+_name = cache(str)
+
+
 class Watch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.calls = []
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.calls.append((str(function), getattr(args[0], "shape", None) if args else None))
+        self.calls.append((_name(function), getattr(args[0], "shape", None) if args else None))
         return function(*args, **(kwargs or {}))
 
     def named(self, *words):

@@ -7,12 +7,12 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from kmtorch.ops import runtime
 
 DEVICE, HOST = torch.device("meta"), torch.device("cpu")
 INDEXING = "index", "index_put", "index_put_", "_index_put_impl_"
+LISTS = list, tuple
 PRODUCTS = "mm", "bmm", "mv", "dot", "addmm"
 
 
@@ -49,12 +49,26 @@ def _check_rules(name, args, tensors):
         raise RuntimeError(f"{name} takes no integers on this device")
 
 
+def _on_host(value):
+    if type(value) in LISTS:
+        return type(value)(map(_on_host, value))
+    return value.on_host if isinstance(value, Remote) else value
+
+
+def _remote(value):
+    if isinstance(value, LISTS):
+        return type(value)(map(_remote, value))
+    return Remote(value) if isinstance(value, torch.Tensor) else value
+
+
 def _run(operator, args, kwargs):
     name = operator.overloadpacket.__name__
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    given = (*args, *kwargs.values())
+    leaves = (leaf for part in given for leaf in (part if type(part) in LISTS else [part]))
+    tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
     if remote := any(isinstance(tensor, Remote) for tensor in tensors):
         _check_rules(name, args, tensors)
-    plain, options = tree_map_only(Remote, lambda tensor: tensor.on_host, (args, kwargs))
+    plain, options = _on_host(args), {key: _on_host(value) for key, value in kwargs.items()}
     if options.get("device") is not None:
         remote, options["device"] = options["device"] == DEVICE, HOST
     if remote and options.get("generator") is not None:
@@ -65,7 +79,7 @@ def _run(operator, args, kwargs):
             operator(*args, **kwargs)
     if name.endswith("_") and not name.endswith("__"):
         return args[0]
-    return kwargs.get("out", tree_map_only(torch.Tensor, Remote, result) if remote else result)
+    return kwargs.get("out", _remote(result) if remote else result)
 
 
 class _Operators(TorchDispatchMode):

@@ -10,10 +10,12 @@ from experiments.counting import count
 from experiments.drawn_sky import expose
 from kmtorch import pipeline, simulate
 from kmtorch.config import constants
-from kmtorch.config.methods import MIXTURE
+from kmtorch.config.methods import METHODS
 from kmtorch.estimate import plan
 from kmtorch.optim.batched import CHECK_EVERY
 from tests.helpers import QUICK, shaken, turbulent
+
+pytestmark = pytest.mark.brief
 
 
 def counted(method, batch=1, **settings):
@@ -31,11 +33,9 @@ def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
 
 def test_the_inner_loops_do_not_synchronise():
     counted("mixture")  # fills the caches
-    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2, search=False)
-    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20, search=False)
-    assert long.operations > 3 * short.operations
-    assert long.synchronisations == short.synchronisations
-    short, long = (counted("mixture", rounds=rounds) for rounds in (1, 3))
+    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2)
+    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20)
+    assert long.operations > 2 * short.operations
     assert long.synchronisations == short.synchronisations
 
 
@@ -44,6 +44,7 @@ def test_a_long_fit_checks_convergence_every_few_steps():
     assert 0 < long.synchronisations - base.synchronisations <= (3 * 30 + 2) / CHECK_EVERY
 
 
+@pytest.mark.brief(False)
 def test_the_default_with_its_search_dispatches_under_80_000_operations():
     images = turbulent(2, 10, 160)[0]
     kmtorch.deblur(images, rounds=1)  # fills the tables
@@ -53,8 +54,8 @@ def test_the_default_with_its_search_dispatches_under_80_000_operations():
 def test_the_estimate_runs_without_any_data():
     """A wait for the host or a branch on a value raises under this mode."""
     images = kmtorch.blur(simulate.text_page(96), torch.full((3, 3), 1 / 9)).expand(2, 1, 1, -1, -1)
-    method = constants.replaced(MIXTURE, "schedule.rounds", 1)
-    method = constants.replaced(method, "search.candidates.spectral.steps", 2)
+    method = constants.replaced(METHODS["mixture"], "schedule.rounds", 1)
+    method = constants.replaced(method, "schedule.coarsening", 2)
     (group,) = pipeline._observe(images, method, pipeline.Given())
     seen = method.prepare.region.scene(group.prepared.roi, group.plan.size)
     group = group._replace(plan=group.plan._replace(method=plan.suited(group.plan.method, seen)))

@@ -37,6 +37,7 @@ def test_an_image_does_not_depend_on_its_batch(method, side, device):
     assert agreement(together.image[1] / 1e6, alone.image / 1e6) > 80
 
 
+@pytest.mark.brief
 def test_a_seed_fixes_the_result_and_spares_the_global_state():
     blurred, state = shaken()[0], torch.get_rng_state()
     first, again, other = (kmtorch.deblur(blurred, "fast", seed=s).kernel for s in (3, 3, 4))
@@ -49,6 +50,7 @@ def test_a_seed_fixes_the_result_and_spares_the_global_state():
 @pytest.mark.parametrize(
     ("scale", "pedestal"), [(1e-17, 0), (1e-30, 0), (1e9, 0), (300, 5000), (1, -0.7)]
 )
+@pytest.mark.brief
 def test_any_intensity_scale_comes_back(scale, pedestal):
     blurred = turbulent()[0][0]
     plain, scaled = (
@@ -59,6 +61,7 @@ def test_any_intensity_scale_comes_back(scale, pedestal):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("value", [0.0, 0.3, torch.nan])
+@pytest.mark.brief
 def test_constant_images_come_back_unchanged(method, value):
     image = torch.full((3, 24, 27), value)
     result = kmtorch.deblur(image, method, kernel_size=7)
@@ -68,6 +71,7 @@ def test_constant_images_come_back_unchanged(method, value):
 
 
 @pytest.mark.parametrize("side", [3, 4, 9, 16])
+@pytest.mark.brief
 def test_images_as_small_as_their_kernel(side):
     result = kmtorch.deblur(rand(side, side + 1), kernel_size=(side - 1) | 1, keep_sharp=False)
     assert result.image.isfinite().all()
@@ -92,6 +96,7 @@ def test_untrustworthy_estimates_say_so():
     assert "auto" in status.advice
 
 
+@pytest.mark.brief
 def test_a_prior_that_returns_nan_shows_in_the_status():
     result = kmtorch.deblur(shaken()[0], "fast", prior=lambda x: x * torch.nan, **QUICK)
     assert result.status == "non_finite"
@@ -111,6 +116,7 @@ def test_auto_picks_a_support_for_each_image():
 
 
 @pytest.mark.parametrize("read", [0.003, 0.03])
+@pytest.mark.brief
 def test_noise_is_estimated_and_can_be_given(read):
     clean = kmtorch.blur(photograph(side=200), simulate.defocus_kernels(1, 3)[0])
     noisy = 50 * simulate.add_noise(clean, photons=None, read_noise=read)
@@ -200,6 +206,7 @@ def test_every_family_works_in_the_pyramid(family):
 
 
 @pytest.mark.parametrize("dtype", ["u1", ">u2", "<i2", "f4", ">f8"])
+@pytest.mark.brief
 def test_numpy_arrays_keep_their_form(dtype):
     blurred, sharp, _ = shaken(colour=True)
     top = np.iinfo(dtype).max if dtype[-2] in "ui" else 1
@@ -209,6 +216,7 @@ def test_numpy_arrays_keep_their_form(dtype):
     assert gain(torch.tensor(restored.astype("f4") / top).permute(2, 0, 1), blurred, sharp) > 5
 
 
+@pytest.mark.brief
 def test_pillow_images_keep_their_alpha():
     picture = Image.fromarray(
         (shaken(colour=True)[0].clamp(0, 1) * 255).byte().permute(1, 2, 0).numpy()
@@ -234,6 +242,7 @@ def test_a_large_images_kernel_comes_from_where_the_structure_is():
     assert metrics.kernel_similarity(kmtorch.deblur(large, **QUICK).kernel, kernel) > 0.8
 
 
+@pytest.mark.brief
 def test_running_out_of_memory_halves_the_batch(monkeypatch):
     batch, solve, sizes = torch.stack([shaken(i)[0] for i in range(3)]), pipeline.solve, []
     expected = kmtorch.deblur(batch, "paper")

@@ -121,6 +121,7 @@ ON_A_SKY = {
 }
 
 
+@pytest.mark.brief
 def test_a_setting_acts_on_a_star_field_or_is_named():
     blurred, own = sky(), flat_settings("mixture", {})
     plain = kmtorch.deblur(blurred)
@@ -129,9 +130,10 @@ def test_a_setting_acts_on_a_star_field_or_is_named():
     for name, value in (ON_A_SKY | flips).items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            image = kmtorch.deblur(blurred, **{name: value}).image
+            result = kmtorch.deblur(blurred, **{name: value})
         named = any(str(warning.message).startswith(f"{name} is ignored") for warning in caught)
-        assert named == torch.equal(image, plain.image), name
+        # A free kernel has the mixture's pixels, so only the missing mixture shows it.
+        assert named == (torch.equal(result.image, plain.image) and bool(result.mixture)), name
 
 
 def test_only_the_star_field_of_a_batch_ignores_the_loops_settings(tmp_path, capsys):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from kmtorch import api, calibration, io
+from kmtorch import calibration, io
 from kmtorch.cli import console
 from kmtorch.cli.arguments import UsageError, as_flags, usage
 from kmtorch.cli.inputs import Inputs
@@ -18,6 +18,7 @@ from kmtorch.io.atomic import writing
 from kmtorch.io.inputs import Input
 from kmtorch.io.kernel_files import check_target
 from kmtorch.ops.runtime import pick_device
+from kmtorch.shared.inputs import in_batches
 
 PLOTS = ".png", ".pdf", ".svg"
 
@@ -72,7 +73,7 @@ def run(arguments: Namespace) -> int:
                 advance(1)
 
     def batches() -> Iterable[tuple[Input, Configured]]:
-        return api.in_batches(pages(), chosen, None)
+        return in_batches(pages(), chosen, None)
 
     try:
         result = calibration.measure(batches, chosen, device)

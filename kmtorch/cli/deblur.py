@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import io
-from kmtorch.api import deconvolve, find_shared, in_batches, run_blind
+from kmtorch.api import deconvolve
 from kmtorch.bursts import deblur_frames
 from kmtorch.cli import console
 from kmtorch.cli.arguments import as_flags, usage
@@ -24,6 +24,7 @@ from kmtorch.cli.ledger import Ledger, Log
 from kmtorch.cli.outputs import Restored, left_out, save
 from kmtorch.cli.places import Places
 from kmtorch.config.configure import configure, with_tags
+from kmtorch.driving import run_blind
 from kmtorch.io import axes, side_files
 from kmtorch.io.formats import format_of
 from kmtorch.io.inputs import Input
@@ -35,6 +36,7 @@ from kmtorch.ops.grouping import groups
 from kmtorch.ops.runtime import check_alive, pick_device
 from kmtorch.result import Result
 from kmtorch.shared.blur import SharedBlur
+from kmtorch.shared.inputs import find_shared, in_batches
 
 WRITERS = 4
 LARGE_VALUES = 2**24  # such an image is written out before the next is begun, to bound memory

@@ -110,12 +110,16 @@ def run(arguments: Namespace) -> int:
         report.table(f"Speed, on grey images of {speed.SIDE}×{speed.SIDE}", SPEED_COLUMNS)
         for measurement in speed.measurements(device):
             report.row(measurement.name, partial(_measured, measurement))
-    if (
-        "compiled" in parts
-    ):  # last, since these take long, and a failed capture can spoil the device
+    # These come last, since they take long, and a failed capture can spoil the device.
+    if "compiled" in parts:
         report.table("Compiled and captured, against the CPU's plain results", CHECK_COLUMNS)
         check(checks.compiled(), COMPILE_SECONDS)
         if device.type == "cuda":
+            check(checks.replayed())
             check(checks.captured())
+            if "speed" in parts:
+                report.table("Speed with capture=True", SPEED_COLUMNS)
+                for measurement in speed.replays(device):
+                    report.row(measurement.name, partial(_measured, measurement))
     print("\n" + ", ".join(f"{report.counts[kind]} {kind}" for kind in ("ok", "failed", "skipped")))
     return int(report.counts["failed"] > 0)

@@ -43,11 +43,9 @@ def _members(part: Any) -> dict[str, Any]:
     if isinstance(part, _PLAIN) or inspect.isroutine(part):
         return {}
     # A user's class need not annotate its numbers.
-    numbers = [
-        n for n in dir(part) if isinstance(inspect.getattr_static(part, n, None), int | float)
-    ]
-    fields = getattr(part, "__dataclass_fields__", None)
-    names = [*_annotations(type(part)), *(numbers if fields is None else ())]  # type: ignore[arg-type]
+    others = () if hasattr(part, "__dataclass_fields__") else dir(part)
+    numbers = (n for n in others if isinstance(inspect.getattr_static(part, n, None), int | float))
+    names = [*_annotations(type(part)), *numbers]  # type: ignore[arg-type]
     return {n: getattr(part, n) for n in names if not n.startswith("_") and hasattr(part, n)}
 
 

@@ -98,10 +98,10 @@ _UNMENDED = Preparation(
     hot_pixels=None,
     highlights=None,
 )
-# The quick methods take a smaller look at the evidence.
+# The quick methods take a smaller look at the evidence. They do not blend, so they risk less.
 _GLANCE = Judge(
     evidence=EvidenceModel(SpectrumModel(steps=3), window=4),
-    terms={"fit": Fit(), "no_blur": NoBlur(enlargement=None)},
+    terms={"fit": Fit(), "no_blur": NoBlur(-0.5, enlargement=None)},
     blending=None,
     cepstrum=None,
 )
@@ -174,7 +174,7 @@ FAST_LAYER = replace(
     last_pass=ADMM(8, floor=None, proximal=SmoothProximal()),
     prepare=replace(_UNMENDED, region=Region(side=limits.COUNT), _complete=True),
     search=None,
-    judge=Judge(terms=_GLANCE.terms, cepstrum=None),
+    judge=Judge(terms={"fit": Fit(), "no_blur": NoBlur(enlargement=None)}, cepstrum=None),
     restore=Restoration(weight=MeasuredWeight(grain=0.1), tile_size=limits.COUNT),
 )
 
@@ -188,6 +188,7 @@ KNOWN = replace(
 )
 
 
+FAST_SAVINGS = "schedule.skip_finest", "schedule.rounds", "schedule.coarsening"
 WARPED = 1.5  # log odds against "no blur" for warped frames, since air that warps blurs too
 
 
@@ -204,9 +205,16 @@ def for_burst(method: Method, warped: bool) -> Method:
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
         changes["energy.penalties.second_moment"] = None
-        changes["judge.terms.no_blur.bias"] = NoBlur.bias - WARPED
+        if constants.has(method, bias := "judge.terms.no_blur.bias"):
+            method = _adapted(method, {bias: constants.lookup(method, bias) - WARPED}, method)
         changes |= dict.fromkeys(("kernel.family.softness", "schedule.centring.pull"), 0)
     return _adapted(method, changes)
+
+
+def for_long_blur(method: Method) -> Method:
+    """Return the method for a blur that outgrows the usual grid. A longer trail has more shapes."""
+    wider = {"trials": 48, "kept": 12, "steps": 36}
+    return _adapted(method, {f"search.candidates.spectral.{k}": v for k, v in wider.items()})
 
 
 def for_mosaic(method: Method, tiles: int = 1) -> Method:
@@ -231,6 +239,9 @@ def for_mosaic(method: Method, tiles: int = 1) -> Method:
         "search.candidates.spot": None,
     }
     adapted = _adapted(method, changes)
+    # One fit serves every image, so `fast` would save little by these.
+    thorough = {name: constants.lookup(MIXTURE, name) for name in FAST_SAVINGS}
+    adapted = _adapted(adapted, thorough, FAST)
     spot = "search.candidates.spot"
     swapped = constants.has(method, spot) and not constants.has(adapted, spot)
     return constants.replaced(adapted, "search.candidates.fewest", Fewest()) if swapped else adapted
@@ -241,13 +252,13 @@ def for_shared(method: Method) -> Method:
     return _adapted(method, {"restore.weight": KNOWN.restore.weight})
 
 
-def _adapted(method: Method, changes: dict[str, Any]) -> Method:
-    """Return the method with those of the `changes` where it has the default's value, unasked."""
+def _adapted(method: Method, changes: dict[str, Any], usual: Method = MIXTURE) -> Method:
+    """Return the method with those of the `changes` where it has the `usual` one's value, unasked."""
     for path, value in changes.items():
         given = any(path.endswith(name) or name.startswith(path) for name in method._given)
         if given or not constants.has(method, path):
             continue
-        if constants.lookup(method, path) == constants.lookup(MIXTURE, path):
+        if constants.lookup(method, path) == constants.lookup(usual, path):
             method = constants.replaced(method, path, value)
     return method
 

@@ -14,6 +14,7 @@ from kmtorch import metrics, nn, ops, simulate
 from kmtorch.api import blur, deblur, deconvolve
 from kmtorch.bursts import deblur_frames
 from kmtorch.config.settings import METHOD_NAMES
+from kmtorch.ops import graphs
 
 SIDE, KERNEL = 99, 11  # an odd side takes the paths for uneven factors
 # A blind result may take another candidate, so it is judged by its score. Both in dB.
@@ -103,6 +104,15 @@ def _compiled(blurred: Tensor) -> Output:
         return _method("fast", blurred, compile=True)
 
 
+def _replayed(blurred: Tensor) -> Output:
+    """Capture on other images, so that a graph which kept their values would show."""
+    for images in (blurred.flip(2), blurred.flip(3), blurred):
+        output = _method("mixture", images, capture=True)
+    if "_solution" not in graphs.held(blurred.device):
+        raise RuntimeError("the estimate was not captured")
+    return output
+
+
 def _strictly(check: Check) -> Check:
     name = f"{check.name}, TF32, deterministic"
     return check._replace(name=name, run=_as_in_training()(check.run))
@@ -134,6 +144,9 @@ class Checks:
 
     def compiled(self) -> Check:
         return Check("fast, compile=True", _compiled, reference=partial(_method, "fast"))
+
+    def replayed(self) -> Check:
+        return Check("mixture, capture=True", _replayed, reference=partial(_method, "mixture"))
 
     def captured(self) -> Check:
         graphed, eager = self._layer(_Captured(self.fast)), self._layer(self.fast)

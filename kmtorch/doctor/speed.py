@@ -20,7 +20,7 @@ from kmtorch.study.sweep import Sweep
 SIDE, SCENES = 256, 16
 BATCHES = {"cpu": (1, 4, 16), "gpu": (1, 8, 32, 128, 512)}
 TRAINING_BATCH, TRAINING_KERNEL = 8, 15
-SWEEP_CASES = 20
+SWEEP_CASES = {"cpu": 20, "gpu": 256}
 
 
 class Timing(NamedTuple):
@@ -56,8 +56,7 @@ def _peak(device: torch.device) -> int | None:
 
 
 def _timed(work: Callable[[], object], device: torch.device) -> Timing:
-    for _ in range(1 + (device.type == "cuda")):  # a new shape makes FFT plans, and then graphs
-        work()
+    work()  # each new shape makes FFT plans
     runtime.wait(device)
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
@@ -69,6 +68,16 @@ def _timed(work: Callable[[], object], device: torch.device) -> Timing:
 
 def _deblurring(method: str, count: int, device: torch.device) -> Timing:
     return _timed(partial(deblur, _batch(count, device)[0], method), device)
+
+
+def _replaying(count: int, device: torch.device) -> Timing:
+    (work := partial(deblur, _batch(count, device)[0], capture=True))()
+    return _timed(work, device)
+
+
+def replays(device: torch.device) -> Iterator[Measurement]:
+    for count in BATCHES["gpu"][:3]:
+        yield Measurement("deblur, mixture", count, partial(_replaying, count, device))
 
 
 def _training(method: str, count: int, device: torch.device) -> Timing:
@@ -84,11 +93,11 @@ def _training(method: str, count: int, device: torch.device) -> Timing:
     return _timed(step, device)
 
 
-def _sweeping(device: torch.device) -> Timing:
+def _sweeping(count: int, device: torch.device) -> Timing:
     """Time reading, solving, scoring and storing, but neither the simulation nor the report."""
     with tempfile.TemporaryDirectory() as name:
         drawn: dict[str, Any] = {"kind": "shake", "strengths": [9], "size": SIDE, "grey": True}
-        images = simulate.write_set(Path(name, "set"), frames=SWEEP_CASES, **drawn)
+        images = simulate.write_set(Path(name, "set"), frames=count, **drawn)
         spec = parse({"methods": ["mixture"], "sets": [images]}, "Speed", Path(name))
 
         def run() -> None:
@@ -100,12 +109,14 @@ def _sweeping(device: torch.device) -> Timing:
 
 
 def measurements(device: torch.device) -> Iterator[Measurement]:
+    kind = "cpu" if device.type == "cpu" else "gpu"
     for method in ("fast", "mixture"):
-        for count in BATCHES["cpu" if device.type == "cpu" else "gpu"]:
+        for count in BATCHES[kind]:
             yield Measurement(
                 f"deblur, {method}", count, partial(_deblurring, method, count, device)
             )
     for method, count in (("fast", TRAINING_BATCH), ("mixture", 1)):
         name = f"a training step of BlindDeblur, {method}"
         yield Measurement(name, count, partial(_training, method, count, device))
-    yield Measurement("a sweep, mixture", SWEEP_CASES, partial(_sweeping, device))
+    cases = SWEEP_CASES[kind]
+    yield Measurement("a sweep, mixture", cases, partial(_sweeping, cases, device))

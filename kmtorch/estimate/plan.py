@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from kmtorch.config import constants
-from kmtorch.config.methods import MIXTURE, Method, for_burst
+from kmtorch.config.methods import MIXTURE, Method, for_burst, for_long_blur
 from kmtorch.estimate.candidate import Entrant, SearchProblem
 from kmtorch.estimate.coarse_to_fine import estimate
 from kmtorch.estimate.schedule import Pyramid
@@ -78,7 +78,7 @@ def _plan(method: Method, sides: Sequence[int], size: int, blind: bool) -> Plan:
     # A halo is wider than the grid, so an image without room for the one has none for the other.
     if grid < size and isinstance(method.kernel, MixtureKernel) and method.kernel.halo:
         method = replace(method, kernel=replace(method.kernel, halo=NO_HALO))
-    return Plan(method, grid, size)
+    return Plan(for_long_blur(method) if grid > MIXTURE.support.size else method, grid, size)
 
 
 def search_problem(scene: Scene, method: Method, size: int) -> SearchProblem:
@@ -146,7 +146,7 @@ def _for_probe(method: Method, support: MeasuredSupport) -> Method:
     assert isinstance(own.schedule, Pyramid) and isinstance(own.kernel, MixtureKernel)
     starts = max(support.starts, own.schedule.starts)
     kernel = replace(own.kernel, proximal=min(own.kernel.proximal, support.proximal))
-    own = replace(own, schedule=replace(own.schedule, starts=starts), kernel=kernel)
+    own = for_long_blur(replace(own, schedule=replace(own.schedule, starts=starts), kernel=kernel))
     # The longest trails look like lines at every scale of a reduced copy.
     lines = "energy.penalties.second_moment.along_lines"
     return constants.replaced(own, lines, 0.0) if constants.has(own, lines) else own

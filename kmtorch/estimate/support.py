@@ -49,9 +49,9 @@ class MeasuredSupport(Support):
 
     larger: tuple[Odd, ...] = (45, 63, 95, 127, 159)  # few, so that images can share a batch
     shrinks: bool = False  # an image that is smaller than `size` gets a smaller grid
-    radius: Weight = 5.5  # px: a hint, if the noise model reads the blur as wider
+    radius: Weight = 7.0  # px: a hint, if the noise model reads the blur as wider
     radius_on_sky: Weight = 9.0  # there, the halo takes up the wings
-    echo: Weight = 7.5  # and so is a steeper cepstrum beyond the grid; chance gives about 5
+    echo: Weight = 7.0  # and so is a steeper cepstrum beyond the grid; chance gives about 5
     probe: Odd = 41  # its grid
     starts: Steps = 3  # a trail that the probe misses is lost, so it gets more of them
     proximal: Weight = 0.02  # of its kernel step: a long trail has far to go

@@ -47,12 +47,6 @@ def _row(panels: Sequence[Tensor]) -> Tensor:
     return torch.cat(framed, 2)[..., :-GAP].clamp(0, 1)
 
 
-def strip(images: Sequence[Tensor], kernels: Sequence[Tensor] = (), most: int = 2048) -> Tensor:
-    """Images (C, H, W) side by side on one scale, at most `most` pixels long each; then kernels."""
-    panels = _reduced(_shown(images), most)
-    return _row(panels + [kernel_picture(kernel, panels[0].shape[-2]) for kernel in kernels])
-
-
 def _labelled(panel: Tensor, text: str, height: int) -> Tensor:
     band = Image.new("L", (panel.shape[-1], height), 255)
     font = ImageFont.load_default(0.65 * height)
@@ -61,22 +55,22 @@ def _labelled(panel: Tensor, text: str, height: int) -> Tensor:
     return torch.cat([top.expand(len(panel), -1, -1), panel], 1)
 
 
-def busiest(image: Tensor, rows: int, columns: int) -> tuple[int, int]:
-    """The corner of the window with the most edges."""
-    cell = 8
-    edges = ops.energy(ops.gradient(ops.block_mean(image[None], cell)))[..., :-1, :-1]
+def busiest(images: Tensor, rows: int, columns: int) -> list[tuple[int, int]]:
+    """Return the corner of the window with the most edges, in each of the `images` (B, C, H, W)."""
+    cell, (height, width) = 8, images.shape[-2:]
+    edges = ops.energy(ops.gradient(ops.block_mean(images, cell)))[..., :-1, :-1]
     window = [
         min(n // cell, side) for n, side in zip((rows, columns), edges.shape[-2:], strict=True)
     ]
     if 0 in window:
-        return 0, 0
-    score = functional.avg_pool2d(edges, window, 4)[0, 0]
-    top, left = (4 * cell * place for place in divmod(int(score.argmax()), score.shape[1]))
-    return min(top, image.shape[-2] - rows), min(left, image.shape[-1] - columns)
+        return [(0, 0)] * len(images)
+    score = functional.avg_pool2d(edges, window, 4)
+    best = (divmod(place, score.shape[-1]) for place in score.flatten(1).argmax(1).tolist())
+    return [(min(4 * cell * y, height - rows), min(4 * cell * x, width - columns)) for y, x in best]
 
 
 def comparison(images: Mapping[str, Tensor], kernels: Mapping[str, Tensor]) -> Tensor:
-    """A strip with each panel under its name."""
+    """Return images (C, H, W) and kernels side by side, each under its name."""
     whole = _shown(list(images.values()))
     small = _reduced(whole, PANEL) if max(whole[0].shape[-2:]) > LARGE else whole
     rows, columns = small[0].shape[-2:]
@@ -87,7 +81,7 @@ def comparison(images: Mapping[str, Tensor], kernels: Mapping[str, Tensor]) -> T
     first = _row([_labelled(p, text, height) for p, text in zip(panels, labels, strict=True)])
     if small[0] is whole[0]:
         return first
-    top, left = busiest(whole[0], rows, columns)
+    ((top, left),) = busiest(whole[0][None], rows, columns)
     crops = [
         _labelled(
             p[:, top : top + rows, left : left + columns], f"{name}, 100% at {top}, {left}", height

@@ -23,12 +23,11 @@ def _world_endings(image: Path) -> list[str]:
 
 def _found(image: Path, endings: list[str] | tuple[str, ...]) -> Iterator[tuple[str, Path]]:
     """Yield each ending that a file has, in either case, after the image's stem or its whole name."""
+    starts = str(image.parent / split_name(image)[0]), str(image)
     for ending in endings:
-        names = (
-            s + e for s in (split_name(image)[0], image.name) for e in (ending, ending.upper())
-        )
-        for path in filter(Path.is_file, map(image.with_name, names)):
-            yield ending, path
+        names = (start + own for start in starts for own in (ending, ending.upper()))
+        for name in filter(os.path.isfile, names):
+            yield ending, Path(name)
             break
 
 

@@ -1,5 +1,4 @@
-"""Stages that are replayed as CUDA graphs, since launching their many small operations takes longer
-than running them.
+"""Stages can be replayed as CUDA graphs, which spares the launches of their small operations.
 
 A stage runs plain when it first meets some shapes and settings, is captured the second time, and is
 replayed from then on. A replay runs the same kernels, so it gives the same result.
@@ -9,13 +8,14 @@ import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from kmtorch.config.settings import IgnoredSettingWarning
 from kmtorch.ops import compiling, trees
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
@@ -33,11 +33,17 @@ class _Own(threading.local):
 _own = _Own()
 
 
+def _ignored(why: str) -> None:
+    warnings.warn(f"capture is ignored{why}", IgnoredSettingWarning, stacklevel=1)
+
+
 @contextmanager
 def capturing(device: torch.device | None) -> Iterator[None]:
     """Within it, the main thread replays the stages on this `device`, if that has graphs."""
     main = threading.current_thread() is threading.main_thread()
     before, _own.wanted = _own.wanted, main and device is not None and device.type == DEVICE
+    if device is not None and not _own.wanted:
+        _ignored(": it needs CUDA, and the main thread")
     try:
         yield
     finally:
@@ -45,6 +51,7 @@ def capturing(device: torch.device | None) -> Iterator[None]:
 
 
 class _Graph(NamedTuple):
+    name: str
     replay: Callable[[], None]
     inputs: list[Tensor]
     outputs: list[Tensor]
@@ -129,12 +136,13 @@ class _Stages:
         _own.recording = True
         try:
             replay = self.recorder.capture(lambda: results.append(_called(stage, form, inputs)))
-        except RuntimeError:  # it waits for the host, or memory ran out
+        except RuntimeError as error:  # it waits for the host, or memory ran out
+            _ignored(f" in {stage.__qualname__}: {str(error):.200}")
             return
         finally:
             _own.recording = False
         result, outputs = trees.taken_apart(results[0])
-        self.graphs[key] = _Graph(replay, inputs, outputs, result)
+        self.graphs[key] = _Graph(stage.__name__, replay, inputs, outputs, result)
         del self.seen[key]
         _trim(self.graphs, MOST_GRAPHS)
 
@@ -169,6 +177,11 @@ def release() -> None:
     _stages.cache_clear()
 
 
+def held(device: torch.device) -> list[str]:
+    """Return the name of the stage behind each graph of a tensor's `device`."""
+    return [graph.name for graph in _stages(device).graphs.values()]
+
+
 def refuse() -> None:
     """Make the stage that is being captured, if any, run plain."""
     if _own.recording:
@@ -194,8 +207,10 @@ def replayable(stage: Stage) -> Stage:
     def call(*arguments: Any, **options: Any) -> Any:
         form, tensors = None, list[Tensor]()
         if _own.wanted and not torch.is_grad_enabled():
-            with suppress(trees.Foreign):
+            try:
                 form, tensors = trees.taken_apart((arguments, options))
+            except trees.Foreign:
+                _ignored(" where a callback or a part of your own runs")
         if not (tensors and _suits(tensors)):
             return stage(*arguments, **options)
         with capturing(None):

@@ -115,7 +115,7 @@ class Fit(Score):
 class NoBlur(Score):
     """The log odds that "no blur" serves better than the best kernel, as `doubt.py` finds them."""
 
-    bias: float = -0.5  # a kernel that barely wins is only blended in, and so can be risked
+    bias: float = -1.25  # a kernel that barely wins is only blended in, and so can be risked
     enlargement: Enlargement | None = Enlargement()
 
     def __call__(self, ranking: Ranking) -> Tensor:

@@ -64,7 +64,7 @@ class Blending:
     with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
     """
 
-    lead: Positive = 2.5  # over "no blur", in log odds, that allows a confidence of 1/2
+    lead: Positive = 3.25  # over "no blur", in log odds, that allows a confidence of 1/2
 
     def capped(self, confidence: Tensor, lead: Tensor) -> Tensor:
         return confidence.minimum(EVEN_ODDS / 2 * (1 + lead.clamp_min(0) / self.lead))

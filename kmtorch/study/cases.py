@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,10 +81,11 @@ def solved(
 
 
 def _finished(
-    case: Loaded, result: Result, images: list[Tensor], record: Record, wanted: Wanted
+    case: Loaded, result: Result, panels: pictures.Panels, record: Record, wanted: Wanted
 ) -> Outcome:
     """Complete one case on the host."""
-    if lost := int((case.frames.isfinite().all(0) & ~result.image.isfinite()).sum()):
+    given, image = case.frames.numpy(), result.image.float().numpy()  # numpy tests them faster
+    if lost := np.count_nonzero(np.isfinite(given).all(0) & ~np.isfinite(image)):
         raise ValueError(
             f"{lost} of the result's {result.image.numel()} values are NaN or infinite"
         )
@@ -91,12 +93,12 @@ def _finished(
     if kernel is not None and not kernel.isfinite().all():
         raise ValueError("the result's kernel holds NaN or infinite values")
     record = record | scoring.of_kernel(case, result) | {"status": str(result.status)}
-    record |= pictures.of_case(images, result, case.kernel)
+    record |= pictures.of_case(panels, result, case.kernel)
     # Copies, since a view would take its whole batch along to a cluster's client.
-    image, kernel = (
+    kept, kernel = (
         x if x is None else x.clone() for x in (result.image if wanted.image else None, kernel)
     )
-    return Outcome(record, kernel, result.field or result.mixture, image)
+    return Outcome(record, kernel, result.field or result.mixture, kept)
 
 
 class _Runner(NamedTuple):
@@ -152,11 +154,11 @@ class _Runner(NamedTuple):
         own = scoring.compared(cases, frames[:, 0], images, wanted.true_kernel)
         blurs = [r.field or scoring.first_kernel(r) for r in results if wanted.error_ratio]
         records = scoring.scores(cases, frames[:, 0], own, blurs, wanted.true_kernel)
-        shown = torch.stack([own.blurred, own.restored, own.sharp], 1).cpu()
+        shown = pictures.panels(own)
         for record, restored, sharp in zip(records, own.restored, own.sharp, strict=True):
             record |= scoring.of_user(wanted.metrics, restored, sharp) | {"seconds": seconds}
         finish = partial(self.pool.submit, partial(_finished, wanted=wanted))
-        return dict(zip(batch, map(finish, cases, results, map(list, shown), records), strict=True))
+        return dict(zip(batch, map(finish, cases, results, shown, records), strict=True))
 
 
 def run_cases(

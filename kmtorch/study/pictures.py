@@ -2,25 +2,65 @@
 
 import base64
 from io import BytesIO
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
+from torch.nn import functional
 
-from kmtorch.io import arrays
-from kmtorch.io.previews import busiest, kernel_picture, strip
+from kmtorch import ops
+from kmtorch.io.previews import GAP, busiest
 from kmtorch.kernels import measured
 from kmtorch.kernels.given import on_grid
 from kmtorch.result import Result
-from kmtorch.study.scoring import Record, first_kernel
+from kmtorch.study.scoring import Compared, Record, first_kernel
 
 THUMBNAIL, CROP, KERNEL = 192, 128, 62  # px
+DIM = 0.25  # an image that stays below this uses few of its bits, and is brightened
+Pixels = np.ndarray[Any, Any]  # bytes, with their channels last
 
 
-def _jpeg(image: Tensor) -> str:
-    picture = image.expand(3, -1, -1).movedim(0, -1)
-    pixels = Image.fromarray(arrays.from_floats(picture, np.dtype("uint8")))
-    pixels.save(encoded := BytesIO(), "JPEG", quality=88)
+class Panels(NamedTuple):
+    """A case's blurred, restored and sharp image."""
+
+    row: Pixels  # reduced, and side by side
+    crops: Pixels  # (3, h, w, C), at full size
+
+
+def panels(own: Compared) -> list[Panels]:
+    """Draw a batch on its device. The sharp image sets the place of the crops, for all methods."""
+    images = torch.stack([own.blurred, own.restored, own.sharp], 1)
+    images = images if images.shape[2] == 3 else images.mean(2, keepdim=True)
+    peak, sides = images[:, :1].amax((2, 3, 4), keepdim=True), images.shape[-2:]
+    images = images / (1.2 * peak).where((peak > 0) & (peak < DIM), 1)
+    down, across = (max(1, round(side * min(1, THUMBNAIL / max(sides)))) for side in sides)
+    small = functional.pad(ops.resize(images, (down, across), "bilinear"), (0, GAP), value=1.0)
+    rows, columns = (min(CROP, side) for side in sides)
+    corners = zip(images, busiest(images[:, 2], rows, columns), strict=True)
+    crops = torch.stack([three[..., y : y + rows, x : x + columns] for three, (y, x) in corners])
+    parts = torch.cat(small.unbind(1), -1), crops
+    return list(map(Panels, *(_bytes(part.movedim(-3, -1)) for part in parts)))
+
+
+def _bytes(values: Tensor) -> Pixels:
+    return (255 * values.clamp(0, 1)).round().to(torch.uint8).contiguous().cpu().numpy()
+
+
+def _picture(pixels: Pixels) -> Image.Image:
+    return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
+
+
+def _kernels(kernels: list[Tensor], side: int) -> list[Image.Image]:
+    """Draw kernels of one size. The square root shows their faint wings."""
+    each = torch.stack(kernels) if kernels else torch.empty(0, 1, 1, device="cpu")
+    shown = _bytes((each / each.amax((1, 2), keepdim=True)).clamp_min(0).sqrt())
+    return [Image.fromarray(one).resize((side, side), Image.Resampling.NEAREST) for one in shown]
+
+
+def _jpeg(picture: Image.Image) -> str:
+    picture.save(encoded := BytesIO(), "JPEG", quality=88)
     return base64.b64encode(encoded.getvalue()).decode()
 
 
@@ -33,21 +73,19 @@ def on_one_grid(found: Tensor | None, true: Tensor | None) -> list[Tensor]:
     return [on_grid(kernel, size) for kernel in (found, true)]
 
 
-def _crops(images: list[Tensor]) -> list[str]:
-    """Return crops at full size. The sharp image comes last, and sets the place for all methods."""
-    rows, columns = (min(CROP, side) for side in images[-1].shape[-2:])
-    top, left = busiest(images[-1], rows, columns)
-    cut = [image[:3, top : top + rows, left : left + columns] for image in images]
-    return [_jpeg((part if len(part) == 3 else part[:1]).clamp(0, 1)) for part in cut]
-
-
-def of_case(images: list[Tensor], result: Result, true: Tensor | None) -> Record:
-    """Return the pictures of the blurred, restored and sharp `images`, and the trace with its own."""
-    kernels = on_one_grid(first_kernel(result), true)
-    record: Record = {"picture": _jpeg(strip(images, kernels, THUMBNAIL)), "crops": _crops(images)}
+def of_case(own: Panels, result: Result, true: Tensor | None) -> Record:
+    """Return the pictures of a case's images and kernels, and the trace with its own."""
+    row, (side, width, _) = _picture(own.row), own.row.shape
+    kernels = _kernels(on_one_grid(first_kernel(result), true), side)
+    whole = Image.new(row.mode, (width + len(kernels) * (side + GAP) - GAP, side), "white")
+    whole.paste(row)
+    for place, kernel in enumerate(kernels):
+        whole.paste(kernel, (width + place * (side + GAP), 0))
+    record: Record = {"picture": _jpeg(whole), "crops": [_jpeg(_picture(c)) for c in own.crops]}
     if trace := result.trace:
-        tried = [
-            [name, score, _jpeg(kernel_picture(k, KERNEL))] for name, k, score in trace.candidates
-        ]
+        drawn = zip(
+            trace.candidates, _kernels([c.kernel for c in trace.candidates], KERNEL), strict=True
+        )
+        tried = [[one.name, one.score, _jpeg(picture)] for one, picture in drawn]
         record["trace"] = {"facts": trace.facts(), "candidates": tried, "ignored": trace.ignored}
     return record

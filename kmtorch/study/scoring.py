@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from kmtorch import metrics
-from kmtorch.api import run_known
 from kmtorch.config.configure import configure
 from kmtorch.config.methods import KNOWN
+from kmtorch.driving import run_known
 from kmtorch.io import arrays, inputs
 from kmtorch.io.picture import cause
 from kmtorch.ops import runtime

@@ -15,6 +15,8 @@ from kmtorch.cli import deblur as command
 from kmtorch.io import atomic, manifest
 from tests.helpers import FAST, names, put, rand, run
 
+pytestmark = pytest.mark.brief
+
 SPEC = {
     "methods": ["fast"],
     "simulate": {"a": {"kind": "shake", "strengths": [5], "frames": 1, "size": 48, "grey": True}},

@@ -11,6 +11,8 @@ from kmtorch.config.methods import MIXTURE
 from kmtorch.restore.data import Absolutes, Huber, Squares
 from tests.helpers import QUICK, agreement, gain, observed, rand, shaken
 
+pytestmark = pytest.mark.brief
+
 
 class Known(parts.Candidate):
     def __init__(self, kernels, **attributes):

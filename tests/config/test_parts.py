@@ -292,6 +292,7 @@ OTHER_VALUES = {
 
 
 @pytest.mark.parametrize("method", ["mixture", "paper", "pan2016"])
+@pytest.mark.brief
 def test_a_setting_either_acts_or_is_named_in_a_warning(method):
     # The seed shows only where the disc, which has none, loses. It does under this long shake.
     (hazy, sharp), shake = turbulent(side=96), simulate.shake_kernels(1, 9)[0]

@@ -6,6 +6,8 @@ from kmtorch.config.settings import METHOD_NAMES
 from kmtorch.doctor import checks, speed
 from tests.helpers import run
 
+pytestmark = pytest.mark.brief
+
 
 def rows(capsys):
     """Each row's name, with its other cells."""
@@ -45,7 +47,7 @@ def test_a_wrong_image_or_gradient_fails_its_check(image, first, second, passed)
 
 
 def test_the_speed_of_each_use_is_measured(capsys, monkeypatch):
-    for name, value in {"SIDE": 48, "BATCHES": {"cpu": (1, 2)}, "SWEEP_CASES": 2}.items():
+    for name, value in {"SIDE": 48, "BATCHES": {"cpu": (1, 2)}, "SWEEP_CASES": {"cpu": 2}}.items():
         monkeypatch.setattr(speed, name, value)
     assert run("doctor", "--device", "cpu", "--only", "speed") == 0
     measured = [

@@ -10,6 +10,7 @@ from kmtorch import simulate
 from kmtorch.estimate.defocus import disc_mixture
 from kmtorch.kernels import parametric
 from kmtorch.kernels.gaussians import to_kernel
+from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.rendering import render
 from tests.helpers import gain, gains, observed, rand
 
@@ -48,8 +49,9 @@ def test_a_spot_is_a_ragged_kernel_without_its_errors(count):
 def test_a_defocus_in_little_data_is_restored_nearly_as_with_its_kernel():
     kernels = [simulate.defocus_kernels(1, radius)[0] for radius in (2.4, 3.4, 5)]
     pairs = [(observed(name, kernel, 96, 0.008), kernel) for kernel in kernels for name in NAMES]
-    known = np.array([gain(kmtorch.deconvolve(case[0], kernel), *case) for case, kernel in pairs])
-    cases = [case for case, _ in pairs]
+    cases, true = [case for case, _ in pairs], torch.stack([on_grid(k, 15) for _, k in pairs])
+    restored = kmtorch.deconvolve(torch.stack([blurred for blurred, _ in cases]), true)
+    known = np.array([gain(image, *case) for image, case in zip(restored, cases, strict=True)])
     found, free = (gains(cases, keep_sharp=False, **settings) for settings in ({}, WITHOUT))
     assert np.median(found / known) > 0.8
     assert found.mean() > free.mean() + 0.3
@@ -65,6 +67,7 @@ def test_a_shake_keeps_its_free_mixture():
 
 
 @pytest.mark.parametrize("components", [1, 4, 12, 28])
+@pytest.mark.brief
 def test_the_winner_is_a_mixture_of_at_most_so_many_components(components):
     kernels = simulate.defocus_kernels(1, 3)[0], render(torch.tensor([[1.8]]), 15, "simple")
     images = torch.stack([observed("camera", kernel, 80, 0.01)[0] for kernel in kernels])

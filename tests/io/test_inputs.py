@@ -11,6 +11,8 @@ from kmtorch import io
 from kmtorch.config.settings import NON_BLIND, SETTINGS, KnownSettings, Settings
 from tests.helpers import agreement, shaken
 
+pytestmark = pytest.mark.brief
+
 QUICK = {"method": "fast", "kernel_size": 9, "rounds": 1, "keep_sharp": False}
 
 

@@ -115,13 +115,14 @@ def test_a_scene_that_fills_the_frame_is_found_at_its_angle_and_others_are_not_t
     assert not choice(shakes).poses().angle.any()
 
 
+@pytest.mark.brief
 def test_a_further_frame_costs_a_few_operations_and_no_wait(tmp_path):
     def counted(frames):
         given = recorded(tmp_path / f"{frames}.ser", seen([planet()[16:80, 48:112]] * frames))
         return count(lambda: kmtorch.deblur_frames(given, "fast", rounds=1, **QUICK))
 
-    _, few, many = map(counted, (30, 30, 130))
-    assert many.operations - few.operations < 100 * 30
+    _, few, many = map(counted, (30, 30, 70))
+    assert many.operations - few.operations < 40 * 30
     assert many.synchronisations - few.synchronisations < 10
 
 

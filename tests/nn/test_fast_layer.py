@@ -13,6 +13,8 @@ from kmtorch import metrics, ops
 from kmtorch.nn import BlindDeblur, Deconvolve, MixtureBlur
 from tests.helpers import Watch, gain, rand, shaken
 
+pytestmark = pytest.mark.brief
+
 
 def fast(size=9, **options):
     return BlindDeblur(size, method="fast", **options)
@@ -42,7 +44,7 @@ def test_it_runs_without_any_data(proposed, channels):
     """A wait for the host or a branch on a value raises under this mode."""
     with FakeTensorMode():
         layer, images = (
-            fast(learnable=True, rounds=1, inner_steps=2, last_steps=3),
+            fast(learnable=True, rounds=1, inner_steps=2, last_steps=3, **{"latent.steps": 2}),
             torch.rand(2, channels, 48, 56, requires_grad=True),
         )
         initial = torch.rand(2, 3, 6, requires_grad=True) if proposed else None

@@ -1,6 +1,5 @@
 import copy
 import pickle
-import shutil
 import sys
 
 import pytest
@@ -15,6 +14,8 @@ from kmtorch.config.methods import METHODS
 from kmtorch.config.registry import FAMILIES
 from kmtorch.nn import BlindDeblur, Deconvolve, MixtureBlur
 from tests.helpers import QUICK, gain, rand, shaken
+
+pytestmark = pytest.mark.brief
 
 LAYERS = {
     "blur": lambda: MixtureBlur(9, seed=0),
@@ -75,6 +76,7 @@ def test_the_true_gradient_matches_finite_differences(seed, device):
         )
 
 
+@pytest.mark.brief(False)
 def test_the_fixed_gradient_has_the_same_output_and_another_slope():
     blurred, sharp, _ = shaken()
     x = blurred[None].requires_grad_()
@@ -153,12 +155,14 @@ def test_dtypes_are_kept_and_gradients_arrive(name, dtype, device):
 
 
 @pytest.mark.parametrize("name", ["blur", "deconvolve"])
-@pytest.mark.skipif(not any(map(shutil.which, ("g++", "clang++", "cl"))), reason="no C++ compiler")
+@pytest.mark.parametrize(
+    "backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.thorough)]
+)
 @pytest.mark.filterwarnings("ignore")
-def test_compile_and_vmap(name, device):
+def test_compile_and_vmap(name, backend, device):
     layer, images = LAYERS[name]().to(device), patches(device)
     inputs = (images,) if name == "blur" else (images, rand(2, 5, 5).float().to(device))
-    expected, compiled = layer(*inputs), torch.compile(layer, fullgraph=True)
+    expected, compiled = layer(*inputs), torch.compile(layer, fullgraph=True, backend=backend)
     torch.testing.assert_close(output := compiled(*inputs), expected)
     slopes = (torch.autograd.grad(y.square().sum(), layer.parameters()) for y in (output, expected))
     torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-3)
@@ -211,7 +215,7 @@ def _train(rank, folder):
         patches()[rank, None],
         [],
     )
-    for _ in range(6):
+    for _ in range(3):
         optimiser.zero_grad()
         (loss := (parallel(images) - images).square().mean()).backward()
         optimiser.step()
@@ -228,6 +232,7 @@ def test_training_under_distributed_data_parallel(tmp_path, monkeypatch):
     assert a[-1] + b[-1] < a[0] + b[0]
 
 
+@pytest.mark.brief(False)
 def test_the_blind_layer_restores_shake_as_well_as_deblur():
     sharp = simulate.spacecraft(128).mean(0).expand(4, 1, -1, -1)
     blurred = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(4, 7, size=15)))

@@ -22,6 +22,8 @@ from kmtorch.ops import compiling, runtime
 from kmtorch.priors import low_rank
 from tests.helpers import QUICK, Watch, gain, rand, shaken
 
+pytestmark = pytest.mark.brief
+
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv")
 # What torch.use_deterministic_algorithms refuses on CUDA, in some version that kmtorch supports.
 UNDETERMINED = ("median.dim", "kthvalue", "histc", "put_", "adaptive_avg_pool2d_backward")
@@ -274,13 +276,11 @@ def test_compile_traces_once_for_all_images_and_restores_as_well(monkeypatch):
     monkeypatch.setattr(compiling, "_compiled", {})
     (blurred, sharp, _), other = shaken(), shaken(1)[0][:, :101, :90]
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        restored, count = kmtorch.deblur(blurred, compile=True, **QUICK).image, len(graphs)
-        kmtorch.deblur(other, compile=True, kernel_size=21, search=False)
-    assert 0 < count == len(graphs) <= 6  # three steps, for one row and for several
-    assert (
-        gain(restored, blurred, sharp)
-        > gain(kmtorch.deblur(blurred, **QUICK).image, blurred, sharp) - 0.5
-    )
+        restored, count = kmtorch.deblur(blurred, "fast", compile=True, **QUICK).image, len(graphs)
+        kmtorch.deblur(other, "fast", compile=True, kernel_size=21)
+    assert 0 < count == len(graphs) <= 3  # one for each of the compiled steps
+    plain = kmtorch.deblur(blurred, "fast", **QUICK).image
+    assert gain(restored, blurred, sharp) > gain(plain, blurred, sharp) - 0.5 > 1
 
 
 def test_without_a_compiler_it_warns_and_runs_plain(monkeypatch):

@@ -8,6 +8,8 @@ from kmtorch.doctor.checks import Checks
 from tests.helpers import QUICK, agreement, shaken
 from tests.stand_in import stand_in
 
+pytestmark = pytest.mark.brief
+
 PATHS = (
     *("mixture", "paper", "deblur_frames", "deconvolve", "varying", "per_channel", "stars"),
     *("MixtureBlur", "Deconvolve", "BlindDeblur, fast"),

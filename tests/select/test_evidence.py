@@ -96,11 +96,14 @@ def test_the_spectrum_alone_gives_a_textures_kernel():
 
 def test_the_search_mends_textures():
     cases = [observed(name, shake(s, 21, 35)) for name in ("grass", "gravel") for s in range(1, 5)]
-    on, off = (gains(cases, search=flag, keep_sharp=False) for flag in (True, False))
+    on, off = (
+        gains(cases, search=flag, keep_sharp=False, kernel_size=31) for flag in (True, False)
+    )
     assert np.sum(on > 1.5) >= 6
     assert on.mean() > off.mean() + 1
 
 
+@pytest.mark.brief
 def test_candidates_share_one_batch_and_do_not_disturb_each_other():
     class Counting(kmtorch.Prior):
         def __call__(self, problem):
@@ -216,7 +219,7 @@ def test_a_lopsided_trail_is_kept_on_its_grid():
     kernel = splat(path[None], torch.arange(31) - 15)[0]
     cases = [observed("coins", kernel.rot90(turns)) for turns in range(4)]
     kept, *centred = (
-        gains(cases, **settings).mean()
+        gains(cases, kernel_size=31, **settings).mean()
         for settings in ({}, {"schedule.centring.pull": 0}, {"schedule.centring.lost_light": 1})
     )
     assert kept > max(centred) + 0.5

@@ -9,7 +9,10 @@ import kmtorch
 from experiments.counting import count
 from kmtorch import io, metrics, pipeline, simulate
 from kmtorch.config.methods import METHODS
+from kmtorch.select.verdict import Blending
 from tests.helpers import FAST, QUICK, observed, photograph, put, run, shaken, turbulent
+
+pytestmark = pytest.mark.brief
 
 
 def test_each_image_of_a_batch_has_its_own_winner():
@@ -42,7 +45,8 @@ def test_each_image_of_a_batch_has_its_own_winner():
     assert found > disc
     assert tried["no blur"].kernel[7, 7] == 1
     best = torch.tensor(tried[result[0].trace.winner].score)
-    assert result.confidence[0] == pytest.approx(best.sigmoid())
+    wanted = Blending().capped(best.sigmoid(), best - tried["no blur"].score)
+    assert result.confidence[0] == pytest.approx(wanted, rel=1e-4) and wanted > 0.5
 
 
 def test_the_mask_names_its_causes():

@@ -1,6 +1,7 @@
 """Confidence, and what lies on top of the blur."""
 
 import io
+from functools import cache
 
 import numpy as np
 import pytest
@@ -24,6 +25,11 @@ def compressed(image, quality):
     return torch.tensor(np.array(Image.open(buffer)))[None] / 255
 
 
+@cache
+def plainly_restored():
+    return kmtorch.deblur(observed("camera", KERNEL)[0]).image
+
+
 def lettering(text="2031-07-19 23:41:08", place=(24, 214), size=16):
     mask = Image.new("L", (256, 256))
     ImageDraw.Draw(mask).text(place, text, 255, ImageFont.load_default(size))
@@ -31,6 +37,7 @@ def lettering(text="2031-07-19 23:41:08", place=(24, 214), size=16):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.brief
 def test_every_method_states_a_confidence(method):
     batch = torch.stack([shaken()[0], torch.zeros(1, 128, 128)])
     result = kmtorch.deblur(batch, method, rounds=2, **QUICK)
@@ -52,6 +59,7 @@ def test_a_wrong_kernel_is_uncertain_and_does_no_harm():
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
+@pytest.mark.brief
 def test_noise_is_not_overestimated_on_texture(name):
     blurred, _ = observed(name, simulate.shake_kernels(1, 9, seed=1)[0], noise=0.005)
     assert kmtorch.deblur(blurred, search=False, rounds=1).noise == pytest.approx(0.005, rel=0.6)
@@ -69,7 +77,7 @@ def test_bars_are_left_as_they_were_and_cost_nothing(box, value):
     image = kmtorch.deblur(framed).image
     assert image[mask].equal(framed[mask])
     inside = image[~mask].view_as(blurred)
-    assert gain(inside, kmtorch.deblur(blurred).image, sharp) > -1
+    assert gain(inside, plainly_restored(), sharp) > -1
     # With a known kernel nothing hangs on rounding, and the very border can be held to account.
     known = kmtorch.deconvolve(framed, KERNEL)[~mask].view_as(blurred)
     assert agreement(known, sharp) > agreement(kmtorch.deconvolve(blurred, KERNEL), sharp) - 0.3
@@ -93,7 +101,7 @@ def test_lettering_is_left_as_it_was_and_costs_little(mask, value):
     result = kmtorch.deblur(stamped(blurred))
     assert result.status == "ok"
     assert (result.image == stamped(blurred))[mask > 0.5].float().mean() > 0.95
-    assert gain(result.image, stamped(kmtorch.deblur(blurred).image), stamped(sharp)) > -1.5
+    assert gain(result.image, stamped(plainly_restored()), stamped(sharp)) > -1.5
 
 
 @pytest.mark.parametrize("name", ["camera", "astronaut", "coins", "hubble_deep_field", "text"])
@@ -136,7 +144,7 @@ def test_blocks_do_not_pass_for_a_sharp_scene(quality):
 
 
 def test_a_large_image_is_not_doubted_for_its_size():
-    sharp = simulate.spacecraft(900).mean(0, keepdim=True)
+    sharp = simulate.spacecraft(720).mean(0, keepdim=True)
     blurred = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(1)[0]))
     result = kmtorch.deblur(blurred)
     assert gain(result.image, blurred, sharp) > 10

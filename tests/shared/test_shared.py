@@ -92,10 +92,10 @@ def test_channels_get_their_own_shared_kernels():
 def test_a_field_is_shared():
     field, sharp = simulate.varying_field("tilt", (160, 160), 9), scenes(3, 160)
     images = through(field, sharp)
-    result = kmtorch.deblur(images, shared=True, varying=True, kernel_size=13)
+    result = kmtorch.deblur(images, "fast", shared=True, varying=True, kernel_size=13)
     found = [own.grid(2, 2) for own in result.field]
     assert torch.equal(found[0], found[2]) and not torch.equal(found[0][0, 0], found[0][1, 1])
-    one = kmtorch.deblur(images, shared=True, kernel_size=13)
+    one = kmtorch.deblur(images, "fast", shared=True, kernel_size=13)
     assert gain(result.image[0], images[0], sharp[0]) > gain(one.image[0], images[0], sharp[0])
     with pytest.raises(ValueError, match="one size"):
         kmtorch.deblur([images[0], images[1, :, 8:]], "fast", shared=True, varying=True)

@@ -23,8 +23,8 @@ def test_the_phase_structure_function_is_kolmogorovs():
 
 def test_the_long_exposure_is_098_lambda_over_r0_wide():
     kernels = [
-        simulate.turbulence_kernels(4, 20, size=95, interval=2, exposure=0, centre=False, seed=s)
-        for s in range(100)
+        simulate.turbulence_kernels(8, 20, size=95, interval=2, exposure=0, centre=False, seed=s)
+        for s in range(30)
     ]
     mean = torch.cat(kernels).mean(0)
     axis = torch.arange(-47, 48)

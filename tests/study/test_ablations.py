@@ -10,6 +10,8 @@ from kmtorch import io, metrics, parts, simulate
 from kmtorch.study import cases, statistics
 from tests.helpers import rand, results, run
 
+pytestmark = pytest.mark.brief
+
 SHAKE = {"kind": "shake", "strengths": [5], "frames": 2, "size": 48, "grey": True}
 BASE = {"methods": ["fast"], "simulate": {"a": SHAKE}, "settings": {"kernel_size": 9}}
 
@@ -80,12 +82,12 @@ def test_a_new_metric_is_taken_from_the_saved_images(tmp_path, monkeypatch):
 def test_a_row_keeps_its_trace_and_can_be_replayed(tmp_path, capsys):
     simulate.write_set(tmp_path / "set", **SHAKE)
     (spec := tmp_path / "a.toml").write_text('sets = ["set"]\nmethods = ["fast"]')
-    rows = kmtorch.sweep(spec, tmp_path / "run")
+    rows = kmtorch.sweep(spec, tmp_path / "run", batch_size=1)  # as a replay is, to the last bit
     result = rows.replay(rows.frame.psnr.idxmax())
     row = rows[rows.frame.psnr.idxmax()]
     scores = {one.name: one.score for one in result.trace.candidates}
     assert row["winner"] == result.trace.winner
-    assert row["trace"]["candidates"] == pytest.approx(scores, abs=0.02)
+    assert row["trace"]["candidates"] == pytest.approx(scores, abs=1e-3)
     assert run("sweep", spec, "-o", tmp_path / "run", "--replay", 0) == 0
     assert "loop stopped" in capsys.readouterr().out
     assert io.read(tmp_path / "run" / "replays" / "0.png").pixels.shape[-1] > 4 * 48

@@ -13,6 +13,8 @@ from kmtorch.study.benchmark.conditions import draw
 from kmtorch.study.benchmark.scenes import DRAWN, photographs
 from tests.helpers import photograph, results, run
 
+pytestmark = pytest.mark.brief
+
 
 @pytest.fixture
 def scenes(tmp_path):

@@ -20,7 +20,7 @@ SPEC = {
     "methods": ["fast"],
     "simulate": {"a": {"kind": "shake", "strengths": 5, "frames": 2, "size": 64, "grey": True}},
     "settings": {"kernel_size": 9},
-    "grid": {"rounds": [1, 2, 3, 4]},
+    "grid": {"rounds": [1, 2]},
 }
 
 

@@ -10,6 +10,8 @@ import torch
 import kmtorch
 from kmtorch.study.identity import fingerprint, is_certain
 
+pytestmark = pytest.mark.brief
+
 SOURCE = """
 import dataclasses, functools, threading, numpy, torch
 torch.manual_seed(0)

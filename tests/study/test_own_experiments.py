@@ -14,6 +14,8 @@ from kmtorch.data import Pairs
 from kmtorch.study.sets import read_pairs, read_scoring
 from tests.helpers import photograph, rand, run, shaken, v2
 
+pytestmark = pytest.mark.brief
+
 SIMULATED = {"shake": {"kind": "shake", "strengths": [5], "frames": 2, "size": 64, "grey": True}}
 
 

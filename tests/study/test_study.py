@@ -8,6 +8,8 @@ from kmtorch.study import statistics, tables
 from kmtorch.study.sets import read_pairs
 from tests.helpers import ROOT, launch, results, run, shaken, wait_for
 
+pytestmark = pytest.mark.brief
+
 SPEC = 'sets = ["set"]\nmethods = ["paper", "fast"]\n[settings]\nkernel_size = 9\n[grid]\nrounds = {}\n'
 
 
@@ -93,6 +95,7 @@ def test_only_what_changed_is_rerun_and_failures_are_recorded(spec, computed):
     assert "empty" in results(out)[0]["error"]
 
 
+@pytest.mark.brief(False)
 def test_a_killed_sweep_resumes(spec, computed):
     spec.write_text(SPEC.format(list(range(1, 9))))
     out = spec.parent / "out"

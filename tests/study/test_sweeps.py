@@ -15,6 +15,8 @@ from kmtorch.study import identity, plan, statistics
 from kmtorch.study.sets import read_pairs
 from tests.helpers import FAST, ROOT, results, run, shaken
 
+pytestmark = pytest.mark.brief
+
 SHAKE = {"kind": "shake", "strengths": 5, "frames": 2, "size": 64, "grey": True}
 BASE = {"methods": ["fast"], "simulate": {"a": SHAKE}, "settings": {"kernel_size": 9}}
 
@@ -133,6 +135,7 @@ def test_times_keep_their_device_and_version(tmp_path):
     ]
 
 
+@pytest.mark.brief(False)
 def test_a_retuned_default_does_not_mislabel_the_first_releases_cases(tmp_path, computed):
     spec = BASE | {"methods": ["mixture"], "limit": 1}
     with warnings.catch_warnings(action="ignore"):
@@ -151,6 +154,7 @@ def test_a_retuned_default_does_not_mislabel_the_first_releases_cases(tmp_path, 
     ("name", "now", "first"),
     [("components", 8, 12), ("latent_steps", 5, 6), ("last_steps", 2, 3), ("smoothing", 0.2, 0.3)],
 )
+@pytest.mark.brief(False)
 def test_the_first_releases_fast_cases_keep_their_own_values(tmp_path, name, now, first):
     spec = BASE | {"methods": ["fast"], "limit": 1, "settings": {"kernel_size": 9}}
     (default,) = kmtorch.sweep(spec, tmp_path)
@@ -177,6 +181,7 @@ def test_evaluate_follows_a_sets_scoring(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("given", "recorded"), [({}, [5, None]), ({"rounds": 5}, [5, 5])])
+@pytest.mark.brief(False)
 def test_a_burst_is_not_recorded_with_rounds_that_it_did_not_get(given, recorded, tmp_path):
     spec = BASE | {"methods": ["mixture"], "limit": 1, "grid": {"burst": [1, 2]}}
     spec |= {"simulate": {"a": SHAKE | {"frames": 2}}, "settings": {"kernel_size": 9} | given}
