@@ -46,7 +46,7 @@ def test_each_image_of_a_batch_has_its_own_winner():
     assert tried["no blur"].kernel[7, 7] == 1
     best = torch.tensor(tried[result[0].trace.winner].score)
     wanted = Blending().capped(best.sigmoid(), best - tried["no blur"].score)
-    assert result.confidence[0] == pytest.approx(wanted, rel=1e-4) and wanted > 0.5
+    assert result.confidence[0] == pytest.approx(float(wanted), rel=1e-4) and wanted > 0.5
 
 
 def test_the_mask_names_its_causes():
