@@ -36,6 +36,8 @@ def measured(field: Exposure, image: np.ndarray) -> dict[str, float]:
     flux = sep.sum_circle(light, x, y, 2 * width)[0]
     radius = sep.flux_radius(light, x, y, np.full(len(x), 2 * width), 0.5)[0]
     found_x, found_y, _ = sep.winpos(light, x, y, width / 2.355)
+    plain = np.ascontiguousarray(image, float)
+    own_x, own_y, _ = sep.winpos(plain - sep.Background(plain, bw=16, bh=16), x, y, width / 2.355)
     empty = field.counts - field.background < 4 * np.sqrt(field.background + 25)
     return {
         "flux": np.median(flux / field.fluxes[stars]),
@@ -44,6 +46,7 @@ def measured(field: Exposure, image: np.ndarray) -> dict[str, float]:
         ),
         "half-light diameter over the FWHM": np.median(2 * radius) / width,
         "error of the position (px)": np.median(np.hypot(found_x - x, found_y - y)),
+        "the same over a measured background": np.median(np.hypot(own_x - x, own_y - y)),
         "the sky's noise": np.median(np.abs(light / np.sqrt(field.background + 25))[empty])
         / 0.6745,
     }
