@@ -147,7 +147,7 @@ class Calibration:
 
     def __repr__(self) -> str:
         lines = [f"{name:20}{figure!s:28}{unit}".rstrip() for name, figure, unit in self._rows()]
-        counts = f"fitted on {len(self.used)} images, with {len(self.left_out)} left out"
+        counts = f"images: {len(self.used)} used, {len(self.left_out)} left out"
         return "\n".join([f"A PSF, {counts}. Brackets hold 95 % intervals.", *lines])
 
 

@@ -11,9 +11,8 @@ from kmtorch.optim.directions import quasi_newton
 
 Energy = Callable[[Tensor], Tensor]
 State = tuple[Tensor, ...]
-Curvature = list[
-    Tensor
-]  # what L-BFGS has learnt, for the next fit of a like energy; empty at first
+# What L-BFGS has learnt, for the next fit of a like energy. It is empty at first.
+Curvature = list[Tensor]
 PAIRS = 6  # of past steps and changes of the gradient
 RETREAT = 0.5  # of the next step's length, after a trial that was no better
 
@@ -47,10 +46,7 @@ def _advanced(
     scale = torch.where(unit > 0, curvature / dot(change, change), scale)
     value = value[:, None]
     better = value < best
-    point, best = (
-        torch.where(better, trial, point),
-        torch.where(better, value, best),
-    )
+    point, best = torch.where(better, trial, point), torch.where(better, value, best)
     slope = slope.addcmul(change, better)
     length = (length * RETREAT).masked_fill_(better, 1)
     return (point, best, slope, pairs, scale, length), quasi_newton(pairs, scale, slope) * length

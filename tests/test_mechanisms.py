@@ -1,0 +1,87 @@
+"""Mechanisms whose loss costs too little on a few images for a test of quality to notice."""
+
+import pytest
+import torch
+
+import kmtorch
+from kmtorch import metrics, ops, parts, simulate
+from kmtorch.priors.sparse import Sparse
+from kmtorch.restore.admm import ADMM
+from kmtorch.restore.problem import canvas
+from tests.helpers import QUICK, observed, shaken
+
+SPOT = kmtorch.render(torch.tensor([[1.5]]), 11, "simple")
+
+
+def pulls(images, residual):
+    """Return how hard each pixel pulls on a prediction that lies above it by `residual`."""
+
+    class Pulls(parts.LastPass):
+        def __call__(self, problem):
+            data = ops.extend(problem.frames, canvas(problem))
+            found.append(ADMM()._data_step(problem, data)(data + residual)[0, 0, 0, :96, :96])
+            return problem.frames[:, 0]
+
+    found = []
+    kmtorch.deconvolve(images, SPOT, last_pass=Pulls())
+    return found[0]
+
+
+def test_a_bright_pixel_pulls_less_under_photon_noise_and_alike_under_read_noise():
+    ramp = torch.linspace(0.02, 0.9, 96).expand(1, 96, -1)
+    counted, read = (
+        pulls(simulate.add_noise(ramp, photons=photons, read_noise=noise), 0.001)
+        for photons, noise in ((300, 0), (None, 0.02))
+    )
+    assert counted[:, :8].mean() > 1.2 * counted[:, -8:].mean() > 0
+    assert read[:, :8].mean() < 1.1 * read[:, -8:].mean()
+
+
+def test_a_clipped_pixel_bounds_the_blurred_scene_only_from_below():
+    image = simulate.add_noise(torch.linspace(0.3, 1.3, 96).expand(1, 96, -1)).clamp_max(1)
+    above, below = pulls(image, 0.005), pulls(image, -0.005)
+    assert (above[:, -10:] == 0).all() and (below[:, -10:] < 0).all()
+    assert (above[:, :40] > 0).all()
+
+
+def test_the_flux_that_a_last_pass_loses_is_put_back():
+    class Dimming(parts.LastPass):
+        def __call__(self, problem):
+            return 0.8 * problem.frames[:, 0]
+
+    blurred = shaken(colour=True)[0]
+    restored = kmtorch.deconvolve(blurred, SPOT, last_pass=Dimming())
+    torch.testing.assert_close(restored.sum((1, 2)), blurred.sum((1, 2)), rtol=1e-4, atol=0)
+
+
+@pytest.mark.brief
+def test_the_sparse_priors_weight_falls_over_the_run():
+    class Watched(Sparse):
+        def __call__(self, problem):
+            seen.append((problem.progress, float(problem.weight)))
+            return super().__call__(problem)
+
+    seen, whole = [], {"schedule.oversampling": None}
+    kmtorch.deblur(shaken()[0], prior=Watched(), search=False, **whole, **QUICK)
+    wanted = [Sparse.weight * Sparse.fall**progress for progress, _ in seen]
+    assert [weight for _, weight in seen] == pytest.approx(wanted, rel=1e-4)
+    assert wanted[-1] < wanted[0] / 3
+
+
+@pytest.mark.brief
+def test_the_proximal_term_shortens_each_kernel_step():
+    free, held = (
+        kmtorch.deblur(shaken()[0], search=False, **{"kernel.proximal": weight}, **QUICK).history
+        for weight in (0, 5)
+    )
+    assert held[:, 0].nanmean() < free[:, 0].nanmean() / 2
+
+
+@pytest.mark.brief
+def test_without_a_margin_the_kernel_is_the_winners():
+    disc = simulate.defocus_kernels(1, 3.4)[0]
+    images = torch.stack([observed(name, disc, 96)[0] for name in ("camera", "gravel", "coins")])
+    results = kmtorch.deblur(images, keep_sharp=False, **{"search.margin": 0})
+    assert "defocus" in [trace.winner for trace in results.trace]
+    for kernel, trace in zip(results.kernel, results.trace, strict=True):
+        assert metrics.kernel_similarity(kernel, trace.candidates[0].kernel) > 0.999
