@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import kmtorch
-from kmtorch import metrics, ops, parts, simulate
+from kmtorch import ops, parts, simulate
 from kmtorch.priors.sparse import Sparse
 from kmtorch.restore.admm import ADMM
 from kmtorch.restore.problem import canvas
@@ -84,4 +84,4 @@ def test_without_a_margin_the_kernel_is_the_winners():
     results = kmtorch.deblur(images, keep_sharp=False, **{"search.margin": 0})
     assert "defocus" in [trace.winner for trace in results.trace]
     for kernel, trace in zip(results.kernel, results.trace, strict=True):
-        assert metrics.kernel_similarity(kernel, trace.candidates[0].kernel) > 0.999
+        torch.testing.assert_close(kernel, trace.candidates[0].kernel)

@@ -201,6 +201,7 @@ def for_burst(method: Method, warped: bool) -> Method:
     if isinstance(method.latent, Sparse):  # `paper` and the comparators keep their own count
         changes["schedule.rounds"] = 10 if warped else 7
         changes["kernel.proximal"] = 0.03  # each frame's kernel has further to go
+        changes["kernel.optimizer.remembers"] = warped  # for their wings; others lose by it
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
         changes["energy.penalties.second_moment"] = None
