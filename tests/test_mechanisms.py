@@ -8,7 +8,7 @@ from kmtorch import ops, parts, simulate
 from kmtorch.priors.sparse import Sparse
 from kmtorch.restore.admm import ADMM
 from kmtorch.restore.problem import canvas
-from tests.helpers import QUICK, observed, shaken
+from tests.helpers import QUICK, shaken
 
 SPOT = kmtorch.render(torch.tensor([[1.5]]), 11, "simple")
 
@@ -78,10 +78,13 @@ def test_the_proximal_term_shortens_each_kernel_step():
 
 
 @pytest.mark.brief
-def test_without_a_margin_the_kernel_is_the_winners():
-    disc = simulate.defocus_kernels(1, 3.4)[0]
-    images = torch.stack([observed(name, disc, 96)[0] for name in ("camera", "gravel", "coins")])
-    results = kmtorch.deblur(images, keep_sharp=False, **{"search.margin": 0})
-    assert "defocus" in [trace.winner for trace in results.trace]
-    for kernel, trace in zip(results.kernel, results.trace, strict=True):
-        torch.testing.assert_close(kernel, trace.candidates[0].kernel)
+def test_the_finalist_with_the_best_score_becomes_the_kernel():
+    class Favoured(parts.Candidate):
+        starts, competes, handicap = False, True, -100.0
+
+        def __call__(self, problem):
+            return SPOT[None]
+
+    own = {"search.candidates.own": Favoured(), "search.margin": 0}
+    result = kmtorch.deblur(shaken()[0], keep_sharp=False, **own, **QUICK)
+    assert metrics.kernel_similarity(result.kernel, SPOT) > 0.99
