@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import kmtorch
-from kmtorch import ops, parts, simulate
+from kmtorch import metrics, ops, parts, simulate
 from kmtorch.priors.sparse import Sparse
 from kmtorch.restore.admm import ADMM
 from kmtorch.restore.problem import canvas
