@@ -255,12 +255,8 @@ class Command:
         return partial(self.ledger.done, *done)
 
     def run(self) -> int:
-        reader, clerk, inputs = (
-            ThreadPoolExecutor(1, THREAD_NAME),
-            ThreadPoolExecutor(1, THREAD_NAME),
-            self.inputs,
-        )
-        writers, writing = ThreadPoolExecutor(WRITERS, THREAD_NAME), deque[Future[None]]()
+        reader, clerk, writers = (ThreadPoolExecutor(n, THREAD_NAME) for n in (1, 1, WRITERS))
+        inputs, writing = self.inputs, deque[Future[None]]()
 
         def hand_over(item: Item, restored: Restored) -> Future[None]:
             written = writers.submit(self.write, item, restored)

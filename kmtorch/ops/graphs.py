@@ -77,7 +77,11 @@ class _Recorder:
 
     def capture(self, work: Callable[[], None]) -> Callable[[], None]:
         graph, mode = torch.cuda.CUDAGraph(), torch.cuda.get_sync_debug_mode()
-        with warnings.catch_warnings(action="ignore"), torch.cuda.stream(self.stream):
+        with (
+            warnings.catch_warnings(action="ignore"),
+            torch.cuda.stream(self.stream),
+            torch.autograd.set_multithreading_enabled(False),  # a capture belongs to one thread
+        ):
             graph.capture_begin(self.pool, capture_error_mode="thread_local")
             try:
                 # So a wait for the host raises before it can spoil the capture.

@@ -110,8 +110,6 @@ def solving(device: torch.device, *, record: bool = False, capture: bool = False
         torch.autocast(device.type, enabled=False),
         full_precision(recording=record),
         graphs.capturing(device if capture else None),
-        # Handing each small backward pass to a device's own thread takes longer than the pass.
-        torch.autograd.set_multithreading_enabled(False),
     ):
         yield
 
