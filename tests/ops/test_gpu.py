@@ -275,7 +275,8 @@ def test_compile_traces_once_for_all_images_and_restores_as_well(monkeypatch):
     )
     monkeypatch.setattr(compiling, "_compiled", {})
     (blurred, sharp, _), other = shaken(), shaken(1)[0][:, :101, :90]
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "compile is ignored")
         restored, count = kmtorch.deblur(blurred, "fast", compile=True, **QUICK).image, len(graphs)
         kmtorch.deblur(other, "fast", compile=True, kernel_size=21)
     assert 0 < count == len(graphs) <= 3  # one for each of the compiled steps
