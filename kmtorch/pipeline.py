@@ -21,6 +21,7 @@ from kmtorch.estimate.search import Proposal
 from kmtorch.kernels.field import Field
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.mixture import Mixture, with_impulses
+from kmtorch.kernels.model import Kernel
 from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
@@ -163,7 +164,7 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
     group = group._replace(plan=group.plan._replace(method=suited(method, scene)))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         shifts = None if prepared.warped else prepared.shifts
-        solution = _solution(scene, group.plan, given, shifts)
+        solution, free = _solution(scene, group.plan, given, shifts)
         if colour:
             ranking = method.judge.against_no_blur(scene, solution.first, solution.evidence)
             scores = method.judge.score(ranking)
@@ -172,20 +173,22 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
             own = solution.with_channels(each.on_grid(shown))
             solution = own.with_rival("per channel", solution.first, own.first, lead)
     variation, varying = method.varying, None
-    if variation and method.can_vary and solution.selected.frames == 1:
+    if variation and method.can_vary and free.frames == 1:
         if variation.apply:
             patches = patches_of(prepared, scene, shown, method, variation)
-            free = solution.selected.on_grid(shown).whole
-            solution = with_fields(patches, solution, free, method, variation)
+            solution = with_fields(patches, solution, free.on_grid(shown).whole, method, variation)
         else:
             varying = varies(prepared, solution, method, variation)
     return solution, solution.verdict(prepared, method, varying)
 
 
 @replayable
-def _solution(scene: Scene, plan: Plan, given: Given, shifts: Tensor | None) -> Solution:
-    """Return the best kernels, for frames that were moved by whole `shifts` or else warped."""
-    return _select(scene, *_estimate(scene, plan, given, shifts), plan)
+def _solution(
+    scene: Scene, plan: Plan, given: Given, shifts: Tensor | None
+) -> tuple[Solution, Kernel]:
+    """Return the best kernels and the loop's own. The frames were moved by `shifts`, or warped."""
+    found, proposals = _estimate(scene, plan, given, shifts)
+    return _select(scene, found, proposals, plan), found.kernel
 
 
 def _estimate(

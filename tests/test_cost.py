@@ -33,9 +33,11 @@ def test_operations_and_synchronisations_do_not_grow_with_the_batch(method):
 
 def test_the_inner_loops_do_not_synchronise():
     counted("mixture")  # fills the caches
-    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2)
-    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20)
-    assert long.operations > 2 * short.operations
+    short = counted("mixture", rounds=1, inner_steps=2, last_steps=2, search=False)
+    long = counted("mixture", rounds=4, inner_steps=8, last_steps=20, search=False)
+    assert long.operations > 3 * short.operations
+    assert long.synchronisations == short.synchronisations
+    short, long = (counted("mixture", rounds=rounds) for rounds in (1, 3))
     assert long.synchronisations == short.synchronisations
 
 
@@ -61,7 +63,7 @@ def test_the_estimate_runs_without_any_data():
     group = group._replace(plan=group.plan._replace(method=plan.suited(group.plan.method, seen)))
     with torch.no_grad(), FakeTensorMode() as mode:
         seen = tree_map_only(torch.Tensor, mode.from_tensor, seen)
-        solution = pipeline._solution(seen, group.plan, group.given, None)
+        solution, _ = pipeline._solution(seen, group.plan, group.given, None)
     assert solution.kernel.shape == (2, 1, 31, 31)
     assert {"spectral", "point, on ground"} < set(solution.comparisons[0].names)
 
