@@ -46,39 +46,25 @@ class _NoCopies(TorchFunctionMode):
 
 
 class Tape:
-    """It takes the place of `graphs._Recorder`, and counts what happens."""
+    """It takes the place of `graphs._Recorder`."""
 
-    turn = staticmethod(nullcontext)
-
-    def __init__(self):
-        self.captures, self.refusals, self.replays, self.plans_kept = 0, [], 0, True
+    turn, plans_kept = staticmethod(nullcontext), True
 
     def intact(self):
         return self.plans_kept
 
     def capture(self, work):
-        try:
-            with _Recording() as recording, _NoCopies():
-                work()
-        except RuntimeError as error:
-            self.refusals.append(error)
-            raise
-        self.captures += 1
-
-        def replay():
-            self.replays += 1
-            recording.replay()
-
-        return replay
+        with _Recording() as recording, _NoCopies():
+            work()
+        return recording.replay
 
 
 @contextmanager
 def taped():
-    """Within it the CPU has graphs. It yields the `Tape`."""
-    tape = Tape()
+    """Within it the CPU has graphs."""
     graphs.release()
     try:
-        with mock.patch.multiple(graphs, DEVICE="cpu", _Recorder=lambda device: tape):
-            yield tape
+        with mock.patch.multiple(graphs, DEVICE="cpu", _Recorder=lambda device: Tape()):
+            yield
     finally:
         graphs.release()

@@ -1,5 +1,6 @@
 import copy
 import pickle
+import shutil
 import sys
 
 import pytest
@@ -160,6 +161,8 @@ def test_dtypes_are_kept_and_gradients_arrive(name, dtype, device):
 )
 @pytest.mark.filterwarnings("ignore")
 def test_compile_and_vmap(name, backend, device):
+    if backend == "inductor" and not any(map(shutil.which, ("g++", "clang++", "cl"))):
+        pytest.skip("no C++ compiler")
     layer, images = LAYERS[name]().to(device), patches(device)
     inputs = (images,) if name == "blur" else (images, rand(2, 5, 5).float().to(device))
     expected, compiled = layer(*inputs), torch.compile(layer, fullgraph=True, backend=backend)
