@@ -97,7 +97,7 @@ def solve_images(frames: Tensor, method: Method, given: Given) -> Tensor:
     for group in _observe(frames, method, given):
         if (known := group.given.known) is None:
             solution, verdict = _find(group)
-            own = _restore(group, solution, verdict.strength)
+            own = _restore(group, solution, verdict)
         else:
             own = group.prepared.with_overlay(_deconvolved(group, known))
         if len(own) == len(images):
@@ -217,37 +217,38 @@ def _select(
     (method, size, shown, *_), search, evidence = plan, plan.method.search, None
     if search and proposals is not None and method.draws_any_kernel:
         proposals = search.after(search_problem(scene, method, size), found.kernel, proposals)
-        best, evidence, ranked = best_of(
-            found.kernel, proposals, scene, method.judge, search.margin
-        )
+        best, evidence, ranked = best_of(found.kernel, proposals, scene, method.judge, search)
         found = found._replace(kernel=best, comparisons=(*found.comparisons, ranked))
     return Solution.of(scene, found, method, shown, evidence)
 
 
-def _restore(group: _Group, solution: Solution, strength: Tensor | None) -> Tensor:
-    """Run the last pass, and return the share `strength` (B,) of its change to each image."""
+def _restore(group: _Group, solution: Solution, verdict: Verdict, blend: bool = True) -> Tensor:
+    """Run the last pass, and return the verdict's share of its change, or without `blend` all."""
     method, observation, blur = group.plan.method, group.prepared.observation, solution.blur
+    error = 0 if group.plan.shares else method.restore.edge_error
+    offset = error * (1 - verdict.confidence).square().view(-1, 1, 1, 1) if error else None
     if group.plan.apart or group.plan.shares:
-        image = _deconvolved(group, blur)
+        image = _deconvolved(group, blur, offset)
     else:
         floor, variance = solution.evidence.floor, solution.scene.variance
         weights = method.restore.weight(observation.stats, solution.kernel, floor, variance)
-        image = method.restore(observation, blur, weights, method.last_pass)
-    if strength is not None:
-        frames, share = observation.frames, strength[:, None, None, None]
+        image = method.restore(observation, blur, weights._replace(offset=offset), method.last_pass)
+    if blend:
+        frames, share = observation.frames, verdict.strength[:, None, None, None]
         seen = frames[:, 0] if frames.shape[1] == 1 else ops.median(frames, 1)
         partly = torch.lerp(seen, image, share).where((share > 0) & seen.isfinite(), seen)
         image = image.where(share == 1, partly)
     return group.prepared.with_overlay(image)
 
 
-def _deconvolved(group: _Group, blur: Blur) -> Tensor:
+def _deconvolved(group: _Group, blur: Blur, offset: Tensor | None = None) -> Tensor:
     """Run the last pass under a blur that is given, weighed by how well that fits the spectrum."""
     _, prepared, (method, size, _, _, apart, *_), given = group
     shape = prepared.observation.frames[:, 0].shape
     if apart:
         prepared = method.prepare.each_band(prepared, given.noise, size)
         blur = blur.for_each_band(shape[1])
+        offset = None if offset is None else offset.repeat_interleave(shape[1], 0)
     observation, evidence = prepared.observation, method.judge.evidence
     scene = method.prepare.region.scene(prepared.roi, size)
     if blur.fields:
@@ -261,7 +262,7 @@ def _deconvolved(group: _Group, blur: Blur) -> Tensor:
         kernel = blur.kernel.mean(2) if blur.kernel.ndim == 5 else blur.kernel
         floor = evidence.floor(scene, kernel[:, None])
     weights = method.restore.weight(observation.stats, blur.kernel, floor, scene.variance)
-    image = method.restore(observation, blur, weights, method.last_pass)
+    image = method.restore(observation, blur, weights._replace(offset=offset), method.last_pass)
     return observation.frames[:, 0].where(observation.stats.flat[:, 0], image).reshape(shape)
 
 
@@ -272,7 +273,7 @@ def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
     if set(status) == {Status.SHARP} and frames.shape[1] == 1 and not torch.is_grad_enabled():
         image = prepared.with_overlay(frames[:, 0].clone())  # nothing of a restoration is used
     else:
-        image = _restore(group, solution, None if set(status) == {Status.OK} else verdict.strength)
+        image = _restore(group, solution, verdict, set(status) != {Status.OK})
     unchanged, noise = verdict.strength == 0, (stats.variance.sqrt() * stats.scale).flatten()
     impulse = on_grid(torch.ones_like(kernel[..., :1, :1]), kernel.shape[-1])
     mixture = solution.mixture and with_impulses(solution.mixture, unchanged)

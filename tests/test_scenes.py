@@ -191,25 +191,19 @@ def test_different_scenes_are_not_a_burst(count):
     assert set(result.left_out.values()) == {"the scene is not in it"}
 
 
-def edge_target():
-    image = tifffile.imread(DATA / "edge" / "baotou.tif")
-    restored, (y, x) = kmtorch.deblur(image).image, np.indices(image.shape)
+@needs_data
+def test_a_satellites_edge_target_gets_steeper_without_rings_whichever_way_up():
+    image = tifffile.imread(DATA / "edge" / "baotou.tif").astype("f4")
+    y, x = np.indices(image.shape)
     places = (58, 30), (46, 71), (31, 44), (73, 56)
-    return image, restored, [np.hypot(x - column, y - row) < 11 for column, row in places]
-
-
-@needs_data
-@pytest.mark.xfail(reason="a known fault: one edge overshoots by 15.5 % of its step", strict=True)
-def test_a_satellites_edge_target_gets_no_rings():
-    image, restored, edges = edge_target()
-    for near in edges:
-        low, high = np.quantile(image[near], [0.1, 0.9])
-        assert max(restored[near].max() - high, low - restored[near].min()) < 0.15 * (high - low)
-
-
-@needs_data
-def test_a_satellites_edge_target_gets_steeper():
-    image, restored, edges = edge_target()
-    for near in edges:
-        slopes = (np.hypot(*np.gradient(1.0 * each))[near] for each in (restored, image))
-        assert np.quantile(next(slopes), 0.97) > 1.2 * np.quantile(next(slopes), 0.97)
+    edges = [np.hypot(x - column, y - row) < 11 for column, row in places]
+    views = [
+        np.array([image, *edges])[:, ::down, ::across] for down in (1, -1) for across in (1, -1)
+    ]
+    restored = kmtorch.deblur(torch.tensor(np.array(views)[:, :1])).image[:, 0].numpy()
+    for (before, *masks), after in zip(views, restored, strict=True):
+        for near in np.array(masks, bool):
+            low, high = np.quantile(before[near], [0.1, 0.9])
+            assert max(after[near].max() - high, low - after[near].min()) < 0.15 * (high - low)
+            was, now = (np.quantile(np.hypot(*np.gradient(i))[near], 0.97) for i in (before, after))
+            assert now > 1.2 * was

@@ -9,7 +9,7 @@ from kmtorch.estimate.energies import GradientEnergy, IntensityEnergy
 from kmtorch.estimate.fewest import Fewest
 from kmtorch.estimate.loop import Loop
 from kmtorch.estimate.schedule import Pyramid, SingleScale
-from kmtorch.estimate.search import Search
+from kmtorch.estimate.search import Search, Spot
 from kmtorch.estimate.spectral import Spectral
 from kmtorch.estimate.support import MeasuredSupport, Support
 from kmtorch.estimate.unrolled import Unrolling
@@ -129,7 +129,7 @@ MIXTURE = Method(
     star_fields=StarFields(),
     search=Search(),
     varying=Variation(),
-    restore=Restoration(weight=MeasuredWeight()),
+    restore=Restoration(weight=MeasuredWeight(), edge_error=0.65),
     linear="auto",
 )
 
@@ -226,6 +226,8 @@ def for_mosaic(method: Method, tiles: int = 1) -> Method:
     method = replace(method, prepare=prepare, varying=None, linear=False)
     if not isinstance(method.latent, Sparse):
         return method
+    if method.search is None and "search" not in method._given:  # `fast` needs `Fewest` too
+        method = replace(method, search=Search({"spot": Spot()}))
     changes: dict[str, Any] = {
         "kernel.proximal": max(MixtureKernel.proximal / tiles, 0.025),
         "kernel.optimizer.remembers": True,
@@ -236,6 +238,7 @@ def for_mosaic(method: Method, tiles: int = 1) -> Method:
         "energy.penalties.second_moment.weight": SecondMoment.weight / tiles,
         "search.ground": None,  # the scenes have none in common
         "search.margin": 0,
+        "search.caution": 0,  # it would make a measured width too small
         "search.candidates.spot": None,
     }
     adapted = _adapted(method, changes)

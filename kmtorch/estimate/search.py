@@ -80,6 +80,8 @@ class Search:
     )
     ground: OnGround | None = OnGround()
     margin: Weight = 0.4  # kernels that score within this of the best are averaged with it
+    # Times log ‖K‖², in the last comparison: too wide a kernel rings, and too narrow a one does not.
+    caution: Weight = 0.45
 
     def suited(self, scene: Scene) -> "Search":
         """Return the search without what serves no image here. After this the host need not wait."""

@@ -142,7 +142,8 @@ class ADMM(LastPass):
         frames, stats, shape = problem.frames, problem.stats, (data.shape[-2], data.shape[-1])
         # Weighed by each pixel's variance, the squares follow Poisson's likelihood. By a pixel's own
         # count, those that fell short would weigh more.
-        local = stats.read + stats.photon * ops.gaussian(frames, 1.0).clamp_min(0)
+        smooth = ops.gaussian(frames, 1.0)
+        local = stats.read + stats.photon * smooth.clamp_min(0) + problem.weights.at_edges(smooth)
         local, variance = (part + problem.weights.error for part in (local, stats.variance))
         precision = ops.pad(problem.known * variance / local, shape)
         dual = self.data._dual(precision, (ops.pad(local, shape) + 1e-12).sqrt(), self.data_rho)

@@ -27,6 +27,7 @@ def _seen(frames: Tensor) -> Tensor:
 class Restoration:
     smoothing: Positive = 1.0  # multiplies the last pass's regularisation
     weight: RegularisationWeight = NoiseWeight()
+    edge_error: Weight = 0.0  # px by which a kernel of no confidence may misplace an edge
     tile_size: Count = 1024
     overlap: Weight = 3  # kernel sizes on every side of a tile; the halo reaches about this far
     lights: Lights | None = Lights()

@@ -12,11 +12,27 @@ from kmtorch.config.constants import Positive, Weight
 from kmtorch.observe.statistics import Statistics
 
 USUAL_VARIANCE, USUAL_COMPACTNESS = 1e-4, 0.03  # the units of the weights
+# An edge stands out by its squared slope, less so many times the mean of that in a window this wide.
+STANDING_OUT, SURROUNDINGS = 1.0, 21
 
 
 class Weights(NamedTuple):
     error: Tensor  # (B, 1, 1, 1, 1): the variance that the model's error adds to the noise's
     prior: Tensor  # (B, 1, 1, 1): the unit of the priors' weights
+    offset: Tensor | None = (
+        None  # (B, 1, 1, 1): the pixels by which the kernel may misplace an edge
+    )
+
+    def at_edges(self, smooth: Tensor) -> Tensor | float:
+        """Return the variance that `offset` adds to each pixel of `smooth` frames (B, T, C, H, W).
+
+        A wrong kernel rings where a lone edge stands out. In a texture its errors do not show.
+        """
+        if self.offset is None:
+            return 0.0
+        slopes = ops.energy(torch.stack(torch.gradient(ops.frame_mean(smooth), dim=(2, 3))))
+        lone = (slopes - STANDING_OUT * ops.window_mean(slopes, SURROUNDINGS)).clamp_min(0)
+        return (self.offset.square() * lone)[:, None]
 
 
 def _compactness(kernel: Tensor) -> Tensor:

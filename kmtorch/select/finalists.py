@@ -7,7 +7,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from kmtorch.estimate.search import Proposal
+from kmtorch.estimate.search import Proposal, Search
 from kmtorch.kernels import merging
 from kmtorch.kernels.full import Full
 from kmtorch.kernels.gaussians import monomials
@@ -22,11 +22,11 @@ from kmtorch.select.verdict import Judge
 
 
 def best_of(
-    found: Kernel, proposals: Sequence[Proposal], scene: Scene, judge: Judge, margin: float
+    found: Kernel, proposals: Sequence[Proposal], scene: Scene, judge: Judge, search: Search
 ) -> tuple[Kernel, Evidence, Comparison]:
     """Return each image's best kernel and its evidence, of the one `found` and the `proposals`.
 
-    The kernels within `margin` of the best are averaged with it, so that a tie decides nothing.
+    The kernels within the margin of the best are averaged with it, so that a tie decides nothing.
     """
     proposals = sorted(proposals, key=lambda proposal: proposal.candidate._simple)
     made = (p.candidate._as_mixture(p.kernels, found, scene.samples) for p in proposals)
@@ -38,7 +38,8 @@ def best_of(
     evidence = judge.evidence(scene, each[:, :, None], simple)
     own, *others = judge.score(Ranking(each, scene, evidence)).T
     rivals = (s - p.barred - p.candidate.handicap for s, p in zip(others, proposals, strict=True))
-    scores = torch.stack([own, *rivals], 1)
+    compactness, margin = each.square().sum((2, 3)).log(), search.margin
+    scores = torch.stack([own, *rivals], 1) + search.caution * (compactness - compactness[:, :1])
     best = scores.argmax(1, keepdim=True)
     winner = kernels.rows(best[:, 0] * len(best) + torch.arange(len(best), device=best.device))
     if margin and proposals:

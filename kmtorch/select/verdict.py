@@ -60,17 +60,17 @@ def first_status(applies: dict[Status, Tensor]) -> Tensor:
 class Blending:
     """In doubt, an image is `uncertain`, and the result lies between it and its restoration.
 
-    The restoration's share falls from all at a confidence of 1/2 to none at 1/4. A kernel that ties
-    with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
+    The restoration's share falls along a parabola, from all at a confidence of 1/2 to none at 1/4. A
+    kernel that ties with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
     """
 
-    lead: Positive = 3.25  # over "no blur", in log odds, that allows a confidence of 1/2
+    lead: Positive = 4.0  # over "no blur", in log odds, that allows a confidence of 1/2
 
     def capped(self, confidence: Tensor, lead: Tensor) -> Tensor:
         return confidence.minimum(EVEN_ODDS / 2 * (1 + lead.clamp_min(0) / self.lead))
 
     def strength(self, confidence: Tensor) -> Tensor:
-        return (2 * confidence / EVEN_ODDS - 1).clamp(0, 1)
+        return 1 - (2 - 2 * confidence / EVEN_ODDS).clamp(0, 1).square()
 
 
 @dataclass(frozen=True)
