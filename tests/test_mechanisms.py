@@ -8,7 +8,7 @@ from kmtorch import metrics, ops, parts, simulate
 from kmtorch.priors.sparse import Sparse
 from kmtorch.restore.admm import ADMM
 from kmtorch.restore.problem import canvas
-from tests.helpers import QUICK, shaken
+from tests.helpers import QUICK, rand, shaken
 
 SPOT = kmtorch.render(torch.tensor([[1.5]]), 11, "simple")
 
@@ -77,14 +77,52 @@ def test_the_proximal_term_shortens_each_kernel_step():
     assert held[:, 0].nanmean() < free[:, 0].nanmean() / 2
 
 
+class Favoured(parts.Candidate):
+    starts, competes, handicap = False, True, -100.0
+
+    def __init__(self, kernel):
+        self._kernel = kernel
+
+    def __call__(self, problem):
+        return self._kernel.expand(len(problem.blurred), -1, -1)
+
+
+class Even(parts.Score):
+    """It gives every kernel of an image the same log odds."""
+
+    def __init__(self, *odds):
+        self._odds = torch.tensor(odds)
+
+    def __call__(self, ranking):
+        return self._odds[:, None].expand(ranking.kernels.shape[:2])
+
+
+def bell(sigma):
+    return kmtorch.render(torch.tensor([[sigma]]), 11, "simple")
+
+
 @pytest.mark.brief
 def test_the_finalist_with_the_best_score_becomes_the_kernel():
-    class Favoured(parts.Candidate):
-        starts, competes, handicap = False, True, -100.0
-
-        def __call__(self, problem):
-            return SPOT[None]
-
-    own = {"search.candidates.own": Favoured(), "search.margin": 0}
+    own = {"search.candidates.own": Favoured(SPOT), "search.margin": 0}
     result = kmtorch.deblur(shaken()[0], keep_sharp=False, **own, **QUICK)
     assert metrics.kernel_similarity(result.kernel, SPOT) > 0.99
+
+
+@pytest.mark.brief
+def test_of_two_kernels_that_score_alike_the_narrower_wins():
+    own = {"search.candidates.wide": Favoured(bell(2.0)), "judge.terms.fit": Even(1.0)}
+    own |= {"search.candidates.narrow": Favoured(bell(1.0))}
+    assert kmtorch.deblur(shaken()[0], keep_sharp=False, **own, **QUICK).trace.winner == "narrow"
+
+
+def test_under_a_doubtful_kernel_a_lone_edge_rings_less_and_a_texture_is_still_restored():
+    down, right = torch.meshgrid(torch.arange(64), torch.arange(64), indexing="ij")
+    step = 0.25 + 0.5 * (right - 24 - down / 4).clamp(0, 1)
+    sharp = torch.stack([step, 0.25 + 0.5 * rand(64, 64).float()]).repeat(2, 1, 1)[:, None]
+    blurred = simulate.add_noise(kmtorch.blur(sharp, bell(1.0)), photons=None, read_noise=0.002)
+    own = {"search.candidates.own": Favoured(bell(1.15)), "judge.terms.fit": Even(9, 9, 0, 0)}
+    images = kmtorch.deblur(blurred, keep_sharp=False, noise=0.002, rounds=1, **own).image
+    overshoot = (images[::2] - 0.5).abs()[..., 8:-8, 8:-8].amax((1, 2, 3)) - 0.25
+    assert overshoot[1] < 0.6 * overshoot[0]
+    gains = (metrics.psnr(images, sharp) - metrics.psnr(blurred, sharp))[1::2]
+    assert gains[1] > gains[0] - 0.3

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.io.previews import GAP, busiest
+from kmtorch.io.previews import GAP, busiest, kernel_picture
 from kmtorch.kernels import measured
 from kmtorch.kernels.given import on_grid
 from kmtorch.result import Result
 from kmtorch.study.scoring import Compared, Record, first_kernel
 
 THUMBNAIL, CROP, KERNEL = 192, 128, 62  # px
-DIM = 0.25  # an image that stays below this uses few of its bits, and is brightened
+DIM = 0.25  # an image that spans less than this uses few of its bits, and is brightened
 Pixels = np.ndarray[Any, Any]  # bytes, with their channels last
 
 
@@ -33,8 +33,9 @@ def panels(own: Compared) -> list[Panels]:
     """Draw a batch on its device. The sharp image sets the place of the crops, for all methods."""
     images = torch.stack([own.blurred, own.restored, own.sharp], 1)
     images = images if images.shape[2] == 3 else images.mean(2, keepdim=True)
-    peak, sides = images[:, :1].amax((2, 3, 4), keepdim=True), images.shape[-2:]
-    images = images / (1.2 * peak).where((peak > 0) & (peak < DIM), 1)
+    low, sides = images[:, 2:].amin((2, 3, 4), keepdim=True).clamp_max(0), images.shape[-2:]
+    span = images[:, :1].amax((2, 3, 4), keepdim=True) - low
+    images = (images - low) / (1.2 * span).where((span > 0) & ((span < DIM) | (low < 0)), 1)
     down, across = (max(1, round(side * min(1, THUMBNAIL / max(sides)))) for side in sides)
     small = functional.pad(ops.resize(images, (down, across), "bilinear"), (0, GAP), value=1.0)
     rows, columns = (min(CROP, side) for side in sides)
@@ -52,11 +53,8 @@ def _picture(pixels: Pixels) -> Image.Image:
     return Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
 
 
-def _kernels(kernels: list[Tensor], side: int) -> list[Image.Image]:
-    """Draw kernels of one size. The square root shows their faint wings."""
-    each = torch.stack(kernels) if kernels else torch.empty(0, 1, 1, device="cpu")
-    shown = _bytes((each / each.amax((1, 2), keepdim=True)).clamp_min(0).sqrt())
-    return [Image.fromarray(one).resize((side, side), Image.Resampling.NEAREST) for one in shown]
+def _kernel(kernel: Tensor, side: int) -> Image.Image:
+    return Image.fromarray(_bytes(kernel_picture(kernel, side)[0]))
 
 
 def _jpeg(picture: Image.Image) -> str:
@@ -76,16 +74,13 @@ def on_one_grid(found: Tensor | None, true: Tensor | None) -> list[Tensor]:
 def of_case(own: Panels, result: Result, true: Tensor | None) -> Record:
     """Return the pictures of a case's images and kernels, and the trace with its own."""
     row, (side, width, _) = _picture(own.row), own.row.shape
-    kernels = _kernels(on_one_grid(first_kernel(result), true), side)
+    kernels = [_kernel(kernel, side) for kernel in on_one_grid(first_kernel(result), true)]
     whole = Image.new(row.mode, (width + len(kernels) * (side + GAP) - GAP, side), "white")
     whole.paste(row)
     for place, kernel in enumerate(kernels):
         whole.paste(kernel, (width + place * (side + GAP), 0))
     record: Record = {"picture": _jpeg(whole), "crops": [_jpeg(_picture(c)) for c in own.crops]}
     if trace := result.trace:
-        drawn = zip(
-            trace.candidates, _kernels([c.kernel for c in trace.candidates], KERNEL), strict=True
-        )
-        tried = [[one.name, one.score, _jpeg(picture)] for one, picture in drawn]
+        tried = [[c.name, c.score, _jpeg(_kernel(c.kernel, KERNEL))] for c in trace.candidates]
         record["trace"] = {"facts": trace.facts(), "candidates": tried, "ignored": trace.ignored}
     return record
