@@ -17,7 +17,6 @@ from torch.nn import functional
 
 import kmtorch
 from experiments import fitting_part
-from kmtorch import parts
 from kmtorch.observe.observation import rows_of
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.score import Fit
@@ -43,21 +42,13 @@ class Table(NamedTuple):
     sharp: Tensor  # (cases,): it has no blur
 
 
-class Reader(parts.Score):
-    """A term of no value, which keeps the evidence of the last ranking: that of the winner."""
-
-    def __call__(self, ranking: parts.Ranking) -> Tensor:
-        self._evidence = torch.stack(ranking._evidence, 2).cpu()
-        return ranking.kernels.new_zeros(ranking.kernels.shape[:2])
-
-
 def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
-    reader, linear, evidence, gains = Reader(), batch[0].srgb, [], []
+    reader, linear, evidence, gains = fitting_part.Reader(), batch[0].srgb, [], []
     shared = {"keep_sharp": False, "prior": "sparse", "judge.terms.reader": reader}
     shared |= {"support.larger": [31], "prepare.bands": None}  # one plan for the whole batch
     for settings in WINS:
         restored = kmtorch.deblur(blurred, linear=linear, **shared, **settings).image
-        evidence.append(reader._evidence)
+        evidence.append(torch.stack(reader._last._evidence, 2).cpu())
         gains.append(fitting_part.gain(restored, blurred, sharp))
     pairs = zip(blurred, batch, strict=True)
     known = torch.stack([kmtorch.deconvolve(x, case.kernel, linear=linear) for x, case in pairs])

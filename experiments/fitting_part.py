@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import kmtorch
-from kmtorch import metrics
+from kmtorch import metrics, parts
 from kmtorch.cli.arguments import constant
 from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
 from kmtorch.study.benchmark.scenes import photographs
@@ -17,6 +17,14 @@ from kmtorch.study.benchmark.sets import SCORING
 from kmtorch.study.scoring import band_scales
 
 BATCH_VALUES, BATCH = 400_000, 24
+
+
+class Reader(parts.Score):
+    """A term of no value, which keeps the last ranking: that of the winner and no blur."""
+
+    def __call__(self, ranking: parts.Ranking) -> Tensor:
+        self._last = ranking
+        return ranking.kernels.new_zeros(ranking.kernels.shape[:2])
 
 
 def parser(description: str | None, cases: int) -> argparse.ArgumentParser:

@@ -31,6 +31,8 @@ SWITCHES: list[tuple[str, Any, str | None]] = [
     ("prepare.bands", "off", "bands"),
     ("search.ground", "off", "sign"),
     ("energy.penalties.second_moment.along_lines", 0, "lines"),
+    ("search.caution", 0, "mild"),
+    ("restore.edge_error", 0, "lines"),
     ("last_pass.floor", "off", "camera"),
     ("last_pass.data.corner", 1e6, "night"),
 ]

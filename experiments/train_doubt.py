@@ -24,7 +24,7 @@ from torch.nn import functional
 
 import kmtorch
 from experiments import fitting_part
-from kmtorch import ops, parts
+from kmtorch import ops
 from kmtorch.ops.perceptron import network
 from kmtorch.select import doubt
 from kmtorch.study.benchmark.conditions import OWN_SIZES, Case, draw
@@ -43,14 +43,6 @@ class Table(NamedTuple):
     gain: Tensor
     sharp: Tensor  # it has no blur
     partly: Tensor  # an object in it kept still, so that it is neither sharp nor blurred
-
-
-class Reader(parts.Score):
-    """A term of no value, which keeps the features of the last ranking: the winner's."""
-
-    def __call__(self, ranking: parts.Ranking) -> Tensor:
-        self._features = ranking._features
-        return ranking.kernels.new_zeros(ranking.kernels.shape[:2])
 
 
 def views(folder: Path) -> list[Photograph]:
@@ -108,14 +100,15 @@ def is_typical(case: Case) -> bool:
 
 def measure(batch: list[Case], blurred: Tensor, sharp: Tensor) -> Table:
     # All share one plan, so that one ranking holds the whole batch.
-    reader, kinds = Reader(), [case.conditions["blur"] for case in batch]
+    reader, kinds = fitting_part.Reader(), [case.conditions["blur"] for case in batch]
     settings = {"judge.terms.reader": reader, "support.larger": [31], "prepare.bands": None}
     settings["varying.doubt"] = 9  # that test would rank once more
     result = kmtorch.deblur(
         blurred, linear=batch[0].srgb, keep_sharp=False, prior="sparse", **settings
     )
     labels = (torch.tensor([kind == name for kind in kinds]) for name in ("none", "partial"))
-    return Table(reader._features.cpu(), fitting_part.gain(result.image, blurred, sharp), *labels)
+    features = reader._last._features.cpu()
+    return Table(features, fitting_part.gain(result.image, blurred, sharp), *labels)
 
 
 def train(table: Table) -> list[Tensor]:

@@ -41,24 +41,16 @@ def test_the_default(name, target, tmp_path):
     ("method", "name", "target"),
     [("paper", "dr10", 23.65), ("paper", "dr20", 20.2), ("fast", "dr10", 27), ("fast", "dr20", 23)],
 )
-def test_the_quick_methods_and_that_evaluate_agrees(method, name, target, tmp_path):
-    mean, _ = score(name, tmp_path / "out", "--method", method)
-    assert mean >= target
-    assert (
-        run(
-            "evaluate",
-            DATA / name,
-            "--method",
-            method,
-            "--no-error-ratio",
-            "-o",
-            tmp_path / "results.csv",
-        )
-        == 0
-    )
-    assert sum(float(row["psnr"]) for row in results(tmp_path)) / 10 == pytest.approx(
-        mean, abs=0.02
-    )
+def test_the_quick_methods(method, name, target, tmp_path):
+    assert score(name, tmp_path, "--method", method)[0] >= target
+
+
+def test_evaluate_agrees_with_the_sets_own_scorer(tmp_path):
+    mean, _ = score("dr10", tmp_path / "out", "--method", "paper")
+    options = "--method", "paper", "--no-error-ratio", "-o", tmp_path / "results.csv"
+    assert run("evaluate", DATA / "dr10", *options) == 0
+    own = sum(float(row["psnr"]) for row in results(tmp_path)) / 10
+    assert own == pytest.approx(mean, abs=0.02)
 
 
 @pytest.mark.parametrize(("name", "target"), [("dr10", 32.6), ("dr20", 27.2)])

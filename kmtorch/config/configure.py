@@ -24,6 +24,7 @@ from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.penalties import Regulariser
 from kmtorch.priors.denoiser import Denoiser
 from kmtorch.priors.quadratic import Quadratic
+from kmtorch.restore.admm import ADMM
 from kmtorch.restore.closed_form import ClosedForm
 from kmtorch.select.score import Score
 
@@ -169,6 +170,8 @@ def _idle(
         yield from ((name, "the paper's energy is a plain sum") for name in ("whiten", "halo"))
     if isinstance(method.last_pass, ClosedForm) and (literal or not blind):
         yield "noise", "the paper's steps have fixed weights"
+    if not (blind and isinstance(method.last_pass, ADMM)):
+        yield "restore.edge_error", "only an ADMM last pass under an estimated kernel reads it"
     for name, part in given.items():
         if isinstance(part, Candidate) and not (part.starts or method.draws_any_kernel):
             yield name, "only a mixture of the family 'full' can take a candidate's shape"

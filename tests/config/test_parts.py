@@ -311,6 +311,15 @@ def test_a_setting_either_acts_or_is_named_in_a_warning(method):
         assert named == idle, name
 
 
+def test_the_error_at_edges_is_named_where_no_last_pass_reads_it():
+    blurred, _, kernel = shaken()
+    own = {"restore.edge_error": 1}
+    assert not configure("fast", own).ignored
+    assert list(configure("paper", own).ignored) == list(own)
+    with pytest.warns(IgnoredSettingWarning, match="edge_error"):
+        kmtorch.deconvolve(blurred, kernel, **own)
+
+
 def test_a_burst_says_that_it_has_one_start():
     with pytest.warns(IgnoredSettingWarning, match="starts"):
         kmtorch.deblur_frames(turbulent(2)[0], "fast", starts=3, **QUICK)

@@ -153,6 +153,12 @@ def test_a_calibration_holds_a_gaussians_known_figures():
     assert found.used == tuple(range(6)) and found.physical == {}
 
 
+def test_a_fast_calibration_is_as_smooth_as_its_gaussian():
+    found = kmtorch.calibrate(through(gaussian(), scenes(4, 64)), "fast")
+    assert found.mixture.active <= 2
+    assert found.fwhm.value == pytest.approx(FWHM * math.sqrt(LONG * SHORT), rel=0.15)
+
+
 def test_fewer_scenes_and_groups_that_disagree_widen_an_interval():
     def width(groups, count):
         own = intervals.intervals(calibration().mixture, groups, count)["fwhm"]
