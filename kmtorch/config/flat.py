@@ -15,6 +15,7 @@ from kmtorch.estimate.schedule import Pyramid, Schedule, SingleScale
 from kmtorch.estimate.search import Search
 from kmtorch.estimate.support import MeasuredSupport, Support
 from kmtorch.estimate.whitening import Whitening
+from kmtorch.kernels.cleanup import Islands
 from kmtorch.kernels.free import FreeKernel
 from kmtorch.kernels.mixture_model import Halo, MixtureKernel
 from kmtorch.kernels.penalties import Covariance, Ridge, SecondMoment
@@ -123,7 +124,8 @@ def _kernel_model(method: Method, name: str) -> Method:
     if isinstance(method.kernel, FreeKernel) == (name == "free"):
         return method
     if name == "free":
-        return replace(method, kernel=FreeKernel())
+        # With only its small values cut it is speckled, and no fair rival in an ablation.
+        return replace(method, kernel=FreeKernel(Islands()))
     return _with_second_moment(replace(method, kernel=MixtureKernel(halo=None)))
 
 

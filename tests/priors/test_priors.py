@@ -13,7 +13,7 @@ from kmtorch.ops import fourier
 from kmtorch.ops.convolution import Convolution
 from kmtorch.priors import dark_channel, edges, graph, low_rank
 from kmtorch.restore.cosine import CosineShrinkage
-from tests.helpers import QUICK, gain, gains, rand, shaken
+from tests.helpers import QUICK, gain, gains, rand, shaken, turbulent
 
 
 def test_the_dark_channel_and_its_thresholding():
@@ -124,6 +124,12 @@ def test_comparators_deblur(method, device):
 def test_every_prior_pairs_with_either_kernel_model(prior, kernel_model):
     cases = [shaken(seed)[:2] for seed in range(4)]
     assert gains(cases, prior=prior, kernel_model=kernel_model, starts=1, **QUICK).mean() > 3
+
+
+def test_a_free_kernel_is_a_fair_rival_under_turbulence():
+    blurred, sharp = turbulent(3)
+    own = {"kernel_model": "free", "search": False, "keep_sharp": False}
+    assert gains([(image, sharp) for image in blurred], **own).min() > 1
 
 
 def test_a_module_plugs_in_and_is_left_untouched():
