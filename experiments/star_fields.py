@@ -12,7 +12,6 @@ import argparse
 from typing import Any
 
 import numpy as np
-import sep
 
 import kmtorch
 from experiments.drawn_sky import Exposure, any_exposure
@@ -31,6 +30,8 @@ def _lone_stars(field: Exposure) -> np.ndarray:
 
 def measured(field: Exposure, image: np.ndarray) -> dict[str, float]:
     """Of `image`, which is the field's own counts or their restoration."""
+    import sep  # the tests of a machine without it still import this module
+
     stars, width = _lone_stars(field), field.psf.fwhm
     (y, x), light = field.places[stars].T, np.ascontiguousarray(image - field.background)
     flux = sep.sum_circle(light, x, y, 2 * width)[0]

@@ -64,7 +64,10 @@ def compilable(plain: Step) -> Step:
             if plain not in _compiled:
                 _compiled[plain] = torch.compile(plain, dynamic=True, fullgraph=True)
             # A view's base would become part of the graph's conditions.
-            return _compiled[plain](*(a.data if isinstance(a, Tensor) else a for a in arguments))
+            bare = (a.data if isinstance(a, Tensor) else a for a in arguments)
+            # torch 2.11 fails on a condition that it finds on CUDA's thread for backward passes.
+            with torch.autograd.set_multithreading_enabled(False):
+                return _compiled[plain](*bare)
         except Exception as error:
             result = plain(*arguments)  # an error of the step's own is raised here
             _own.wanted = False
