@@ -26,7 +26,7 @@ from kmtorch.kernels.shapes import with_impulse
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import Scene
-from kmtorch.ops.graphs import replayable
+from kmtorch.ops.graphs import evened, replayable
 from kmtorch.ops.grouping import groups
 from kmtorch.restore.problem import Blur
 from kmtorch.result import Result, join
@@ -76,7 +76,7 @@ class Given(NamedTuple):
 class _Group(NamedTuple):
     """The images of a batch that share a plan."""
 
-    rows: list[int]
+    rows: list[int]  # the last may be repeated
     prepared: Prepared
     plan: Plan
     given: Given
@@ -84,11 +84,12 @@ class _Group(NamedTuple):
 
 def solve(frames: Tensor, method: Method, given: Given) -> Result:
     """Estimate the blur of each image and remove it. `method.linear` says if the frames were decoded."""
-    parts, order = [], []
+    parts, order = [], list[int]()
     for group in _observe(frames, method, given):
         parts.append(_result(group, *_find(group)))
         order += group.rows
-    return join(parts, sorted(range(len(order)), key=order.__getitem__))
+    places = {row: place for place, row in enumerate(order)}
+    return join(parts, [places[row] for row in range(len(frames))])
 
 
 def solve_images(frames: Tensor, method: Method, given: Given) -> Tensor:
@@ -100,7 +101,7 @@ def solve_images(frames: Tensor, method: Method, given: Given) -> Tensor:
             own = _restore(group, solution, verdict)
         else:
             own = group.prepared.with_overlay(_deconvolved(group, known))
-        if len(own) == len(images):
+        if len(set(group.rows)) == len(images):
             return own
         images[group.rows] = own
     return images
@@ -146,6 +147,7 @@ def _split(prepared: Prepared, method: Method, given: Given) -> Iterator[_Group]
         if len(rows) == len(frames):
             yield _Group(rows, prepared, plan, given)
         else:
+            rows = rows if given.watch or given.known else evened(rows, frames)
             yield _Group(rows, rows_of(prepared, rows), plan, given.rows(rows, frames.shape[1]))
 
 

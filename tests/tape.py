@@ -49,6 +49,7 @@ class Tape:
     """It takes the place of `graphs._Recorder`."""
 
     turn, plans_kept = staticmethod(nullcontext), True
+    memory, kept = 2**33, 0
 
     def intact(self):
         return self.plans_kept
@@ -56,7 +57,7 @@ class Tape:
     def capture(self, work):
         with _Recording() as recording, _NoCopies():
             work()
-        return recording.replay
+        return recording.replay, len(recording.calls)
 
 
 @contextmanager

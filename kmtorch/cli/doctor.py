@@ -23,7 +23,7 @@ SECONDS = 480  # for the whole report
 ROW_SECONDS, COMPILE_SECONDS = 60, 240  # that must be left of those when a row begins
 NAME_WIDTH = 40
 CHECK_COLUMNS = "dB, CPU", "dB, device", "agreement (dB)", "input gradient", "parameter gradient"
-SPEED_COLUMNS = "images", "seconds", "images a second", "peak GiB"
+SPEED_COLUMNS = "images", "first call (s)", "later (s)", "images a second", "peak GiB"
 Cells = tuple[list[str], bool]  # a row's figures, and whether they are good
 
 
@@ -62,9 +62,9 @@ def _checked(checks: Checks, check: Check, device: torch.device) -> Cells:
 
 
 def _measured(measurement: speed.Measurement) -> Cells:
-    (seconds, peak), images = measurement.run(), measurement.images
+    (first, seconds, peak), images = measurement.run(), measurement.images
     memory = "" if peak is None else f"{peak / 2**30:.2f}"
-    return [str(images), f"{seconds:.3f}", f"{images / seconds:.1f}", memory], True
+    return [str(images), f"{first:.3f}", f"{seconds:.3f}", f"{images / seconds:.1f}", memory], True
 
 
 def _version(package: str) -> str:
@@ -118,8 +118,8 @@ def run(arguments: Namespace) -> int:
             check(checks.replayed())
             check(checks.captured())
             if "speed" in parts:
-                report.table("Speed with capture=True", SPEED_COLUMNS)
-                for measurement in speed.replays(device):
-                    report.row(measurement.name, partial(_measured, measurement))
+                report.table("Speed as a CUDA graph", SPEED_COLUMNS)
+                measurement = speed.graphed_training(device)
+                report.row(measurement.name, partial(_measured, measurement))
     print("\n" + ", ".join(f"{report.counts[kind]} {kind}" for kind in ("ok", "failed", "skipped")))
     return int(report.counts["failed"] > 0)

@@ -63,7 +63,7 @@ def _add_settings(parser: Parser, full: bool, common: Any = None) -> None:
             (common if shown else group).add_argument,
             text if shown or full else argparse.SUPPRESS,
         )
-        if check is checks.flag or name == "linear":  # left out, that is "auto"
+        if check is checks.flag or name in ("linear", "capture"):  # left out, that is "auto"
             add(flag, action=argparse.BooleanOptionalAction, help=text)
         else:
             _completed(add(flag, type=literal, metavar=metavar, help=text), *choices)

@@ -59,7 +59,7 @@ class Method(Loop):
     linear: bool | str = False  # sRGB values are deblurred in linear light; or "auto"
     per_channel: bool = False
     compile: bool = False
-    capture: bool = False
+    capture: bool | str = "auto"
     _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
     # A message for each of those that does nothing on a star field.
     _idle_on_stars: dict[str, str] = field(default_factory=dict, compare=False)

@@ -67,7 +67,7 @@ def _noise(name: str, value: Any) -> float | tuple[float, ...]:
     return tuple(_weight(name, x.tolist() if hasattr(x, "tolist") else x) for x in value)
 
 
-def _linear(name: str, value: Any) -> bool | str:
+def _flag_or_auto(name: str, value: Any) -> bool | str:
     return value if isinstance(value, str) and value == "auto" else checks.flag(name, value)
 
 
@@ -108,13 +108,14 @@ class KnownSettings(TypedDict, total=False):
     linear: Annotated[
         bool | Literal["auto"],
         Setting(
-            _linear,
+            _flag_or_auto,
             "deblur sRGB values in linear light; by default, if a file's tags say so",
             "linear",
         ),
     ]
     capture: Annotated[
-        bool, Setting(checks.flag, "on CUDA, replay work of a repeated shape as a graph", "capture")
+        bool | Literal["auto"],
+        Setting(_flag_or_auto, "on CUDA, replay work of a repeated shape as a graph", "capture"),
     ]
     tile_size: Annotated[
         int,

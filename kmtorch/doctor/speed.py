@@ -1,4 +1,4 @@
-"""Speed and memory on one device. Each piece of work is timed after a run of the same shape."""
+"""Speed and memory on one device. Each piece of work is timed when it is new, and once it is routine."""
 
 import sys
 import tempfile
@@ -13,17 +13,18 @@ from torch import Tensor
 
 from kmtorch import nn, simulate
 from kmtorch.api import blur, deblur
-from kmtorch.ops import runtime
+from kmtorch.ops import graphs, runtime
 from kmtorch.study.spec import parse
 from kmtorch.study.sweep import Sweep
 
 SIDE, SCENES = 256, 16
-BATCHES = {"cpu": (1, 4, 16), "gpu": (1, 8, 32, 128, 512)}
+BATCHES = {"cpu": (1, 4, 16), "gpu": (1, 32, 512)}
 TRAINING_BATCH, TRAINING_KERNEL = 8, 15
-SWEEP_CASES = {"cpu": 20, "gpu": 256}
+SWEEP_CASES = {"cpu": 20, "gpu": 512}
 
 
 class Timing(NamedTuple):
+    first: float  # seconds, with the making of FFT plans
     seconds: float
     peak: int | None  # bytes: the work's own on CUDA, and the process's so far on a CPU
 
@@ -56,34 +57,29 @@ def _peak(device: torch.device) -> int | None:
 
 
 def _timed(work: Callable[[], object], device: torch.device) -> Timing:
-    work()  # each new shape makes FFT plans
-    runtime.wait(device)
-    if device.type == "cuda":
+    if on_cuda := device.type == "cuda":
+        graphs.release()
         torch.cuda.reset_peak_memory_stats(device)
-    start = time.perf_counter()
-    work()
-    runtime.wait(device)
-    return Timing(time.perf_counter() - start, _peak(device))
+    times = []
+    for _ in range(2 + on_cuda):  # there, the second run records graphs
+        start = time.perf_counter()
+        work()
+        runtime.wait(device)
+        times.append(time.perf_counter() - start)
+    return Timing(times[0], times[-1], _peak(device))
 
 
 def _deblurring(method: str, count: int, device: torch.device) -> Timing:
     return _timed(partial(deblur, _batch(count, device)[0], method), device)
 
 
-def _replaying(count: int, device: torch.device) -> Timing:
-    (work := partial(deblur, _batch(count, device)[0], capture=True))()
-    return _timed(work, device)
-
-
-def replays(device: torch.device) -> Iterator[Measurement]:
-    for count in BATCHES["gpu"][:3]:
-        yield Measurement("deblur, mixture", count, partial(_replaying, count, device))
-
-
-def _training(method: str, count: int, device: torch.device) -> Timing:
+def _training(method: str, count: int, device: torch.device, graphed: bool = False) -> Timing:
     blurred, sharp = _batch(count, device)
-    layer = nn.BlindDeblur(TRAINING_KERNEL, method=method, learnable=True, keep_sharp=False)
+    layer: Any = nn.BlindDeblur(TRAINING_KERNEL, method=method, learnable=True, keep_sharp=False)
     optimizer = torch.optim.Adam(layer.to(device).parameters())
+    if graphed:
+        with torch.cuda.device(device):
+            layer = torch.cuda.make_graphed_callables(layer, (blurred,))
 
     def step() -> None:
         optimizer.zero_grad()
@@ -91,6 +87,11 @@ def _training(method: str, count: int, device: torch.device) -> Timing:
         optimizer.step()
 
     return _timed(step, device)
+
+
+def graphed_training(device: torch.device) -> Measurement:
+    run = partial(_training, "fast", TRAINING_BATCH, device, graphed=True)
+    return Measurement("a training step of BlindDeblur, fast", TRAINING_BATCH, run)
 
 
 def _sweeping(count: int, device: torch.device) -> Timing:

@@ -18,7 +18,7 @@ from kmtorch.kernels.mixture_model import Halo, MixtureKernel
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import RegionOfInterest, Scene
-from kmtorch.ops.graphs import replayable
+from kmtorch.ops.graphs import evened, replayable
 from kmtorch.priors.sparse import Sparse
 
 NO_HALO = Halo(doubt=1e6)  # it never gets any light, and the same compiled graph serves
@@ -120,8 +120,9 @@ def _sizes(
     if initial is not None:
         kernel = initial.render() if isinstance(initial, Mixture) else initial
         return support.sizes(usual, kernel, 1.0), None
-    if not (rows := list(least := support.least_sizes(usual))):
+    if not (least := support.least_sizes(usual)):
         return sizes, None
+    rows = evened(list(least), roi.frames)
     scene = method.prepare.region.scene(rows_of(roi, rows), support.largest)
     zoom, probe = support.probe_zoom(scene.frames.shape[-2:]), _for_probe(method, support)
     small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)

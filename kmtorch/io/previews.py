@@ -19,9 +19,14 @@ PANEL, LARGE = (
 )  # px; an image over the second is reduced, and gets a crop at full size below
 
 
+def kernel_shades(kernel: Tensor) -> Tensor:
+    """Return a kernel's greys from 0 to 1. The square root shows the faint wings."""
+    return (kernel / kernel.max()).clamp_min(0).sqrt().float().cpu()
+
+
 def kernel_picture(kernel: Tensor, side: int = 248) -> Tensor:
-    """(1, side, side); the square root shows the faint wings."""
-    shown = (kernel / kernel.max()).clamp_min(0).sqrt().float().cpu()
+    """Return a kernel's greys, enlarged to (1, side, side)."""
+    shown = kernel_shades(kernel)
     return functional.interpolate(shown[None, None], (side, side), mode="nearest-exact")[0]
 
 

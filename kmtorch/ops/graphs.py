@@ -19,40 +19,57 @@ from kmtorch.config.settings import IgnoredSettingWarning
 from kmtorch.ops import compiling, trees
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
-MOST_VALUES = 2**23  # of an input; larger ones keep a GPU busy, and a graph would hold their memory
 DEVICE = "cuda"
-MOST_GRAPHS, MOST_SEEN = 64, 1024
+# Graphs keep the memory of their largest solve, which is over 50 times its input.
+INPUT_SHARE, POOL_SHARE = 1 / 440, 1 / 4  # of the device's memory
+MOST_OPERATIONS = 400_000  # in all graphs; each takes about 8 kB on the host and 3 on the device
+MOST_SEEN = 1024
+FREE_VALUES = 2**21  # an H100 solves so many in less time than a replay's fixed cost
 THREAD_NAME = "kmtorch"  # of the threads that only read, draw and write
+# The background threads of these libraries send no work to a GPU.
+HARMLESS = "IPython", "ipykernel", "multiprocessing", "rich", "torch", "tqdm"
 PLAN_LENGTH = 7 * 11 * 13  # of a transform that little else asks for
 
 
 class _Own(threading.local):
-    wanted = recording = False
+    wanted = asked = recording = False
 
 
 _own = _Own()
 
 
 def _ignored(why: str) -> None:
-    warnings.warn(f"capture is ignored{why}", IgnoredSettingWarning, stacklevel=1)
+    if _own.asked:
+        warnings.warn(f"capture is ignored{why}", IgnoredSettingWarning, stacklevel=1)
 
 
 @contextmanager
-def capturing(device: torch.device | None) -> Iterator[None]:
-    """Within it, the main thread replays the stages on this `device`, if that has graphs."""
-    main = threading.current_thread() is threading.main_thread()
-    before, _own.wanted = _own.wanted, main and device is not None and device.type == DEVICE
-    if device is not None and not _own.wanted:
-        _ignored(": it needs CUDA, and the main thread")
+def capturing(device: torch.device, capture: bool | str) -> Iterator[None]:
+    """Within it, the main thread replays the stages, if `capture` is True or "auto"."""
+    before, main = (_own.wanted, _own.asked), threading.current_thread() is threading.main_thread()
+    _own.asked, usual = capture is True, capture == "auto" and not torch.version.hip
+    _own.wanted = (_own.asked or usual) and main and device.type == DEVICE
     try:
+        if not _own.wanted:
+            _ignored(": it needs CUDA, and the main thread")
         yield
     finally:
-        _own.wanted = before
+        _own.wanted, _own.asked = before
+
+
+def evened(rows: list[int], batch: Tensor) -> list[int]:
+    """Return these `rows` of a batch, with the last repeated up to a count that will come again.
+
+    How many images need a stage differs from batch to batch, and each count has its own graph.
+    """
+    step = max(1, FREE_VALUES // max(batch[0].numel(), 128**2)) if _own.wanted else 1
+    return rows + rows[-1:] * min(-len(rows) % step, len(batch) - len(rows))
 
 
 class _Graph(NamedTuple):
     name: str
     replay: Callable[[], None]
+    operations: int
     inputs: list[Tensor]
     outputs: list[Tensor]
     form: Hashable  # of the result
@@ -67,6 +84,7 @@ class _Recorder:
         self.plans = torch.backends.cuda.cufft_plan_cache[device]
         self.marker = torch.zeros(PLAN_LENGTH, device=device, dtype=torch.float32)
         self.graph: torch.cuda.CUDAGraph | None = None  # a pool lives only as long as its graphs
+        self.memory, self.kept = torch.cuda.get_device_properties(device).total_memory, 0
         torch.fft.rfft(self.marker)
 
     def intact(self) -> bool:
@@ -75,8 +93,14 @@ class _Recorder:
         torch.fft.rfft(self.marker)  # adds a plan if the cache was cleared
         return bool(count == self.plans.size < self.plans.max_size)
 
-    def capture(self, work: Callable[[], None]) -> Callable[[], None]:
+    def _counts(self) -> tuple[int, int]:
+        stats = torch.cuda.memory_stats(self.device)
+        return stats["allocation.all.allocated"], stats["reserved_bytes.all.allocated"]
+
+    def capture(self, work: Callable[[], None]) -> tuple[Callable[[], None], int]:
+        """Return what replays the `work`, and how many tensors that makes."""
         graph, mode = torch.cuda.CUDAGraph(), torch.cuda.get_sync_debug_mode()
+        tensors, reserved = self._counts()
         with (
             warnings.catch_warnings(action="ignore"),
             torch.cuda.stream(self.stream),
@@ -90,8 +114,8 @@ class _Recorder:
             finally:
                 torch.cuda.set_sync_debug_mode(mode)
                 graph.capture_end()
-                self.graph = graph
-        return graph.replay
+                self.graph, self.kept = graph, self.kept + self._counts()[1] - reserved
+        return graph.replay, self._counts()[0] - tensors
 
     @contextmanager
     def turn(self) -> Iterator[None]:
@@ -110,11 +134,14 @@ class _Stages:
         self.graphs: OrderedDict[Hashable, _Graph] = OrderedDict()
         self.seen: OrderedDict[Hashable, bool] = OrderedDict()  # and whether a capture may be tried
 
+    def usable(self) -> bool:
+        """Return whether the graphs are still valid, and their pool has not outgrown its share."""
+        return self.recorder.intact() and self.recorder.kept <= POOL_SHARE * self.recorder.memory
+
     def run(self, stage: Callable[..., Any], form: Hashable, tensors: list[Tensor]) -> Any:
         key = stage, form, _conditions(), *((t.shape, t.dtype) for t in tensors)
-        if not self.recorder.intact():
-            self.graphs.clear()
-            self.seen.clear()
+        if max(tensor.nbytes for tensor in tensors) > INPUT_SHARE * self.recorder.memory:
+            return _called(stage, form, tensors)  # it keeps the device busy anyway
         if key not in self.graphs and self.seen.get(key) and _alone():
             self.seen[key] = False
             self._capture(key, stage, form, tensors)
@@ -122,7 +149,8 @@ class _Stages:
             # This run makes the tables and the FFT plans, which a capture cannot.
             result = _called(stage, form, [tensor.contiguous() for tensor in tensors])
             self.seen.setdefault(key, True)
-            _trim(self.seen, MOST_SEEN)
+            if len(self.seen) > MOST_SEEN:
+                self.seen.popitem(last=False)
             return result
         self.graphs.move_to_end(key)
         graph = self.graphs[key]
@@ -139,26 +167,27 @@ class _Stages:
         results: list[Any] = []
         _own.recording = True
         try:
-            replay = self.recorder.capture(lambda: results.append(_called(stage, form, inputs)))
+            replay, operations = self.recorder.capture(
+                lambda: results.append(_called(stage, form, inputs))
+            )
         except RuntimeError as error:  # it waits for the host, or memory ran out
             _ignored(f" in {stage.__qualname__}: {str(error):.200}")
             return
         finally:
             _own.recording = False
+        if operations > MOST_OPERATIONS:
+            _ignored(f" in {stage.__qualname__}: it has too many operations")
+            return
         result, outputs = trees.taken_apart(results[0])
-        self.graphs[key] = _Graph(stage.__name__, replay, inputs, outputs, result)
+        self.graphs[key] = _Graph(stage.__name__, replay, operations, inputs, outputs, result)
         del self.seen[key]
-        _trim(self.graphs, MOST_GRAPHS)
+        while sum(graph.operations for graph in self.graphs.values()) > MOST_OPERATIONS:
+            self.graphs.popitem(last=False)
 
 
 def _called(stage: Callable[..., Any], form: Hashable, tensors: list[Tensor]) -> Any:
     arguments, options = trees.built(form, tensors)
     return stage(*arguments, **options)
-
-
-def _trim(kept: OrderedDict[Hashable, Any], most: int) -> None:
-    while len(kept) > most:
-        kept.popitem(last=False)
 
 
 def _conditions() -> Hashable:
@@ -168,17 +197,27 @@ def _conditions() -> Hashable:
 
 
 def _alone() -> bool:
-    """Return whether no other thread can be at work on a GPU, where a capture would make it fail."""
-    others = (thread for thread in threading.enumerate() if thread is not threading.main_thread())
-    return all(thread.daemon or thread.name.startswith(THREAD_NAME) for thread in others)
+    """Return whether no other thread can be at work on a GPU, where a capture would make it fail.
+
+    Whoever asks for a capture answers for the background threads.
+    """
+
+    def harmless(thread: threading.Thread) -> bool:
+        code = getattr(thread, "_target", None) or type(thread)
+        known = str(getattr(code, "__module__", "")).partition(".")[0] in HARMLESS
+        return known or thread.name.startswith(THREAD_NAME) or (thread.daemon and _own.asked)
+
+    return all(harmless(t) for t in threading.enumerate() if t is not threading.main_thread())
 
 
 _stages = cache(_Stages)
 
 
-def release() -> None:
-    """Let go of all graphs, and so of their memory."""
+def release() -> bool:
+    """Let go of all graphs, and so of their memory. Return whether there may have been any."""
+    used = _stages.cache_info().currsize > 0
     _stages.cache_clear()
+    return used
 
 
 def held(device: torch.device) -> list[str]:
@@ -194,9 +233,7 @@ def refuse() -> None:
 
 def _suits(tensors: list[Tensor]) -> bool:
     device = tensors[0].device
-    alike = all(
-        type(t) is Tensor and t.device == device and t.numel() <= MOST_VALUES for t in tensors
-    )
+    alike = all(type(t) is Tensor and t.device == device for t in tensors)
     watched = torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()
     return alike and device.type == DEVICE and not watched
 
@@ -217,7 +254,12 @@ def replayable(stage: Stage) -> Stage:
                 _ignored(" where a callback or a part of your own runs")
         if not (tensors and _suits(tensors)):
             return stage(*arguments, **options)
-        with capturing(None):
-            return _stages(tensors[0].device).run(stage, form, tensors)
+        if not _stages(device := tensors[0].device).usable():
+            release()
+        _own.wanted = False  # for the stages within this one
+        try:
+            return _stages(device).run(stage, form, tensors)
+        finally:
+            _own.wanted = True
 
     return cast(Stage, call)

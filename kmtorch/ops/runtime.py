@@ -100,7 +100,9 @@ def _reuse_freed_memory() -> None:
 
 
 @contextmanager
-def solving(device: torch.device, *, record: bool = False, capture: bool = False) -> Iterator[None]:
+def solving(
+    device: torch.device, *, record: bool = False, capture: bool | str = False
+) -> Iterator[None]:
     """Turn autocast and TF32 off, and allow the inner fit's autograd under `inference_mode`."""
     if device.type == "cpu":
         _reuse_freed_memory()
@@ -109,7 +111,7 @@ def solving(device: torch.device, *, record: bool = False, capture: bool = False
         torch.set_grad_enabled(record),
         torch.autocast(device.type, enabled=False),
         full_precision(recording=record),
-        graphs.capturing(device if capture else None),
+        graphs.capturing(device, capture),
     ):
         yield
 
@@ -162,10 +164,11 @@ def _halving(work: Callable[[slice], T], start: int, stop: int) -> list[T]:
     try:
         return [work(slice(start, stop))]
     except (MemoryError, RuntimeError) as error:
-        if stop - start == 1 or not out_of_memory(error):
+        if not out_of_memory(error) or not (graphs.release() or stop - start > 1):
             raise
     # Past the handler, the traceback no longer holds the failed attempt's tensors.
-    graphs.release()
     torch.cuda.empty_cache()
+    if stop - start == 1:  # the graphs' memory may be all that it lacked
+        return [work(slice(start, stop))]
     middle = (start + stop) // 2
     return _halving(work, start, middle) + _halving(work, middle, stop)

@@ -113,6 +113,8 @@ class Trace:
     def masked(self) -> dict[str, float]:
         """The share of the pixels that the mask holds for each cause that occurs."""
         bits = self._record.mask[self._row]
+        if not bits.any():
+            return {}
         counts = {str(c.name).lower(): int((bits & c.value).count_nonzero()) for c in Cause}
         return {cause: count / bits.numel() for cause, count in counts.items() if count}
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.io.previews import GAP, busiest, kernel_picture
+from kmtorch.io.previews import GAP, busiest, kernel_shades
 from kmtorch.kernels import measured
 from kmtorch.kernels.given import on_grid
 from kmtorch.result import Result
@@ -54,7 +54,8 @@ def _picture(pixels: Pixels) -> Image.Image:
 
 
 def _kernel(kernel: Tensor, side: int) -> Image.Image:
-    return Image.fromarray(_bytes(kernel_picture(kernel, side)[0]))
+    small = Image.fromarray(_bytes(kernel_shades(kernel)))
+    return small.resize((side, side), Image.Resampling.NEAREST)
 
 
 def _jpeg(picture: Image.Image) -> str:

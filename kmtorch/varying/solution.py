@@ -11,6 +11,7 @@ from kmtorch.kernels.field import Field
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import Scene
+from kmtorch.ops.graphs import evened
 from kmtorch.select.evidence import Evidence
 from kmtorch.select.solution import Solution
 from kmtorch.varying.patches import Patches
@@ -42,7 +43,7 @@ def varies(
     left = solution.evidence.unexplained.exp()[:, 0]
     doubtful = (left > variation.doubt) & (solution.scene.sky.flatten() == 0)
     if rows := [row for row, flag in enumerate(doubtful.tolist()) if flag]:
-        index = torch.as_tensor(rows, device=doubtful.device)
+        index = torch.as_tensor(evened(rows, prepared.observation.frames), device=doubtful.device)
         prepared, solution = rows_of(prepared, index), rows_of(solution, index)
         patches = patches_of(prepared, solution.scene, size, method, variation)
         doubtful[index] = variation.test(patches, method, method.judge, solution.kernel[:, 0])

@@ -58,7 +58,7 @@ def test_the_speed_of_each_use_is_measured(capsys, monkeypatch):
         *[("a training step of BlindDeblur", count) for count in (8, 1)],
         ("a sweep", 2),
     ]
-    for _, count, seconds, rate, *_ in measured:
+    for _, count, _, seconds, rate, *_ in measured:
         assert rate == pytest.approx(count / seconds, rel=0.1, abs=0.06)
 
 
