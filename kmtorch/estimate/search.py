@@ -29,8 +29,11 @@ class Streak(Candidate):
         scene, lights = problem._scene, problem._lights
         if lights is None or scene.lit is None:
             return None
-        kernels = lights.typical(scene.lit * scene.night, problem.size)
-        return kernels if kernels.any() else None
+        return lights.typical(scene.lit * scene.night, problem.size)
+
+    def _serves(self, problem: SearchProblem) -> bool:
+        kernels = self(problem) if problem._scene.night.any() else None
+        return kernels is not None and bool(kernels.any())
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,14 @@ class Search:
     # Times log ‖K‖², in the last comparison: too wide a kernel rings, and too narrow a one does not.
     caution: Weight = 0.45
 
-    def suited(self, scene: Scene) -> "Search":
+    def suited(self, problem: SearchProblem) -> "Search":
         """Return the search without what serves no image here. After this the host need not wait."""
-        ground = self.ground if self.ground and self.ground(scene).pull.any() else None
-        night = bool(scene.night.any())
-        listed = {n: c for n, c in self.candidates.items() if night or not isinstance(c, Streak)}
+        ground = self.ground if self.ground and self.ground(problem._scene).pull.any() else None
+        listed = {
+            name: one
+            for name, one in self.candidates.items()
+            if not isinstance(one, Streak) or one._serves(problem)
+        }
         return replace(self, candidates=listed, ground=ground)
 
     def before(self, problem: SearchProblem) -> list[Proposal]:
