@@ -33,6 +33,7 @@ def local_cluster(devices: Sequence[str]) -> Iterator[str]:
         "host": "127.0.0.1",
         "nthreads": 1,
         "memory_limit": 0,
+        "silence_logs": logging.ERROR,
         "dashboard_address": "127.0.0.1:0",
     }
     workers = {
