@@ -204,8 +204,10 @@ def with_tags(
 
 def warn(ignored: Mapping[str, str]) -> None:
     """Warn of each ignored setting, as from the nearest caller outside this package."""
+    if not ignored:  # a frame that holds itself would keep every caller's tensors alive
+        return
     level, frame = 1, inspect.currentframe()
-    while ignored and frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
         level, frame = level + 1, frame.f_back
     for message in ignored.values():
         warnings.warn(message, settings.IgnoredSettingWarning, stacklevel=level)

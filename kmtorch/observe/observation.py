@@ -11,23 +11,22 @@ from torch import Tensor
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.observe.repair import mended, scaled
 from kmtorch.observe.statistics import Statistics
+from kmtorch.ops import trees
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
 def rows_of(record: Record, rows: Sequence[int] | Tensor) -> Record:
-    """Return these `rows` of every tensor in a named tuple, and in the named tuples within it."""
+    """Return these `rows` of every tensor in a named tuple, and in the tuples within it."""
     # A list would be uploaded anew for every tensor.
     index = cache(lambda device: torch.as_tensor(rows, device=device))
 
     def pick(part: Any) -> Any:
-        if hasattr(part, "_fields"):
-            return type(part)(*map(pick, part))
         if isinstance(part, Mixture):
             return part[index(part.halo.device)]  # type: ignore[index]
         return part[index(part.device)] if isinstance(part, Tensor) else part
 
-    picked: Record = pick(record)
+    picked: Record = trees.mapped(pick, record)
     return picked
 
 

@@ -58,8 +58,7 @@ class Solution(NamedTuple):
         """Return the blurs of these images, without the scene that they were found on."""
         own = rows_of(self._replace(scene=None), rows)  # type: ignore[arg-type]
         fields = self.blur.fields and [self.blur.fields[row] for row in rows.tolist()]
-        comparisons = tuple(rows_of(comparison, rows) for comparison in self.comparisons)
-        return own._replace(blur=own.blur._replace(fields=fields), comparisons=comparisons)
+        return own._replace(blur=own.blur._replace(fields=fields))
 
     def with_channels(self, kernel: Kernel) -> "Solution":
         """Return it with `kernel`, which has a row for each image, frame and channel."""

@@ -6,7 +6,7 @@ adds no wait for the device.
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch.nn import functional
 from kmtorch.kernels.given import on_grid
 from kmtorch.kernels.shapes import gyration
 from kmtorch.observe.observation import Cause
+from kmtorch.ops import trees
 
 NO_BLUR = "no blur"
 
@@ -55,16 +56,8 @@ class Record(NamedTuple):
     left_out: str | None = None  # why these had no part in that
 
     def to(self, device: torch.device) -> "Record":
-        def moved(part: Any) -> Any:
-            if isinstance(part, tuple):
-                return (
-                    type(part)(*map(moved, part))
-                    if hasattr(part, "_fields")
-                    else (*map(moved, part),)
-                )
-            return part.to(device) if isinstance(part, Tensor) else part
-
-        return moved(self)
+        moved: Record = trees.mapped(lambda x: x.to(device) if isinstance(x, Tensor) else x, self)
+        return moved
 
 
 class Tried(NamedTuple):

@@ -1,7 +1,9 @@
 """A replayed stage gives what a plain one does. Without CUDA, a tape stands in for its graphs."""
 
+import gc
 import threading
 import warnings
+import weakref
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -44,6 +46,19 @@ def test_replays_on_new_images_give_the_plain_results_and_leave_earlier_ones_alo
         torch.testing.assert_close(result.image, plain.image)
         torch.testing.assert_close(result.kernel, plain.kernel)
         assert repr(result.trace) == repr(plain.trace)
+
+
+def test_a_call_leaves_no_tensor_for_the_collector(device, held):
+    def restore():
+        result = kmtorch.deblur(images := crops(device, 1)[0], "fast", **BRIEF)
+        return [weakref.ref(part) for part in (images, result.image, result.trace[0]._record.mask)]
+
+    restore(), restore()  # the first calls import modules and record
+    gc.disable()
+    try:
+        assert [part() for part in restore()] == [None] * 3
+    finally:
+        gc.enable()
 
 
 def test_another_setting_or_kernel_is_not_served_by_the_old_graph(device, held):
