@@ -27,7 +27,7 @@ _COMMON = {
     "smoothing": ("X", "over 1 for less noise, under 1 for more detail (default: 1)"),
     "varying": (None, "let the blur change across the image"),
     "per_channel": (None, "a kernel for each channel, against colour fringes"),
-    "compile": (None, "a minute or two of start-up, for a faster long run"),
+    "compile": (None, "minutes of start-up, for a faster long run"),
     "linear": (None, "deblur sRGB values in linear light (default: if the tags say sRGB)"),
     "keep_sharp": (None, "leave sharp and doubtful images alone (default: on)"),
 }
