@@ -20,6 +20,7 @@ from kmtorch.ops import compiling, trees
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 DEVICE = "cuda"
+PROVEN = torch.__version__ >= "2.11" and not torch.version.hip  # elsewhere it must be asked for
 # Graphs keep the memory of their largest solve, which is over 50 times its input.
 INPUT_SHARE, POOL_SHARE = 1 / 440, 1 / 4  # of the device's memory
 MOST_OPERATIONS = 400_000  # in all graphs; each takes about 8 kB on the host and 3 on the device
@@ -47,8 +48,8 @@ def _ignored(why: str) -> None:
 def capturing(device: torch.device, capture: bool | str) -> Iterator[None]:
     """Within it, the main thread replays the stages, if `capture` is True or "auto"."""
     before, main = (_own.wanted, _own.asked), threading.current_thread() is threading.main_thread()
-    _own.asked, usual = capture is True, capture == "auto" and not torch.version.hip
-    _own.wanted = (_own.asked or usual) and main and device.type == DEVICE
+    _own.asked = capture is True
+    _own.wanted = bool(capture) and (_own.asked or PROVEN) and main and device.type == DEVICE
     try:
         if not _own.wanted:
             _ignored(": it needs CUDA, and the main thread")

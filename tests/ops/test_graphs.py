@@ -26,8 +26,9 @@ BRIEF = {"kernel_size": 11, "rounds": 1}
 
 
 @pytest.fixture
-def held(device):
+def held(device, monkeypatch):
     """Yield a function that returns the names of the stages that have a graph."""
+    monkeypatch.setattr(graphs, "PROVEN", True)
     graphs.release()
     with taped() if device.type == "cpu" else nullcontext():
         yield lambda: set(graphs.held(torch.zeros(1).to(device).device))
