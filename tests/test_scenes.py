@@ -13,6 +13,7 @@ from kmtorch import metrics, simulate
 from kmtorch.observe.bands import Bands
 from kmtorch.observe.combing import Combing
 from kmtorch.observe.fill import Fill
+from kmtorch.observe.overlays import Bars
 from kmtorch.simulate import plain_scenes
 from tests.helpers import DATA, QUICK, gain, gains, needs_data, photograph, rand, shaken
 
@@ -120,6 +121,24 @@ def test_what_is_not_the_scene_is_masked_and_comes_back():
         assert torch.equal(image[gap], own[gap])
         assert trace.mask[gap[0]].all() and trace.mask.sum() < 1.1 * gap.sum()
         assert better(image, own, sharp, ~gap) > 1.5
+
+
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize(("ground", "dark"), [(0, False), (0, True), (1, False)])
+def test_a_data_bar_full_of_lettering_is_found_beside_any_scene(turns, ground, dark):
+    scene = simulate.cells(SIDE, 2) ** 3 if dark else leaves().mean(0, True)
+    panel = Image.new("L", (SIDE, SIDE))
+    ImageDraw.Draw(panel).text((1, 106), "WD 9.8mm x200 BSE", 255, ImageFont.load_default(15))
+    given = (pixels(panel) - ground).abs().where(DOWN >= 104, noisy(kmtorch.blur(scene, bell(2.0))))
+    found = Bars()(given.clamp(0, 1)[None].rot90(turns, (2, 3))).rot90(-turns, (2, 3))
+    assert found[0, 0].equal(DOWN >= 104)
+
+
+@pytest.mark.parametrize("kernel", [torch.eye(1), torch.ones(1, 7) / 7, torch.eye(5) / 5])
+def test_a_line_of_print_on_clipped_paper_is_no_data_bar(kernel):
+    page = (1.3 * noisy(kmtorch.blur(simulate.text_page(SIDE).mean(0, True), kernel))).clamp(0, 1)
+    page = torch.nn.functional.pad(page, (0, 0, 4, 4), value=1.0)
+    assert Bars()(page[None]).equal(Bars(lettered_share=1)(page[None]))  # that finds no data bar
 
 
 @pytest.mark.parametrize("name", ["camera", "coins", "astronaut"])

@@ -16,6 +16,8 @@ from kmtorch.config.constants import Count, Share, Weight
 from kmtorch.observe.scene import CELL
 
 LEAST_SIDE = 48  # px; a smaller image has too little scene to tell an overlay from
+# Shares of a line that have exactly a bar's value. Clipped noise leaves about half at it.
+BLANK, NOISY = 0.95, 0.75
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Bars:
     level_share: Share = 0.55  # of a line's pixels have the bar's value; it may hold a caption
     step: Weight = 3.0  # times the next differences
     widest: Share = 0.35  # of the image
+    lettered_share: Share = 0.15  # at least, of a line of a data bar's lettering, is its ground
 
     def __call__(self, grey: Tensor) -> Tensor:
         """Return a mask that is true on the bars."""
@@ -39,7 +42,10 @@ class Bars:
         spread = ops.average((views[0] - ops.average(views[0])).abs())
         covered = []
         for view in views:
-            near, far = (self._width(lines, spread) for lines in (view, view.flip(1)))
+            near, far = (
+                self._width(lines, spread).maximum(self._panel(lines))
+                for lines in (view, view.flip(1))
+            )
             places = torch.arange(view.shape[1], device=grey.device)
             covered.append((places < near) | (places.flip(0) < far))
         return (covered[0][:, :, None] | covered[1][:, None])[:, None]
@@ -64,6 +70,24 @@ class Bars:
         found = found & (2 * grain[:, :1] <= grain[:, 1:])
         # A resampled frame spills into one more line.
         return (edge + 1 + (spill > 2 * usual)) * found
+
+    def _panel(self, lines: Tensor) -> Tensor:
+        """Return the width of a data bar: sharp lettering on a ground that has exactly one value.
+
+        It ends where the noise begins, so it needs no step, which a dark scene would not give.
+        """
+        widest = int(min(self.widest, 0.45) * lines.shape[1])
+        lines = lines[:, : lines.shape[1] - widest]  # the far side may have a bar too
+        ink = (lines - lines[:, :1].sort(2).values[..., lines.shape[2] // 2, None]).abs()
+        ground = (ink == 0).to(lines.dtype).mean(2)
+        places = torch.arange(lines.shape[1], device=lines.device)
+        edge = (places * (ground > BLANK)).amax(1, keepdim=True)
+        least = ground.where(places <= edge, 1).amin(1, keepdim=True)
+        beyond = ground.gather(1, (edge + 1).clamp_max(widest))
+        ink = ink[:, : widest + 1] * (places[: widest + 1] <= edge)[..., None]
+        sharp = 2 * ink.diff(dim=1).abs().amax((1, 2)) > ink.amax((1, 2))
+        lettered = (least >= self.lettered_share) & (least < BLANK) & sharp[:, None]
+        return (edge + 1) * (lettered & (edge > 0) & (edge < widest) & (beyond < NOISY))
 
 
 def _cell_maximum(values: Tensor) -> Tensor:
