@@ -29,6 +29,11 @@ class Remote(torch.Tensor):
         self.on_host = values
         return self
 
+    def as_subclass(self, cls):
+        """A real device's tensor is a plain one already, and torch 2.6 cannot rewrap this."""
+        assert cls is torch.Tensor
+        return self
+
     def __repr__(self):
         return f"Remote({tuple(self.shape)})"
 
