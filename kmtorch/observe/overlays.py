@@ -52,8 +52,7 @@ class Bars:
 
     def _width(self, lines: Tensor, spread: Tensor) -> Tensor:
         lines = lines[:, : max(6, int(self.widest * lines.shape[1]))]
-        value = lines[:, :1].sort(2).values[..., lines.shape[2] // 2, None]
-        level = ((lines - value).abs() <= self.tolerance * spread).to(lines.dtype).mean(2)
+        level = (_off_border(lines) <= self.tolerance * spread).to(lines.dtype).mean(2)
         run = (level >= self.level_share).long().cumprod(1).sum(1, keepdim=True)
         steps = lines.diff(dim=1).abs().mean(2)
         places = torch.arange(steps.shape[1], device=lines.device)
@@ -78,7 +77,7 @@ class Bars:
         """
         widest = int(min(self.widest, 0.45) * lines.shape[1])
         lines = lines[:, : lines.shape[1] - widest]  # the far side may have a bar too
-        ink = (lines - lines[:, :1].sort(2).values[..., lines.shape[2] // 2, None]).abs()
+        ink = _off_border(lines)
         ground = (ink == 0).to(lines.dtype).mean(2)
         places = torch.arange(lines.shape[1], device=lines.device)
         edge = (places * (ground > BLANK)).amax(1, keepdim=True)
@@ -88,6 +87,11 @@ class Bars:
         sharp = 2 * ink.diff(dim=1).abs().amax((1, 2)) > ink.amax((1, 2))
         lettered = (least >= self.lettered_share) & (least < BLANK) & sharp[:, None]
         return (edge + 1) * (lettered & (edge > 0) & (edge < widest) & (beyond < NOISY))
+
+
+def _off_border(lines: Tensor) -> Tensor:
+    """Return how far the `lines` (B, n, m) lie from a bar's value, which is the first one's median."""
+    return (lines - lines[:, :1].sort(2).values[..., lines.shape[2] // 2, None]).abs()
 
 
 def _cell_maximum(values: Tensor) -> Tensor:
