@@ -111,10 +111,8 @@ class Culling:
         grey = grey / peak if finite.all() else fill(grey / peak, finite.to(grey.dtype))
         # Tapered, or the place where the border cuts an edge would pass for a sharp one.
         down, right = (_taper(n - 1, 2 * self.coarse, grey) for n in grey.shape[-2:])
-        slopes, shape = (
-            ops.gradient(grey)[..., :-1, :-1] * (down[:, None] * right),
-            ops.canvas(grey, 0, 0),
-        )
+        slopes = ops.gradient(grey)[..., :-1, :-1] * (down[:, None] * right)
+        shape = ops.canvas(grey, 0, 0)
         power = fourier.power(fourier.forward(ops.pad(slopes, shape))).sum(0)
         laplacian = fourier.laplacian(shape, grey)
         fine, coarse = (

@@ -131,10 +131,8 @@ class Reference:
             turn = step[:, 2].clamp(-0.1, 0.1) if free else 0
             pose = Pose(pose.angle + turn, pose.shift + pose.turned(step[:, :2].clamp(-2, 2)))
         # What the pose leaves outside counts as half explained, or a sliver would fit best.
-        whole, inside = (
-            ops.total(details.square()).flatten(),
-            (moved.square() * covered).sum((1, 2)),
-        )
+        whole = ops.total(details.square()).flatten()
+        inside = (moved.square() * covered).sum((1, 2))
         left = inside - (weights * right[..., 0]).sum(1)
         share = left / inside + (1 - inside / whole).clamp_min(0).square() / 2
         return pose, share.where(weights[:, 0] > 0, 1).nan_to_num(1).clamp_min(1e-4)

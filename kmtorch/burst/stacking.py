@@ -47,10 +47,8 @@ class Stacking:
         if flow and min(first.shape[-2:]) >= LEAST_SIDE:
             total = weight = torch.zeros_like(first)
             for _, values, known in _aligned(stream, choice, stats, hot):
-                total, weight = (
-                    total + (values * (known + 1e-3)).sum(0),
-                    weight + (known + 1e-3).sum(0),
-                )
+                total = total + (values * (known + 1e-3)).sum(0)
+                weight = weight + (known + 1e-3).sum(0)
             reference = reduced(ops.channel_mean(total / weight)[None])
         # Whole pixels right and down miss the frames' mean position by this.
         rest = -poses.shift.mean(0).flip(0).to(first)[:, None, None] * (poses.angle == 0).all()

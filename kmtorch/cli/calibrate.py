@@ -52,11 +52,9 @@ def run(arguments: Namespace) -> int:
         ledger.fail(path, cause)
     for path, why in found.unread:
         ledger.skip(path, why)
-    inputs, names, faults = (
-        Inputs(jobs, arguments, ledger, device),
-        list[str](),
-        dict[Path, ValueError](),
-    )
+    inputs = Inputs(jobs, arguments, ledger, device)
+    names = list[str]()
+    faults = dict[Path, ValueError]()
 
     def pages() -> Iterator[Input]:
         names.clear()

@@ -59,10 +59,8 @@ def _add_settings(parser: Parser, full: bool, common: Any = None) -> None:
         shown, flag, metavar = common and name in _COMMON, "--" + name.replace("_", "-"), "X"
         if shown:
             metavar, text = _COMMON[name][0] or metavar, _COMMON[name][1]
-        add, text = (
-            (common if shown else group).add_argument,
-            text if shown or full else argparse.SUPPRESS,
-        )
+        add = (common if shown else group).add_argument
+        text = text if shown or full else argparse.SUPPRESS
         if check is checks.flag or name in ("linear", "capture"):  # left out, that is "auto"
             add(flag, action=argparse.BooleanOptionalAction, help=text)
         else:

@@ -57,10 +57,8 @@ class Inputs:
             self.axes = arguments.axes and axes.checked(arguments.axes)
 
     def _item(self, job: Job) -> Item:
-        options, recording = (
-            {"max_pixels": self.arguments.max_pixels, "bayer": self.arguments.bayer},
-            None,
-        )
+        options = {"max_pixels": self.arguments.max_pixels, "bayer": self.arguments.bayer}
+        recording = None
         if not recording_format(job.source):
             picture = io.read(job.source, axes=self.axes, **options)
             if self.arguments.frames and len(self.jobs) == 1 and _are_frames(picture):
@@ -126,10 +124,8 @@ class Inputs:
             return pages / self.capacity(items[0].picture.pixels)
 
         for item in self._read(filter(None, map(places.settle, self.jobs))):
-            pixels, size = (
-                item.picture.pixels,
-                self.arguments.kernel and item.picture._metadata.pixel_size,
-            )
+            pixels = item.picture.pixels
+            size = self.arguments.kernel and item.picture._metadata.pixel_size
             key: Any = pixels.shape[1:], pixels.dtype, holds_display_values(item.picture), size
             key += (self.arguments.kernel and item.picture.axes.get("C"),)
             waiting.setdefault(key, []).append(item)

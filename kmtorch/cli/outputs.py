@@ -68,10 +68,8 @@ def _side_files(
         if result.field:
             draw(f"{prefix}field.png", result.field.picture().sqrt())
     if arguments.compare:
-        first, images = (
-            restored.results[0],
-            {"before": picture.pixels[0], "after": restored.pixels[0]},
-        )
+        first = restored.results[0]
+        images = {"before": picture.pixels[0], "after": restored.pixels[0]}
         kernels = {"kernel": first.kernel[(0,) * (first.kernel.ndim - 2)]} if first else {}
         if picture._metadata.bottom_up:
             images, kernels = ({k: v.flip(-2) for k, v in d.items()} for d in (images, kernels))

@@ -60,10 +60,8 @@ class _Captured(torch.nn.Module):
 @contextmanager
 def _as_in_training() -> Iterator[None]:
     """TF32 and deterministic algorithms, as training scripts set them."""
-    precision, strict = (
-        torch.get_float32_matmul_precision(),
-        torch.are_deterministic_algorithms_enabled(),
-    )
+    precision = torch.get_float32_matmul_precision()
+    strict = torch.are_deterministic_algorithms_enabled()
     torch.set_float32_matmul_precision("high")
     torch.use_deterministic_algorithms(True)
     try:
@@ -163,10 +161,8 @@ class Checks:
         return run
 
     def compare(self, check: Check, device: torch.device) -> Comparison:
-        here, there = (
-            (check.reference or check.run)(self.blurred),
-            check.run(self.blurred.to(device)),
-        )
+        here = (check.reference or check.run)(self.blurred)
+        there = check.run(self.blurred.to(device))
         images = [output.image.cpu().float() for output in (here, there)]
         scores = [float(metrics.psnr(image, self.sharp, aligned=True).mean()) for image in images]
         agreement, cosines = float(metrics.psnr(*images).min()), []

@@ -47,10 +47,8 @@ class Fewest(Candidate):
         counts = sorted({min(count, slots) for count in self.counts})
 
         starts = (components.pack(imitation.clusters(target, count)) for count in counts)
-        state, shape = (
-            torch.cat([components.in_slots(start, counts[-1]) for start in starts]),
-            (2 * size,) * 2,
-        )
+        state = torch.cat([components.in_slots(start, counts[-1]) for start in starts])
+        shape = (2 * size,) * 2
         otf = fourier.otf(target[:, None], shape).repeat(len(counts), 1, 1, 1)
         power = fourier.power(otf)
         weight = power / (power + self.noise * fourier.laplacian(shape, target))

@@ -179,10 +179,8 @@ class Spectral(Candidate):
         cosines = _cosines(self.points, orders)
         # A trail bends as a whole more readily than one of its points moves.
         smoothing = ops.matmul(cosines.T, cosines / (0.4 + 0.6 * orders[:, None])) * 2 / self.points
-        velocity, shares = (
-            torch.zeros_like(trails),
-            torch.linspace(0, 1, self.steps, device=orders.device),
-        )
+        velocity = torch.zeros_like(trails)
+        shares = torch.linspace(0, 1, self.steps, device=orders.device)
         # The factors even out how far a step of each of σ, N's level and N's fall moves the spectrum.
         squares = band.radius.square()
         decay, colour = -(self.sigma**2) * squares, 0.3 * squares

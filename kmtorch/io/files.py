@@ -251,10 +251,8 @@ def store(
             remarks += [remark, values.clipping(pixels, dtype) if measured and not packed else None]
         if metadata.bottom_up != source._metadata.bottom_up:
             pixels, psfs = pixels.flip(-2), [psf and psf._replace(angle=-psf.angle) for psf in psfs]
-            lost, metadata = (
-                lost + side_files.described(metadata.beside),
-                replace(metadata, beside=()),
-            )
+            lost = lost + side_files.described(metadata.beside)
+            metadata = replace(metadata, beside=())
         marks = kind == "FITS" or (
             kind == "TIFF" and getattr(metadata.native, "missing", None) is not None
         )

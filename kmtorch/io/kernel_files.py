@@ -171,10 +171,8 @@ def check_target(path: Path, overwrite: bool) -> None:
 def write_kernel(path: Path, mixture: Mixture, size: PixelSize | None, bottom_up: bool) -> None:
     """Write the mixture's pixels, in the same order of rows as the images that it was found on."""
     side = int(mixture.kernel_size) * (HALO_REACH if mixture.halo.any() else 1)
-    pixels, kind = (
-        mixture.render(min(side, limits.KERNEL_SIZE)).float()[None, None],
-        format_of(path),
-    )
+    pixels = mixture.render(min(side, limits.KERNEL_SIZE)).float()[None, None]
+    kind = format_of(path)
     assert kind is not None
     like = Picture(
         pixels, kind, np.dtype("float32"), Metadata(bottom_up=bottom_up, pixel_size=size)

@@ -123,10 +123,8 @@ def read(path: Path, kind: str, max_pixels: int) -> Picture:
         lost += ("its gain map",) * (b"tmap" in data[:64])
         if (bits := _avif_bits(data)) > 8:
             stored, white = needed("imagecodecs", _DEEP_AVIF).avif_decode(data), 2**bits - 1
-    pages, cmyk = (
-        upright(stored.reshape(1, *stored.shape[:2], -1), orientation),
-        plain.mode == "CMYK",
-    )
+    pages = upright(stored.reshape(1, *stored.shape[:2], -1), orientation)
+    cmyk = plain.mode == "CMYK"
     return _picture(
         pages,
         kind,

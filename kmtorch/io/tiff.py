@@ -206,10 +206,8 @@ def read(path: Path, max_pixels: int, axes: str | None) -> Picture:
         # A microscope's palette only tints its counts.
         stored, photometric, white = _levels(raw, first, file.is_imagej or file.is_ome)
         tags = tuple(_alone(tiff_tags.of(page), path.name) for page in pages)
-        entries, options = (
-            _annotated(file, first, tags),
-            _options(first, photometric, stored.shape[-1]),
-        )
+        entries = _annotated(file, first, tags)
+        options = _options(first, photometric, stored.shape[-1])
         mapped, developed = first.is_geotiff, entries["icc"] and profile_is_curved(entries["icc"])
         counts = (
             file.is_imagej or file.is_ome or mapped or (raw.dtype.itemsize > 1 and not developed)

@@ -121,10 +121,8 @@ def losses(
     layout: Layout | None = metadata.native
     if layout is None:
         return []
-    first, resized = (
-        layout.tags[0],
-        np.prod([*layout.axes.values()]) != np.prod([*page_axes(axes).values()]),
-    )
+    first = layout.tags[0]
+    resized = np.prod([*layout.axes.values()]) != np.prod([*page_axes(axes).values()])
     lost = ["ImageJ's labels and colour tables"] * bool(
         (resized or change != Rescaling()) and any(tag[0] in tiff_tags.IMAGEJ for tag in first.kept)
     )
@@ -152,10 +150,8 @@ def write(
 ) -> None:
     layout: Layout = metadata.native or _plain_layout(pixels, dtype, metadata)
     layout = layout if dtype == layout.dtype else _at_another_depth(layout, pixels.shape[1])
-    stored, tags = (
-        _samples(pixels, dtype, metadata, layout),
-        _page_tags(layout, metadata, axes, dtype, change),
-    )
+    stored = _samples(pixels, dtype, metadata, layout)
+    tags = _page_tags(layout, metadata, axes, dtype, change)
     options: dict[str, Any] = {"iccprofile": metadata.icc, "metadata": None} | layout.options
     imagej, large = tiff_stacks.is_imagej(tags[0].description), stored.nbytes > CLASSIC_BYTES
     bits = metadata.white and metadata.white.bit_length()

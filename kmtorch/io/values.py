@@ -103,10 +103,8 @@ def converted(
     low, high = span(pixels, 0 if kind in SCIENTIFIC else TAIL)
     remark = f"the values from {low * unit:.6g} to {high * unit:.6g} are stretched to 0 to {top:g}"
     stretched, gain = (pixels.double() - low) / ((high - low) or 1), top / ((high - low) or 1)
-    remark, change = (
-        f"{remark}; a TIFF or FITS of float32 keeps them",
-        Rescaling(gain / unit, -gain * low),
-    )
+    remark = f"{remark}; a TIFF or FITS of float32 keeps them"
+    change = Rescaling(gain / unit, -gain * low)
     return Converted(stretched.clamp(0, 1), remark, change=change)
 
 

@@ -77,10 +77,8 @@ class Field:
         if len(shape) != 2:
             raise ValueError(f"shape must be the image's (H, W), got {tuple(shape)}")
         height, width = (checks.whole("shape", side, 1) for side in shape)
-        down, across = (
-            centres(height, len(kernels)).tolist(),
-            centres(width, kernels.shape[1]).tolist(),
-        )
+        down = centres(height, len(kernels)).tolist()
+        across = centres(width, kernels.shape[1]).tolist()
         kernels = kernels.to(torch.promote_types(kernels.dtype, torch.float32))
         return cls(kernels, (height, width), (down[0], across[0], down[-1], across[-1]))
 

@@ -47,10 +47,8 @@ def _ellipse(gaussians: Gaussians) -> Tensor:
     peak = _density(gaussians, x, y).max()
     # Wherever the sum reaches half of its peak, one of its N terms reaches an N-th of that.
     room = 2 * (log_mass - (xx * yy - xy * xy).log() / 2 - (peak / (2 * len(x))).log())
-    centres, reach = (
-        torch.stack([x, y])[:, room > 0],
-        (torch.stack([xx, yy]) * room)[:, room > 0].sqrt(),
-    )
+    centres = torch.stack([x, y])[:, room > 0]
+    reach = (torch.stack([xx, yy]) * room)[:, room > 0].sqrt()
     low, high = (centres - reach).amin(1), (centres + reach).amax(1)
     for _ in range(2):  # the second box is tight
         step = (high - low) / (SAMPLES - 1)

@@ -52,10 +52,8 @@ class Full(Family):
         count = self.count(count, 0)
         index, narrowest = torch.arange(count, device="cpu"), components.VARIANCE_FLOOR**0.5
         if start.number == 0:
-            angle, radius = (
-                index * (2 * math.pi / count),
-                torch.full((count,), narrowest, device="cpu"),
-            )
+            angle = index * (2 * math.pi / count)
+            radius = torch.full((count,), narrowest, device="cpu")
         else:
             turn = math.pi * (start.number - 0.5) / (start.starts - 1)
             angle = torch.full((count,), turn, device="cpu")

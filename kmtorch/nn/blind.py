@@ -166,10 +166,8 @@ class BlindDeblur(Layer):
     def _call(
         self, batch: Tensor, gaps: Tensor, initial: Any, latent_weight: Any, smoothing: Any
     ) -> _Call:
-        chosen, frames = (
-            self._configured(),
-            filled(runtime.widened(batch), gaps)[:, None].contiguous(),
-        )
+        chosen = self._configured()
+        frames = filled(runtime.widened(batch), gaps)[:, None].contiguous()
         weight = per_image("latent_weight", latent_weight, self.log_latent_weight, frames)
         smooth = per_image("smoothing", smoothing, self.log_smoothing, frames)
         method = constants.replaced(chosen.method, "restore.smoothing", smooth)

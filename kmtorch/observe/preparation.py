@@ -142,10 +142,8 @@ class Preparation:
         aside = Aside(given, reduce(torch.logical_or, causes.values())) if causes else Aside()
         comb = self.combing(frames[:, 0]) if self.combing and frames.shape[1] == 1 else None
         if comb is not None:
-            causes[Cause.COMB], frames = (
-                comb.abs() > ops.average(comb.abs()),
-                frames - comb[:, None],
-            )
+            causes[Cause.COMB] = comb.abs() > ops.average(comb.abs())
+            frames = frames - comb[:, None]
         return frames, aside._replace(comb=comb), causes
 
     def _overlay(self, images: Tensor, size: int, decoded: bool) -> Tensor | None:

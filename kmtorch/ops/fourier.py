@@ -64,10 +64,8 @@ def correlation(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
     )
     even, odd = matmul(_waves(shape[0], radius + 1, planes), planes).chunk(2, -2)
     if spectrum.is_complex():
-        even, odd = (
-            torch.complex(even[..., ::2], even[..., 1::2]),
-            torch.complex(-odd[..., 1::2], odd[..., ::2]),
-        )
+        even = torch.complex(even[..., ::2], even[..., 1::2])
+        odd = torch.complex(-odd[..., 1::2], odd[..., ::2])
     else:
         odd = torch.complex(torch.zeros_like(odd), odd)
     rows = torch.cat([(even - odd)[..., 1:, :].flip(-2), even + odd], -2)

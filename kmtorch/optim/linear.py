@@ -20,10 +20,8 @@ def conjugate_gradients(
     for _ in range(steps):
         image = apply(direction)
         length = size / (inner(direction, image) + 1e-30)
-        solution, residual = (
-            solution.addcmul(length, direction),
-            residual.addcmul(length, image, value=-1),
-        )
+        solution = solution.addcmul(length, direction)
+        residual = residual.addcmul(length, image, value=-1)
         scaled = preconditioner(residual)
         size, previous = inner(residual, scaled), size
         direction = scaled.addcmul(size / (previous + 1e-30), direction)

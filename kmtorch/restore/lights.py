@@ -51,10 +51,8 @@ class Lights:
             moved = blur.adjoint(padded)[:, None] if adjoint else blur.forward(padded[:, 0])
             return moved[..., :rows, :columns].clamp_min(0)
 
-        clipped, inside = (
-            (values > ceiling).to(values.dtype),
-            through(torch.ones_like(values), True),
-        )
+        clipped = (values > ceiling).to(values.dtype)
+        inside = through(torch.ones_like(values), True)
         excess = (values - fill(values, 1 - covered)).clamp_min(0)
         # A light can only lie where its whole trail falls on covered pixels.
         lights = through(covered, True).square().square().square() * through(excess, True)

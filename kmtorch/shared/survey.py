@@ -127,10 +127,8 @@ def of_whole_batch(frames: Tensor, method: Method, given: pipeline.Given) -> Sha
     prepared = method.prepare.observe(
         frames, given.noise, method.support.size, method.latent.colour, False, given.filled
     )
-    stats, first = (
-        prepared.observation.stats,
-        rows_of(prepared, prepared.shifts.new_zeros(1).long()),
-    )
+    stats = prepared.observation.stats
+    first = rows_of(prepared, prepared.shifts.new_zeros(1).long())
     flat = first.observation.stats._replace(flat=stats.flat.all(0, keepdim=True))
     first = first._replace(
         roi=mosaic.joined(prepared.roi), observation=first.observation._replace(stats=flat)

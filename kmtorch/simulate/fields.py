@@ -28,10 +28,8 @@ def _pupil() -> Tensor:
 
 def _lens(places: Tensor, rng: torch.Generator) -> Tensor:
     """Seidel's defocus, field curvature, coma and astigmatism."""
-    ray, (curvature, coma, astigmatism) = (
-        _pupil(),
-        0.2 + 0.3 * torch.rand(3, generator=rng, device="cpu"),
-    )
+    ray = _pupil()
+    curvature, coma, astigmatism = 0.2 + 0.3 * torch.rand(3, generator=rng, device="cpu")
     spot = (
         ray * (0.4 + curvature * places.abs().square())
         + astigmatism / 2 * ray.conj() * places.square()
@@ -69,10 +67,8 @@ def varying_field(
         >>> kmtorch.simulate.varying_field("tilt", (64, 96), 7).shape
         (64, 96)
     """
-    trace, sides = (
-        _TRACES[choice("kind", kind, _TRACES)],
-        [whole("shape", side, 1) for side in shape],
-    )
+    trace = _TRACES[choice("kind", kind, _TRACES)]
+    sides = [whole("shape", side, 1) for side in shape]
     down, across = (
         (centres(side, max(2, round(CELLS * side / max(sides)))) - (side - 1) / 2).float()
         for side in sides

@@ -43,14 +43,10 @@ class PointSources(LastPass):
 
     def __call__(self, problem: Deconvolution) -> Tensor:
         frames, shape = problem.frames, canvas(problem)
-        blur, inside = (
-            problem.blur.on(shape),
-            (..., slice(frames.shape[-2]), slice(frames.shape[-1])),
-        )
-        wide, clipped = (
-            Convolution(blur.power[:, None].square(), shape),
-            frames > problem.stats.ceiling,
-        )
+        blur = problem.blur.on(shape)
+        inside = (..., slice(frames.shape[-2]), slice(frames.shape[-1]))
+        wide = Convolution(blur.power[:, None].square(), shape)
+        clipped = frames > problem.stats.ceiling
         cells = [side * 3 // 5 for side in sides_for(problem.kernel.detach())]
         median, factor = _median(frames, cells), self.significance * problem.smoothing
         excess, noise = frames - median, background.pixel_noise(frames.detach())

@@ -83,10 +83,8 @@ def mixture_of(stack: Stack, most: int) -> Tensor:
     cost = (clear > 1e-9).sum((1, 2)).clamp_min(3).to(clear.dtype).log()
 
     parameters, misfit = concentric(stack, most)
-    best, lowest = (
-        components.in_slots(parameters, most),
-        misfit + cost * (4 + 2 * parameters.shape[1]),
-    )
+    best = components.in_slots(parameters, most)
+    lowest = misfit + cost * (4 + 2 * parameters.shape[1])
     for count in sorted({min(FEW, most), most}):
         penalty = cost * 6 * count
         if (lowest < penalty).all():

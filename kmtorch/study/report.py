@@ -81,10 +81,8 @@ def _gallery(rows: DataFrame, axes: Sequence[str]) -> Gallery:
     keys = ["set", "method", *axes]
     groups, cases = list(grouped(rows, keys)), []
     for labels, group in groups[:GALLERY]:
-        ranked, run = (
-            list(group.sort_values("gain").itertuples()),
-            ", ".join(described(keys, labels)),
-        )
+        ranked = list(group.sort_values("gain").itertuples())
+        run = ", ".join(described(keys, labels))
         picks = {"least gain": ranked[0]}
         if len(ranked) > 1 and 2 * len(groups) <= GALLERY:
             picks = {"median gain": ranked[len(ranked) // 2]} | picks

@@ -109,10 +109,8 @@ def scores(
         "paper_psnr": metrics.paper_psnr(255 * restored, 255 * sharp),
     }
     table = torch.stack(list(columns.values()), 1).tolist()
-    records, true = (
-        [dict(zip(columns, row, strict=True)) for row in table],
-        [c.kernel for c in cases],
-    )
+    records = [dict(zip(columns, row, strict=True)) for row in table]
+    true = [c.kernel for c in cases]
 
     def enter(name: str, rows: list[int], values: Tensor) -> None:
         for row, value in zip(rows, values.tolist(), strict=True):

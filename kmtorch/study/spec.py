@@ -247,10 +247,8 @@ def parse(content: dict[str, Any], title: str, base: Path) -> Spec:
         for name in _table(key, content.get(key, {})):
             if name in METHOD_NAMES and name not in methods:
                 raise ValueError(f"[{key}.{name}] is for a method that methods does not list")
-    seeds, axes = (
-        _listed("seeds", content.get("seeds", 0)),
-        {m: _axes(content, m, methods) for m in methods},
-    )
+    seeds = _listed("seeds", content.get("seeds", 0))
+    axes = {m: _axes(content, m, methods) for m in methods}
     count = len(seeds) * sum(math.prod(map(len, grid.values())) for _, grid in axes.values())
     checks.within("the count of runs", count, limits.RUNS)
     return Spec(

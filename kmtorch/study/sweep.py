@@ -164,10 +164,8 @@ class Sweep:
         """Compute what is missing, give each new row to the `callback`, and write `results.csv`."""
         waiting, lacking, foreign, here = dict[Path, Case](), [], set(), context(self.local)
         for case in self.cases:
-            stale, twin = (
-                self._stale(case, record := stored(case.path), retry),
-                self.twins.get(case.path),
-            )
+            stale = self._stale(case, record := stored(case.path), retry)
+            twin = self.twins.get(case.path)
             origin = [(record or here).get(key) for key in ("kmtorch", "device")]
             usual = self.scheduler or origin == [here["kmtorch"], here["device"]]
             if stale is None or record is None:

@@ -73,11 +73,9 @@ def at(parameters: Tensor, places: Tensor) -> Gaussians:
     s = 1 + tilt_x * u + tilt_y * v + curvature * (u * u + v * v)
     x1, y1 = s * own.x1 - own.roll1 * v, s * own.y1 + own.roll1 * u
     x2, y2 = s * own.x2 - own.roll2 * v, s * own.y2 + own.roll2 * u
-    radial, tangential, floor = (
-        own.radial.square(),
-        own.tangential.square(),
-        components.VARIANCE_FLOOR,
-    )
+    radial = own.radial.square()
+    tangential = own.tangential.square()
+    floor = components.VARIANCE_FLOOR
     return Gaussians(
         own.log_weight.expand_as(x1),
         own.x + (s - 1) * x + zoom * u - roll * v,
@@ -103,10 +101,8 @@ def split(parameters: Tensor, count: int) -> Tensor:
         ].square().sum(-1)
         parameters = components.ranked(parameters, parameters[..., 0] + 0.5 * (extent + 0.05).log())
         own = Poses.of(parameters[:, :parents])
-        one, two = (
-            torch.stack([own.x1, own.y1, own.roll1]),
-            torch.stack([own.x2, own.y2, own.roll2]),
-        )
+        one = torch.stack([own.x1, own.y1, own.roll1])
+        two = torch.stack([own.x2, own.y2, own.roll2])
 
         def inner(a: Tensor, b: Tensor) -> Tensor:
             return a[0] * b[0] + a[1] * b[1] + MEAN_SQUARE * a[2] * b[2]
