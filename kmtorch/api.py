@@ -82,27 +82,23 @@ def deblur(
         ((3, 128, 128), (15, 15), 'ok')
     """
     chosen = configure(method, settings, guessed=initial is not None)
-    fits, blur = checks.flag("shared", shared), None
-    if inputs.is_list(images):
-        each = [inputs.taken(image, channel_axis) for image in images]
-        targets = [device_for(image, device) for image in images]
-        with watching(callback, progress, len(each), (slice(None), 0)) as watch:
-            if fits:
-                targets, batches = targets[:1] * len(each), in_batches(each, chosen, len(each))
-                blur, _ = find_shared(batches, chosen, targets[0], initial, watch)
-                initial = watch = None
-            results = _deblur_each(each, targets, chosen, initial, watch, blur)
-        left_out = _named(result.trace for result in results) if fits else None
-        return [replace(result, left_out=left_out) for result in results]
-    one, target = inputs.taken(images, channel_axis), device_for(images, device)
-    batch, back, batched, origin, encoded = one
-    with watching(callback, progress, len(batch), (slice(None) if batched else 0, 0)) as watch:
+    fits, listed, blur = checks.flag("shared", shared), inputs.is_list(images), None
+    given = images if listed else [images]
+    each = [inputs.taken(image, channel_axis) for image in given]
+    targets = [device_for(given[0] if fits else image, device) for image in given]
+    batch, back, batched, origin, encoded = each[0]
+    count, index = len(each) if listed else len(batch), slice(None) if listed or batched else 0
+    with watching(callback, progress, count, (index, 0)) as watch:
         if fits:
-            blur, _ = find_shared([(one, chosen)], chosen, target, initial, watch)
+            batches = in_batches(each, chosen, count) if listed else [(each[0], chosen)]
+            blur, _ = find_shared(batches, chosen, targets[0], initial, watch)
             initial = watch = None
-        result = run_blind(
-            batch[:, None], with_tones(chosen, encoded), target, initial, watch, blur
-        )
+        if listed:
+            results = _deblur_each(each, targets, chosen, initial, watch, blur)
+            left_out = _named(result.trace for result in results) if fits else None
+            return [replace(result, left_out=left_out) for result in results]
+        own = with_tones(chosen, encoded)
+        result = run_blind(batch[:, None], own, targets[0], initial, watch, blur)
     image, result = back(result.image), result._of_single_frames()
     result = replace(result, left_out=_named(result.trace) if fits else None)
     return replace(result if batched else result[0], image=image, _origin=origin)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from kmtorch.kernels.gaussians import Gaussians, Polynomials
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.ops.quadratic import Quadratic
 
 VARIANCE_FLOOR = 0.2  # px²: no component can fall between pixels. Stored parameters depend on it
@@ -31,8 +31,8 @@ def unpack(parameters: Tensor) -> Gaussians:
     return Gaussians(*_gaussian(1.0, *parameters.unbind(-1)))
 
 
-def densities(parameters: Tensor) -> Polynomials:
-    return Polynomials(_MOMENTS(functional.pad(parameters, (1, 0), value=1.0)))
+def densities(parameters: Tensor) -> Densities:
+    return Densities(_MOMENTS(functional.pad(parameters, (1, 0), value=1.0)))
 
 
 def pack(gaussians: Gaussians) -> Tensor:

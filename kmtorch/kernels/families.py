@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels.family import Family
-from kmtorch.kernels.gaussians import Gaussians, Upright
+from kmtorch.kernels.gaussians import Gaussians
 
 LEAST_VARIANCE = 0.01  # px², since components may vanish. Stored parameters depend on it
 
 
-def _upright(widths: Tensor, centres: Tensor | None = None) -> Upright:
-    variances = (widths * widths).clamp_min(LEAST_VARIANCE)
-    return Upright(variances, torch.zeros_like(widths) if centres is None else centres)
+def _upright(widths: Tensor, centres: Tensor | None = None) -> Gaussians:
+    """Return Gaussians of unit peak, from their widths and centres (..., 2) along the axes."""
+    xx, yy = (widths * widths).clamp_min(LEAST_VARIANCE).unbind(-1)
+    zero = torch.zeros_like(xx)
+    x, y = (zero, zero) if centres is None else centres.unbind(-1)
+    return Gaussians(0.5 * (xx * yy).log(), x, y, xx, zero, yy)
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,8 @@ class Scale(Family):
 
     roles: ClassVar[dict[str, str]] = {"sigma_x": "width_x", "sigma_y": "width_y"}
 
-    def densities(self, parameters: Tensor) -> Upright:
-        return _upright(parameters)
-
     def gaussians(self, parameters: Tensor) -> Gaussians:
-        return self.densities(parameters).gaussians
+        return _upright(parameters)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Simple(Scale):
 
     roles: ClassVar[dict[str, str]] = {"sigma": "width_x"}
 
-    def densities(self, parameters: Tensor) -> Upright:
+    def gaussians(self, parameters: Tensor) -> Gaussians:
         return _upright(parameters.expand(*parameters.shape[:-1], 2))
 
 
@@ -50,7 +50,7 @@ class Centred(Scale):
     def name(self) -> str:
         return "center"
 
-    def densities(self, parameters: Tensor) -> Upright:
+    def gaussians(self, parameters: Tensor) -> Gaussians:
         return _upright(*parameters.chunk(2, -1))
 
 
@@ -66,7 +66,7 @@ class Rotated(Family):
 
     def gaussians(self, parameters: Tensor) -> Gaussians:
         widths, centres, theta = parameters.split([2, 2, 1], -1)
-        log_mass, x, y, u, _, v = _upright(widths, centres).gaussians
+        log_mass, x, y, u, _, v = _upright(widths, centres)
         cos, sin = theta[..., 0].cos(), theta[..., 0].sin()
         xx, yy = cos * cos * u + sin * sin * v, sin * sin * u + cos * cos * v
         return Gaussians(

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from kmtorch.kernels.gaussians import Densities, Gaussians, Polynomials
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.kernels.penalties import Regulariser
 
 LENGTHS = ("width_x", "width_y", "shear", "x", "y")
@@ -107,7 +107,7 @@ class Family(ABC):
         return self._columns(base, log_weight=base, angle=base, **lengths)
 
     def densities(self, parameters: Tensor) -> Densities:
-        return Polynomials.of(self.gaussians(parameters))
+        return Densities.of(self.gaussians(parameters))
 
     def pixels(self, densities: Densities, grid: Tensor) -> Tensor:
         """The kernel (R, h²) that a fit sees."""

@@ -1,7 +1,6 @@
 """Gaussians, and their pixels. x points right and y up, as in the paper."""
 
 import math
-from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import torch
@@ -55,34 +54,8 @@ def _numerators(*moments: Any) -> list[Any]:
 _NUMERATORS = Quadratic(10, _numerators)
 
 
-class Densities(ABC):
-    """Gaussians (R, N) in the form that is drawn. A fit's time is that of dispatching its operations."""
-
-    @property
-    @abstractmethod
-    def gaussians(self) -> Gaussians: ...
-
-    @abstractmethod
-    def exponents(self, grid: Tensor) -> Tensor:
-        """Every component's logarithm at the pixels of `grid`, (R, N, ...)."""
-
-    @property
-    def elongation(self) -> Tensor:
-        """tr²Σ / det Σ, which is 4 for a circle."""
-        _, _, _, xx, xy, yy = self.gaussians
-        return (xx + yy).square() / (xx * yy - xy * xy)
-
-    def draw(self, grid: Tensor) -> Tensor:
-        """The sum of the components, (R, size²), not normalised."""
-        logs = self.exponents(grid)
-        if torch.compiler.is_compiling():
-            return logs.clamp_min(LOWEST_EXPONENT).exp().sum(1).flatten(1)
-        logs.detach().clamp_min_(LOWEST_EXPONENT)  # unrecorded: the gradient there is negligible
-        return logs.exp_().sum(1).flatten(1)
-
-
-class Polynomials(Densities):
-    """Any Gaussians: each is the exponential of a polynomial in x and y.
+class Densities:
+    """Gaussians (R, N) are drawn as exponentials of polynomials in x and y, in few operations.
 
     Their `moments` (R, N, 10) are the entries of `Gaussians`, then x², xy, y² and 1.
     """
@@ -93,11 +66,10 @@ class Polynomials(Densities):
         self._terms, self._determinant, self._level, self._squared_trace = parts
 
     @classmethod
-    def of(cls, gaussians: Gaussians) -> "Polynomials":
+    def of(cls, gaussians: Gaussians) -> "Densities":
         x, y = gaussians.x, gaussians.y
-        return cls(
-            torch.stack([*gaussians, x * x, x * y, y * y, torch.ones_like(x)], -1), gaussians
-        )
+        moments = torch.stack([*gaussians, x * x, x * y, y * y, torch.ones_like(x)], -1)
+        return cls(moments, gaussians)
 
     @property
     def gaussians(self) -> Gaussians:
@@ -105,37 +77,21 @@ class Polynomials(Densities):
 
     @property
     def elongation(self) -> Tensor:
+        """The elongation is tr²Σ / det Σ, which is 4 for a circle."""
         return (self._squared_trace / self._determinant).squeeze(-1)
 
     def exponents(self, grid: Tensor) -> Tensor:
-        """(R, N, size²), by one matrix product."""
+        """Return every component's logarithm (R, N, size²) at the pixels of `grid`."""
         level = torch.add(self._level, self._determinant.log(), alpha=-0.5)
         return ops.matmul(self._terms / self._determinant + functional.pad(level, (0, 5)), grid)
 
-
-@ops.table
-def _axes(size: int, like: Tensor) -> Tensor:
-    """x of every column, and y of every row: (2, size)."""
-    axis = torch.arange(size, device=like.device, dtype=like.dtype) - size // 2
-    return torch.stack([axis, -axis])
-
-
-class Upright(Densities):
-    """Gaussians of unit peak along the axes, from their variances and centres (..., N, 2) in x and y."""
-
-    def __init__(self, variances: Tensor, centres: Tensor) -> None:
-        self._variances, self._centres = variances, centres
-
-    @property
-    def gaussians(self) -> Gaussians:
-        (xx, yy), (x, y) = self._variances.unbind(-1), self._centres.unbind(-1)
-        return Gaussians(0.5 * (xx * yy).log(), x, y, xx, torch.zeros_like(xx), yy)
-
-    def exponents(self, grid: Tensor) -> Tensor:
-        """(R, N, size, size), as a column plus a row."""
-        gaps = _axes(math.isqrt(grid.shape[1]), grid) - self._centres[..., None]
-        across, up = (gaps * gaps * (-0.5 / self._variances)[..., None]).unbind(-2)
-        return up[..., None] + across[..., None, :]
+    def draw(self, grid: Tensor) -> Tensor:
+        """Return the sum (R, size²) of the components, which is not normalised."""
+        logs = self.exponents(grid)
+        if torch.compiler.is_compiling():
+            return logs.clamp_min(LOWEST_EXPONENT).exp().sum(1)
+        logs.detach().clamp_min_(LOWEST_EXPONENT)  # unrecorded: the gradient there is negligible
+        return logs.exp_().sum(1)
 
 
 def to_kernel(gaussians: Gaussians, size: int) -> Tensor:

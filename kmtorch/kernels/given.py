@@ -41,15 +41,7 @@ def first_guess(initial: Any, count: int, size: int, like: Tensor) -> Tensor | M
     """`count` kernels or mixtures, with the device and dtype of `like`, that fit a grid of `size`."""
     guess: Tensor | Mixture
     if isinstance(initial, Mixture):
-        lead = initial.halo.ndim
-        tensors = {n: t for n, t in vars(initial).items() if isinstance(t, Tensor)}
-        moved: dict[str, Any] = {
-            n: t.detach()
-            .reshape(-1, *t.shape[lead:])
-            .to(like if t.is_floating_point() else like.device)
-            for n, t in tensors.items()
-        }
-        guess = replace(initial, **moved)
+        guess = initial._mapped(Tensor.detach)._flat_like(like)
         pixels = replace(guess, halo=0 * guess.halo).render()
     else:
         guess = pixels = unit_kernels(initial, "initial").to(like).clamp_min(0)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels import components
-from kmtorch.kernels.gaussians import Gaussians, Polynomials, monomials
+from kmtorch.kernels.gaussians import Densities, Gaussians, monomials
 from kmtorch.kernels.hartley import Hartley
 from kmtorch.kernels.misfit import Misfit
 from kmtorch.kernels.model import Energy
@@ -32,7 +32,7 @@ def clusters(target: Tensor, count: int) -> Gaussians:
         parameters = components.split(parameters, min(count, present + (present + 1) // 2))
         found = components.unpack(parameters)
         for _ in range(CLUSTER_STEPS[target.shape[-1] > 31]):
-            found = _refitted(Polynomials.of(found).exponents(grid).softmax(1) * light, grid)
+            found = _refitted(Densities.of(found).exponents(grid).softmax(1) * light, grid)
         parameters = components.pack(found)
     return components.unpack(parameters)
 

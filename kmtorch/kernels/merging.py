@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from kmtorch.kernels.components import UNUSED, pack, ranked, unpack
-from kmtorch.kernels.gaussians import Gaussians, Polynomials
+from kmtorch.kernels.gaussians import Densities, Gaussians
 from kmtorch.ops import dot
 
 
@@ -68,10 +68,10 @@ def merge(parameters: Tensor, grid: Tensor, tolerance: Tensor | float) -> Tensor
 
         def drawn(states: Tensor, slots: Tensor) -> Tensor:
             chosen = states.take_along_dim(slots[None], 3).flatten(1, 2)
-            return Polynomials.of(_gaussians(chosen)).draw(grid).unflatten(0, (-1, steps))
+            return Densities.of(_gaussians(chosen)).draw(grid).unflatten(0, (-1, steps))
 
         change = drawn(sums[:, :, 1:], pairs[..., :1]) - drawn(sums[:, :, :-1], pairs)
-        change, original = change.cumsum(1), Polynomials.of(unpack(parameters)).draw(grid)
+        change, original = change.cumsum(1), Densities.of(unpack(parameters)).draw(grid)
         within = dot(change, change)[..., 0] < tolerance**2 * dot(original, original)
         numbers = torch.arange(1, steps + 1, device=grid.device)
         last = (numbers * (within & (pairs[..., 1] > 0))).amax(1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -104,7 +105,7 @@ class Mixture:
         return figures.modulation(_with_halo(self), size)
 
     def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Mixture:
-        return replace(self, **{n: getattr(self, n)[index] for n in (*_TENSORS, "kernel_size")})
+        return self._mapped(lambda part: part[index])
 
     def render(self, size: int | None = None) -> Tensor:
         """The unit-sum kernel (..., size, size). A larger `size` takes in more of the halo."""
@@ -145,17 +146,22 @@ class Mixture:
         each = torch.stack(figures.half_maximum(_with_halo(self)), -1).reshape(-1, 3).tolist()
         return figures.typical(figures.Figures(*one) for one in each if one[0] > IMPULSE_WIDTH)
 
+    def _mapped(self, change: Callable[..., Tensor], *others: Mixture) -> Mixture:
+        """Return it with `change` applied to each of its tensors, beside those of the `others`."""
+        each = {n: [getattr(one, n) for one in (self, *others)] for n in (*_TENSORS, "kernel_size")}
+        return Mixture(**{n: change(*parts) for n, parts in each.items()}, family=self.family)
+
     def _shaped(self, *lead: int) -> Mixture:
-        """With these leading dimensions."""
-        parts: dict[str, Any] = {name: getattr(self, name) for name in (*_TENSORS, "kernel_size")}
-        depth = self.halo.ndim
-        return replace(self, **{n: t.reshape((*lead, *t.shape[depth:])) for n, t in parts.items()})
+        """Return it with these leading dimensions."""
+        return self._mapped(lambda part: part.reshape((*lead, *part.shape[self.halo.ndim :])))
 
     def _to(self, device: torch.device) -> Mixture:
-        parts: dict[str, Any] = {
-            n: moved(getattr(self, n), device) for n in (*_TENSORS, "kernel_size")
-        }
-        return replace(self, **parts)
+        return self._mapped(lambda part: moved(part, device))
+
+    def _flat_like(self, like: Tensor) -> Mixture:
+        """Return it with one leading dimension, and the device and dtype of `like`."""
+        flat = self._shaped(self.halo.numel())
+        return flat._mapped(lambda x: x.to(like if x.is_floating_point() else like.device))
 
     def _content(self) -> dict[str, Any]:
         content = {"format": FORMAT, "version": VERSION, "family": self.family}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kmtorch import ops
 from kmtorch.kernels.components import UNUSED, VARIANCE_FLOOR
-from kmtorch.kernels.gaussians import Gaussians, Polynomials, monomials
+from kmtorch.kernels.gaussians import Densities, Gaussians, monomials
 
 SUBPIXELS = 3  # along a pixel's side, by which a disc's edge is drawn
 WIDTHS = 6  # that a spot's components choose from
@@ -67,7 +67,7 @@ def spot(kernels: Tensor, count: int) -> Gaussians:
     least = 2 * VARIANCE_FLOOR
     scale = least * max((size / 7) ** 2 / least, 4) ** steps / (xx * yy - xy * xy).sqrt()
     zero, shapes = torch.zeros_like(scale), (scale * xx, scale * xy, scale * yy)
-    basis = Polynomials.of(Gaussians(zero, x + zero, y + zero, *shapes)).exponents(grid)
+    basis = Densities.of(Gaussians(zero, x + zero, y + zero, *shapes)).exponents(grid)
     basis = basis.clamp_min(-30).exp()
     norms = basis.norm(dim=2)
     basis, chosen = basis / norms[..., None], _subsets(min(count, WIDTHS // 2), flat)

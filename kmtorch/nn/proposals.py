@@ -17,13 +17,7 @@ def proposed(initial: Any, method: Method, frames: Tensor) -> Tensor | Mixture:
     count, size = len(frames), method.support.size
     family = method.kernel.family if isinstance(method.kernel, MixtureKernel) else Full()
     if isinstance(initial, Mixture):
-        flat = initial._shaped(initial.halo.numel())
-        parts = {
-            n: t.to(frames if t.is_floating_point() else frames.device)
-            for n, t in vars(flat).items()
-            if isinstance(t, Tensor)
-        }
-        return Mixture(**{n: _for_each(t, count) for n, t in parts.items()}, family=flat.family)
+        return initial._flat_like(frames)._mapped(lambda part: _for_each(part, count))
     if not isinstance(initial, Tensor) or not initial.is_floating_point():
         raise TypeError(
             f"initial must be a float tensor or a Mixture, got {type(initial).__name__}"

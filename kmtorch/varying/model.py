@@ -8,7 +8,7 @@ from torch import Tensor
 from kmtorch.kernels import components
 from kmtorch.kernels.family import Start
 from kmtorch.kernels.full import Full
-from kmtorch.kernels.gaussians import Gaussians, Polynomials, monomials
+from kmtorch.kernels.gaussians import Densities, Gaussians, monomials
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.mixture_model import MixtureKernel
 from kmtorch.kernels.model import Energy, Kernel, KernelModel
@@ -50,7 +50,7 @@ class FieldKernel(KernelModel):
         return poses.uniform(components.unpack(full))
 
     def pixels(self, kernel: Kernel) -> Tensor:
-        densities = Polynomials.of(self.gaussians(self.own(kernel.state)))
+        densities = Densities.of(self.gaussians(self.own(kernel.state)))
         flat = densities.draw(monomials(kernel.size, kernel.state))
         return (flat / flat.sum(-1, keepdim=True)).view(-1, kernel.size, kernel.size)
 
@@ -67,7 +67,7 @@ class FieldKernel(KernelModel):
 
         def joint(step: Tensor) -> Tensor:
             rows = objective.at(
-                Polynomials.of(self.gaussians(start + sizes * step.reshape_as(start)))
+                Densities.of(self.gaussians(start + sizes * step.reshape_as(start)))
             )
             anchor = ANCHOR * self.plain.proximal * (step * step).sum(1)
             return (rows.view_as(weights) * weights).sum(1) + anchor

@@ -1,7 +1,6 @@
 """A field as one more candidate. It is fitted on patches, and so cannot share the kernels' batch."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -70,15 +69,12 @@ def with_fields(
         return own.where(wins.view(-1, *[1] * (own.ndim - 1)), other)
 
     assert uniform.mixture is not None
-    tensors = {name: part for name, part in vars(central).items() if isinstance(part, Tensor)}
-    mixture = {name: chosen(part, getattr(uniform.mixture, name)) for name, part in tensors.items()}
+    alike = history.shape == uniform.history.shape
     return uniform.with_rival("field", uniform.first, kernel[:, 0], lead)._replace(
         blur=uniform.blur._replace(fields=fields, varying=wins),
         kernel=chosen(kernel, uniform.kernel),
-        mixture=replace(central, **mixture),  # type: ignore[arg-type]
+        mixture=central._mapped(chosen, uniform.mixture),
         evidence=Evidence(*map(chosen, evidence, uniform.evidence)),
         failed=uniform.failed & ~wins,
-        history=chosen(history, uniform.history)
-        if history.shape == uniform.history.shape
-        else history,
+        history=chosen(history, uniform.history) if alike else history,
     )
