@@ -107,7 +107,7 @@ def _mse(a: Tensor, b: Tensor) -> Tensor:
 
 
 def rmse(restored: Tensor, sharp: Tensor, *, aligned: bool = False) -> Tensor:
-    """The root mean squared error, on the images' own scale.
+    """Return the root mean squared error, on the images' own scale.
 
     Args:
         restored: (H, W), (C, H, W) or (B, C, H, W).
@@ -128,7 +128,7 @@ def rmse(restored: Tensor, sharp: Tensor, *, aligned: bool = False) -> Tensor:
 
 
 def psnr(restored: Tensor, sharp: Tensor, *, aligned: bool = False, peak: float = 1.0) -> Tensor:
-    """The peak signal-to-noise ratio in dB, which is 20 log10(peak / RMSE).
+    """Return the peak signal-to-noise ratio in dB, which is 20 log10(peak / RMSE).
 
     Args:
         restored: (H, W), (C, H, W) or (B, C, H, W).
@@ -150,7 +150,7 @@ def psnr(restored: Tensor, sharp: Tensor, *, aligned: bool = False, peak: float 
 
 
 def paper_psnr(restored: Tensor, sharp: Tensor) -> Tensor:
-    """The formula that Biyouki and Hwangbo print: the restored image's range over the MSE.
+    """Return the restored image's range over the MSE, which Biyouki and Hwangbo print as PSNR.
 
     It has no logarithm, depends on the intensity scale, and does not give the paper's tables.
 
@@ -176,7 +176,7 @@ def paper_psnr(restored: Tensor, sharp: Tensor) -> Tensor:
 
 
 def ssim(restored: Tensor, sharp: Tensor, *, aligned: bool = False, peak: float = 1.0) -> Tensor:
-    """The structural similarity index, with uniform 7×7 windows as in scikit-image.
+    """Return the structural similarity index, with uniform 7×7 windows as in scikit-image.
 
     Args:
         restored: (H, W), (C, H, W) or (B, C, H, W).
@@ -210,7 +210,7 @@ def ssim(restored: Tensor, sharp: Tensor, *, aligned: bool = False, peak: float 
 
 
 def kernel_similarity(kernel: Tensor, true_kernel: Tensor) -> Tensor:
-    """The largest normalised cross-correlation of two kernels, over all shifts.
+    """Return the largest normalised cross-correlation of two kernels, over all shifts.
 
     Args:
         kernel: (..., h, w).
@@ -233,7 +233,7 @@ def kernel_similarity(kernel: Tensor, true_kernel: Tensor) -> Tensor:
 
 
 def error_ratio(blurred: Tensor, sharp: Tensor, kernel: Tensor, true_kernel: Tensor) -> Tensor:
-    """Levin et al.'s measure of a kernel: the error of deconvolving with it, over the true one's.
+    """Return the error of deconvolving with a kernel over that with the true one, as Levin et al. do.
 
     Both errors are squared, and are taken at the best shift.
 

@@ -71,7 +71,7 @@ def _polar(details: Tensor) -> Tensor:
 
 
 class Reference:
-    """Images are (n, 1, H, W), band-passed."""
+    """A reference finds the poses of band-passed frames (n, 1, H, W) against its own."""
 
     def __init__(self, detail: Tensor) -> None:
         self.detail, self.shape = detail, ops.canvas(detail, *detail.shape[-2:])

@@ -18,7 +18,7 @@ def _show_warning(message: Warning | str, *where: object, **more: object) -> Non
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status: 0 all done, 1 some input failed, 2 wrong usage, 130 interrupted."""
+    """Run a command, and return 0, or 1 for a failure, 2 for wrong usage, 130 if interrupted."""
     if isinstance(sys.stdout, TextIOWrapper):  # names and λ must not crash an ASCII terminal
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -27,7 +27,7 @@ class UsageError(ValueError):
 
 
 def as_flags(message: str) -> str:
-    """A message from the library, with its settings spelt as this program takes them."""
+    """Return a message of the library with its settings spelt as this program's flags."""
     message = message.replace("turn keep_sharp off", "use --no-keep-sharp")
     message = message.replace("turn varying on", "use --varying")
     message = message.replace("turn per_channel on", "use --per-channel")
@@ -51,7 +51,7 @@ def constant(text: str) -> Any:
 
 
 def _dotted(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    """The words without the flags --part.constant, and those flags' values."""
+    """Return the words without the flags --part.constant, and those flags' values."""
     rest, found, stream = [], {}, iter(words)
     for word in stream:
         if word == "--":
@@ -67,7 +67,7 @@ def _dotted(words: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
 
 
 def _check_spelling(words: Sequence[str], commands: dict[str, flags.Parser]) -> None:
-    """Before argparse, which would complain first of the flag that the typo left missing."""
+    """Refuse a misspelt flag. argparse would name the flag that the typo left missing instead."""
     if not words or words[0].startswith("-"):
         return
     if words[0] not in commands:

@@ -14,7 +14,7 @@ from kmtorch.config.configure import configure
 
 
 def _printable(text: str) -> str:
-    """File names may hold control characters, or bytes that are not text."""
+    """Escape the control characters and stray bytes that a file's name may hold."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

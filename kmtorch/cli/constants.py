@@ -8,7 +8,7 @@ from kmtorch.config.constants import OFF
 
 
 def _spelt(value: object) -> str:
-    """As a flag takes it."""
+    """Return the value as a flag takes it."""
     if isinstance(value, tuple):
         return ",".join(map(str, value))
     return OFF if value is None else str(value).lower() if isinstance(value, bool) else str(value)

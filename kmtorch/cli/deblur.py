@@ -199,7 +199,7 @@ class Command:
         return [Restored(part, [next(each) for _ in part], remarks) for part in parts]
 
     def attempt(self, items: Sequence[Item]) -> list[tuple[Item, Restored]]:
-        """If a batch fails, each image is tried alone, so that only the guilty one is lost."""
+        """Restore a batch. If it fails, try each image alone, so that only the guilty one is lost."""
         try:
             start, restored = time.perf_counter(), self.restore(items)
         except (ValueError, RuntimeError, MemoryError) as error:
@@ -214,7 +214,7 @@ class Command:
         return [done for item in items for done in self.attempt([item])]
 
     def paired(self, batches: Iterator[list[Item]]) -> Iterator[tuple[list[Item], ...]]:
-        """Small batches in twos on a CPU: much of a kernel fit cannot use a second thread."""
+        """Yield small batches in twos on a CPU, where much of a fit cannot use a second thread."""
         held: tuple[list[Item], ...] = ()
         for items in batches:
             small = sum(item.picture.pixels.numel() for item in items) <= CPU_VALUES

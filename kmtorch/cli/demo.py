@@ -23,7 +23,7 @@ FRAMES = 8
 
 
 def _examples() -> Iterator[tuple[str, str, Tensor, Tensor]]:
-    """A file's name, a title, the scene, and a kernel for each frame."""
+    """Yield each example's file name, title and scene, and a kernel for each of its frames."""
     air, shake = simulate.turbulence_kernels(FRAMES, 10), simulate.shake_kernels(1, 19, seed=3)
     yield (
         "demo",
@@ -36,7 +36,7 @@ def _examples() -> Iterator[tuple[str, str, Tensor, Tensor]]:
 
 
 def _picture(title: str, images: dict[str, Tensor], true: Tensor, found: Mixture) -> Tensor:
-    """The labelled images, and beside them the true kernel above the one that was found."""
+    """Draw the labelled images, and beside them the true kernel above the one that was found."""
     figure = Figure(figsize=(10.4, 4.5), dpi=90, layout="constrained")
     figure.suptitle(title)
     before, after = images

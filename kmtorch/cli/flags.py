@@ -41,7 +41,7 @@ def literal(text: str) -> Any:
 
 
 def _completed(action: argparse.Action, *words: str) -> None:
-    """Offered by the shell, and checked later, where a wrong one gets the nearest name."""
+    """Let the shell offer these words. They are checked later, with a hint for a wrong one."""
     action.offered = words  # type: ignore[attr-defined]
 
 
@@ -262,7 +262,7 @@ CONFIGURABLE = ("deblur", "calibrate", "evaluate", "benchmark", "constants")
 
 
 def build(full: bool) -> tuple[Parser, dict[str, Parser]]:
-    """The program's parser, and each command's. With `full`, their help hides nothing."""
+    """Return the program's parser and each command's. With `full`, their help hides nothing."""
     parser = Parser(prog="kmtorch", description="Blind image deblurring.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"kmtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

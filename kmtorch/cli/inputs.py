@@ -36,7 +36,7 @@ class Item(NamedTuple):
 
 
 def _are_frames(picture: io.Picture) -> bool:
-    """Whether a FITS cube's three planes, which it does not name, look like a burst."""
+    """Tell whether the three unnamed planes of a FITS cube look like a burst."""
     if fits.ASSUMED_COLOUR not in picture._remarks or len(picture.pixels) > 1:
         return False
     means = picture.pixels.nanmean((0, 2, 3))
@@ -116,7 +116,7 @@ class Inputs:
         return self.arguments.batch_size or self.rooms[values]
 
     def batches(self, places: Places) -> Iterator[list[Item]]:
-        """Images of one shape together, with a bounded amount waiting."""
+        """Yield batches of images that are alike, with only a bounded number left waiting."""
         waiting: dict[Any, list[Item]] = {}
 
         def load(items: Sequence[Item]) -> float:
@@ -135,7 +135,7 @@ class Inputs:
         yield from waiting.values()
 
     def bursts(self, places: Places) -> Iterator[list[Item]]:
-        """A file with frames is a burst of its own; all others together are one more."""
+        """Yield each file with frames as a burst, and then all other files together as one more."""
         singles: list[Item] = []
         for item in self._read(self.jobs):
             (groups, _), source = axes.bursts(item.picture.axes), item.job.source

@@ -27,7 +27,7 @@ class Job(NamedTuple):
 
 
 def identity(path: Path) -> tuple[int, int] | None:
-    """The same for every name and link of one file."""
+    """Return a key that is the same for every name and link of one file, or None if it is absent."""
     try:
         status = path.stat()
     except OSError:
@@ -47,7 +47,7 @@ def _is_side_file(name: str) -> bool:
 
 
 def _expanded(inputs: Sequence[Path], faults: list[tuple[Path, str]]) -> Iterator[Path]:
-    """Wildcards, which Windows leaves to the program."""
+    """Yield the inputs with their wildcards expanded, which Windows leaves to the program."""
     for given in inputs:
         if os.path.lexists(given) or not re.search(r"[*?[]", str(given)):
             yield given
@@ -58,10 +58,7 @@ def _expanded(inputs: Sequence[Path], faults: list[tuple[Path, str]]) -> Iterato
 
 
 def _walk(folder: Path, output: Path | None, faults: list[tuple[Path, str]]) -> Iterator[Path]:
-    seen = {
-        identity(output or folder),
-        identity(folder),
-    }  # earlier results are no inputs; links may loop
+    seen = {identity(output or folder), identity(folder)}  # results are no inputs; links may loop
 
     def unreadable(error: OSError) -> None:
         faults.append((Path(error.filename), f"cannot read it: {error.strerror}"))
@@ -78,7 +75,7 @@ def _walk(folder: Path, output: Path | None, faults: list[tuple[Path, str]]) -> 
 
 
 def _sources(files: list[Path], frames: bool, found: Found) -> list[Path]:
-    """A folder's images. Beside those, arrays are more likely kernels, and videos previews."""
+    """Return a folder's images. Beside those, arrays are more likely kernels, and videos previews."""
     arrays = [path for path in files if format_of(path) == "NPY"]
     images = [path for path in files if format_of(path) not in (None, "NPY")]
     recordings = [path for path in files if recording_format(path)]
@@ -120,7 +117,7 @@ def _earlier_results(files: dict[Path, bool], output: Path | None) -> set[Path]:
 def find_jobs(
     inputs: Sequence[Path], output: Path | None, suffix: str | None, frames: bool = False
 ) -> Found:
-    """A result takes its input's name; where two would clash, the later gets _2, _3, …
+    """List the inputs, each with the name of its result. Where two clash, the later is numbered.
 
     Without an `output` it goes beside its input. For a named file, that is under a name still free.
     """

@@ -82,7 +82,7 @@ class Ledger:
                 )
 
     def fail(self, source: Path, fault: str | BaseException) -> None:
-        """A `FileError` names its own file, which need not be `source`."""
+        """Record that an input failed. A `FileError` names its own file, which may be another."""
         text = fault if isinstance(fault, str) else as_flags(cause(fault))
         line = str(fault) if isinstance(fault, FileError) else f"{source}: {text}"
         console.say(line)
@@ -107,7 +107,7 @@ class Ledger:
         seconds: float,
         remarks: Sequence[str],
     ) -> None:
-        """`results` and `psfs` have an entry for each page. Under a known kernel there is no result."""
+        """Record a finished input, by each page's result and PSF. A known kernel gives no result."""
         for remark in remarks:
             self.remark(remark)
         for page, result in enumerate(results):

@@ -32,7 +32,7 @@ class Restored(NamedTuple):
 
 
 def left_out(source: Path, names: Sequence[object], causes: Mapping[int, str]) -> Iterator[str]:
-    """A line for each bad file of a burst, or for each run of bad frames in one file."""
+    """Yield a line for each bad file of a burst, or for each run of bad frames in one file."""
     if names:
         yield from (f"{names[index]}: left out: {cause}" for index, cause in causes.items())
         return
@@ -84,7 +84,7 @@ def save(
     places: Places,
     psfs: Sequence[Figures | None],
 ) -> list[str]:
-    """Returns the writer's remarks."""
+    """Write a result and its side files, and return the writer's remarks."""
     # The result comes last: a continued run takes it as the sign that all is done.
     _side_files(job, picture, restored, arguments, places)
     how = "a known kernel" if arguments.kernel else f"method {arguments.method}"

@@ -22,7 +22,7 @@ class Places:
     def __init__(
         self, jobs: Sequence[Job], protected: Collection[object], ledger: Ledger, overwrite: bool
     ) -> None:
-        """`protected` holds the identities of the run's inputs."""
+        """Take the run's jobs, and as `protected` the identities of its inputs."""
         self.protected, self.ledger, self.overwrite = protected, ledger, overwrite
         self.planned = {_key(job.target) for job in jobs}
         self.claimed: set[str] = set()

@@ -47,7 +47,7 @@ def run_sweep(job: Sweep, retry: bool) -> list[Record]:
 
 
 def exit_status(rows: list[Record]) -> int:
-    """Names the failures."""
+    """Name the failed cases, and return 1 if there are any."""
     failed = [row for row in rows if "error" in row]
     for line in dict.fromkeys(f"{row['name']}: {row['error']}" for row in failed):
         console.say(line)

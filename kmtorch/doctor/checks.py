@@ -59,7 +59,7 @@ class _Captured(torch.nn.Module):
 
 @contextmanager
 def _as_in_training() -> Iterator[None]:
-    """TF32 and deterministic algorithms, as training scripts set them."""
+    """Turn on TF32 and deterministic algorithms, as training scripts do."""
     precision = torch.get_float32_matmul_precision()
     strict = torch.are_deterministic_algorithms_enabled()
     torch.set_float32_matmul_precision("high")

@@ -18,9 +18,7 @@ from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
 
 FITS = 5
-RELATED = (
-    0.55  # the least correlation of a channel's edges with the others'; chance gives up to 0.4
-)
+RELATED = 0.55  # the least correlation of two channels' edges; chance gives up to 0.4
 # It is added to their score, which hardly sees a small change of a smooth kernel's width.
 FAVOUR = 0.15
 

@@ -27,7 +27,7 @@ class Scale(NamedTuple):
 
     @property
     def fineness(self) -> float:
-        """From 0 on the coarsest level to 1 on the finest."""
+        """The fineness runs from 0 on the coarsest level to 1 on the finest."""
         return self.number / (self.levels - 1) if self.levels > 1 else 1.0
 
     @property

@@ -75,7 +75,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class SingleScale(Schedule):
-    """The image as it is, from a wide first kernel."""
+    """The loop runs on the image as it is, from a wide first kernel."""
 
     sigma: Positive = 4.5  # px, on a grid of 31 or more
 

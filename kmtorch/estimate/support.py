@@ -18,7 +18,7 @@ USABLE = 0.8  # of a grid's side: a trail that fills more is seldom found on it
 
 @dataclass(frozen=True)
 class Support:
-    """One size for every image."""
+    """Every image gets a grid of one size."""
 
     size: Odd = 31  # the paper's h
     room: Share | None = 0.21  # of the image's side: the largest grid that a kernel is fitted on

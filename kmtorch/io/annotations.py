@@ -30,7 +30,7 @@ _XMP_PAIRS = {
 
 
 def fresh_exif(exif: bytes, turned: bool) -> bytes:
-    """Upright, and without its thumbnail. `turned` swaps the axes.
+    """Return the EXIF upright and without its thumbnail. `turned` swaps its axes.
 
     Edited in place, since a maker's notes hold offsets that a rewrite would break.
     """
@@ -105,7 +105,7 @@ def _resources(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def photoshop_resources(data: bytes) -> dict[int, bytes]:
-    """By their codes, without thumbnails. IPTC is one of them."""
+    """Return Photoshop's resources by their codes, without thumbnails. IPTC is one of them."""
     found = _resources(data.replace(_PHOTOSHOP_MARK, b""))
     return {code: body for code, body in found if code not in _PHOTOSHOP_THUMBNAILS}
 
@@ -118,7 +118,7 @@ def photoshop_block(resources: dict[int, bytes]) -> bytes:
 
 
 def photoshop_segments(resources: dict[int, bytes]) -> bytes:
-    """As a JPEG's APP13."""
+    """Return Photoshop's resources as a JPEG's APP13 segments."""
     block, room = photoshop_block(resources), 65000
     parts = (_PHOTOSHOP_MARK + block[at : at + room] for at in range(0, len(block), room))
     return b"".join(b"\xff\xed" + struct.pack(">H", len(part) + 2) + part for part in parts)

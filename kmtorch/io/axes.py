@@ -27,7 +27,7 @@ def checked(letters: object) -> str:
 
 
 def distinct(letters: Iterable[str | None]) -> str:
-    """With a free letter for each one that is None or repeated."""
+    """Join the letters, with a free one in place of each that is None or repeated."""
     found, free = "", iter(UNNAMED + "ABDEFGH")
     for letter in letters:
         while letter is None or letter in found:
@@ -42,7 +42,7 @@ def _order(letters: str) -> list[int]:
 
 
 def split(array: Array, letters: str) -> tuple[Array, dict[str, int]]:
-    """(P, H, W, S), and the axes among its pages."""
+    """Return the array as (P, H, W, S), and the axes among its pages."""
     if len(letters) != array.ndim:
         raise ValueError(f"the axes {letters} do not fit its shape {array.shape}")
     lengths = dict(zip(letters, array.shape, strict=True))
@@ -51,13 +51,13 @@ def split(array: Array, letters: str) -> tuple[Array, dict[str, int]]:
 
 
 def joined(stored: Array, letters: str, axes: dict[str, int]) -> Array:
-    """The inverse of `split`. A letter that `axes` lacks gets the length 1."""
+    """Undo `split`. A letter that `axes` lacks gets the length 1."""
     order = _order(letters)
     return stored.reshape([axes.get(letters[i], 1) for i in order]).transpose(np.argsort(order))
 
 
 def fitted(letters: str, axes: dict[str, int]) -> str | None:
-    """A source's `letters` if they can hold `axes`, less a merged outermost one."""
+    """Return a source's `letters`, less a merged outermost one, or None if they cannot hold `axes`."""
     if any(length > 1 and name not in letters for name, length in axes.items()):
         return None
     return letters[1:] if letters[0] in FRAMES and letters[0] not in axes else letters
@@ -71,7 +71,7 @@ def channels(axes: dict[str, int]) -> list[int]:
 
 
 def bursts(axes: dict[str, int]) -> tuple[list[list[int]], dict[str, int]]:
-    """The pages of each burst, and the axes among the bursts. Only frames are ever merged."""
+    """Return the pages of each burst, and the axes among the bursts. Only frames are ever merged."""
     pages = page_axes(axes)
     index = np.arange(math.prod(pages.values())).reshape(list(pages.values()))
     along = next((letter for letter in FRAMES if letter in pages), None)

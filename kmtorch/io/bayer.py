@@ -16,13 +16,13 @@ def check_grey(grey: bool) -> None:
 
 
 def demosaic_pages(pages: Tensor, pattern: str) -> Tensor:
-    """(P, 1, H, W) -> (P, 3, H, W)."""
+    """Return the colour images (P, 3, H, W) of mosaics (P, 1, H, W)."""
     check_grey(pages.shape[1] == 1)
     return torch.stack([demosaic(page[0], pattern) for page in pages])
 
 
 def as_stored(pattern: str, shift: tuple[int, int], mosaic: Tensor) -> str:
-    """A header's `pattern`, offset by `shift` (down, right), for the rows as `mosaic` has them.
+    """Return a header's `pattern`, offset by `shift` (down, right), for the rows of `mosaic`.
 
     Writers disagree on whether it counts rows from the top. The greens tell: they agree.
     """
@@ -35,7 +35,7 @@ def as_stored(pattern: str, shift: tuple[int, int], mosaic: Tensor) -> str:
 
 
 def guessed_patterns(mosaic: Tensor) -> tuple[str, str]:
-    """The two whose greens agree. Nothing tells red from blue, but red is more often the brighter."""
+    """Return the two patterns whose greens agree, first the one in which red is the brighter."""
     a, b, c, d = (mosaic[site].double().nanmean() for site in SITES)
     if (b - c).abs() < (a - d).abs():
         return ("RGGB", "BGGR") if a > d else ("BGGR", "RGGB")
@@ -43,7 +43,7 @@ def guessed_patterns(mosaic: Tensor) -> tuple[str, str]:
 
 
 def sampled(images: Tensor, pattern: str) -> Tensor:
-    """(P, 3, H, W) -> the mosaics (P, 1, H, W)."""
+    """Return the mosaics (P, 1, H, W) that a sensor would record of images (P, 3, H, W)."""
     mosaics = torch.empty_like(images[:, :1])
     for site, colour in zip(SITES, pattern, strict=True):
         mosaics[:, 0, *site] = images[:, "RGB".index(colour), *site]
@@ -51,7 +51,7 @@ def sampled(images: Tensor, pattern: str) -> Tensor:
 
 
 def demosaic(mosaic: Tensor, pattern: str) -> Tensor:
-    """(H, W) -> (3, H, W). A missing pixel stays missing, and does not spread."""
+    """Return the colours (3, H, W) of a mosaic (H, W). A missing pixel stays missing."""
     if not (known := mosaic.isfinite()).all():
         filled = mosaic.where(known, 0)
         for site in SITES:

@@ -26,7 +26,7 @@ def of_avif(data: bytes) -> Cicp | None:
 
 
 def into_avif(data: bytes, cicp: Cicp | None) -> bytes:
-    """The container's box overrules the stream. A file with a profile may have none."""
+    """Write the code points into the container's box, if it has one. That overrules the stream."""
     if cicp is None or (place := _place(data)) is None:
         return data
     return data[:place] + struct.pack(">2H", *cicp) + data[place + 4 :]

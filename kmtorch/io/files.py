@@ -144,7 +144,7 @@ def read(
 
 
 def _in_colour(picture: Picture, pattern: str) -> Picture:
-    """Without what its format keeps about grey pixels."""
+    """Demosaic a picture, and drop what its format keeps about grey pixels."""
     pixels, old = demosaic_pages(picture.pixels, pattern), picture._metadata
     metadata = replace(old, native=None, icc=None, own=(), lost=(*old.lost, *old.own))
     return replace(picture, pixels=pixels, _metadata=metadata)
@@ -184,7 +184,7 @@ def write(
 
 
 def _fitted(like: Picture, count: int) -> Picture:
-    """`like` with this many pages: one for each burst, or else as many as it can give."""
+    """Return `like` with this many pages: one for each burst, or else as many as it can give."""
     if count == len(like.pixels):
         return like
     groups, axes = names.bursts(like.axes)
@@ -194,7 +194,7 @@ def _fitted(like: Picture, count: int) -> Picture:
 
 
 def _carried(like: Picture, kind: str, dtype: np.dtype[Any]) -> tuple[Metadata, list[str]]:
-    """The metadata for a file of this kind and type, and the names of what it cannot hold."""
+    """Return the metadata for a file of this kind and type, and the names of what it cannot hold."""
     old, own = like._metadata, like.format == kind
     white = old.white if own and dtype == like.dtype else None
     if deep_avif := kind == "AVIF" and dtype.itemsize > 1:
@@ -226,7 +226,7 @@ def store(
     psfs: Sequence[Figures | None] = (),
     opener: Opener = writing,
 ) -> list[str]:
-    """`write`, which returns its remarks. `psfs` are those of the pages, for a FITS header."""
+    """Write as `write` does, and return the remarks. The pages' `psfs` go into a FITS header."""
     arrays.check_tensor(pixels, "pixels")
     pixels = pixels[(None,) * (4 - pixels.ndim)].detach().cpu()
     if like is not None and like.pixels.shape[1:] != pixels.shape[1:]:

@@ -67,7 +67,7 @@ def _label(units: Any, index: int) -> str:
 
 
 def _chosen(units: Any) -> tuple[list[int], list[int]]:
-    """The images named SCI, or else like the first; and the others that are no companions."""
+    """Return the extensions named SCI, or else like the first, and the other real images."""
     images = [
         i for i, u in enumerate(units) if u.is_image and len(u.shape) >= 2 and math.prod(u.shape)
     ]
@@ -82,7 +82,7 @@ def _chosen(units: Any) -> tuple[list[int], list[int]]:
 
 
 def _letters(header: Any, shape: tuple[int, ...]) -> tuple[str, bool]:
-    """With whether colour is only assumed."""
+    """Return the letters of an image's axes, and whether colour is only assumed."""
     kinds = [str(header.get(f"CTYPE{n}", "")).upper() for n in range(len(shape), 2, -1)]
     words = (re.split(r"[-\s]", kind)[0] for kind in kinds)
     found = [next((k for k, known in _AXIS_TYPES.items() if w in known), None) for w in words]
@@ -105,7 +105,7 @@ def _mosaic(header: Any, pixels: Tensor, named: str | None) -> str | None:
 
 
 def _content(path: Path, max_pixels: int) -> tuple[bytes, bool]:
-    """Its units, and whether records follow them. The standard allows those, and astropy does not."""
+    """Return the bytes of the file's units, and whether records follow, which astropy refuses."""
     with path.open("rb") as file:
         opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
     with (
@@ -172,7 +172,7 @@ def read(path: Path, max_pixels: int, axes: str | None, pattern: str | None) -> 
 
 
 def oversampling(picture: Picture) -> float:
-    """As programs that model a telescope's kernel record it."""
+    """Return how many times finer than the detector a model of a telescope's PSF is sampled."""
     source: _Source = picture._metadata.native
     header = _astropy().getheader(BytesIO(source.content), source.positions[0])
     return float(header.get("OVERSAMP", 1))
@@ -199,7 +199,7 @@ def _describe_psf(header: Any, psf: Figures | None) -> None:
 
 
 def _compressed(unit: Any) -> Any:
-    """Losslessly: fpack's usual way would quantise floats again."""
+    """Compress a unit without loss. fpack's usual way would quantise floats again."""
     floats = unit.data.dtype.kind == "f"
     method = "GZIP_2" if floats or unit.data.dtype.itemsize > 4 else "RICE_1"
     packed = _astropy().CompImageHDU(
@@ -228,7 +228,7 @@ def encode(
     note: str,
     psfs: Sequence[Figures | None] = (),
 ) -> bytes:
-    """With `packed`, the pixels are in their own units, and `dtype` holds them under a scale.
+    """Return the file's bytes. Pixels that are `packed` are in their own units, under a scale.
 
     `psfs` has an entry for each page, with y up from the first row as in a `Mixture`.
     """

@@ -18,7 +18,7 @@ class Decoded(NamedTuple):
 
 
 def _offset(dtype: np.dtype[Any]) -> int:
-    """The BZERO by which FITS stores integers of the other signedness."""
+    """Return the BZERO by which FITS stores integers of the other signedness."""
     return -128 if dtype.itemsize == 1 else 2 ** (8 * dtype.itemsize - 1)
 
 
@@ -42,7 +42,7 @@ def decode(raw: Array, header: Any) -> Decoded:
 
 
 def pack(pixels: Tensor, bits: int, old: Any) -> tuple[Array, Cards]:
-    """Scaled integers. The scale of the header `old` stays if it has one that the values fit."""
+    """Return scaled integers and their cards. The scale of the header `old` stays if they fit it."""
     values, dtype = to_stored(pixels, np.dtype("f8")), np.dtype(f"{'iu'[bits == 8]}{bits // 8}")
     # The largest 64-bit integers have no float of their own.
     least, most = max(np.iinfo(dtype).min, -(2**52)) + 1, min(np.iinfo(dtype).max, 2**52)

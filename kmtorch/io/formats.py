@@ -35,7 +35,7 @@ _FOREIGN = {
 
 
 def split_name(path: PurePath) -> tuple[str, str]:
-    """The name's stem and its image suffix as written, which is empty for other files."""
+    """Return a name's stem and its image suffix as written, which is empty for other files."""
     length = next((len(s) for s in SUFFIXES if path.name.lower().endswith(s)), 0)
     cut = len(path.name) - length
     return path.name[:cut], path.name[cut:]
@@ -50,12 +50,12 @@ def recording_format(path: PurePath) -> str | None:
 
 
 def foreign_format(path: PurePath) -> str | None:
-    """What a file is, and what to do with it, if it holds pictures that cannot be read."""
+    """Say what a file is and what to do with it, if it holds pictures that cannot be read."""
     suffix = path.suffix.lower()[1:]
     return next((text for text, names in _FOREIGN.items() if suffix in names.split()), None)
 
 
 def check_bayer(name: str, value: object) -> str:
-    """One of `PATTERNS` or "none", in any case."""
+    """Check that the value is one of `PATTERNS` or "none", in any case."""
     spelt = {choice.lower(): choice for choice in (*PATTERNS, "none")}
     return checks.choice(name, spelt.get(str(value).lower(), value), spelt.values())

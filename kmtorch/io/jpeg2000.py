@@ -9,7 +9,7 @@ from kmtorch.libraries import needed
 
 
 def _with_opacity(data: bytes, channels: int) -> bytes:
-    """A `cdef` box says that the last channel is no band."""
+    """Add the `cdef` box, which says that the last channel is no band."""
     start = data.index(b"jp2h") - 4
     end = start + int.from_bytes(data[start : start + 4])
     if b"cdef" in data[start:end]:
@@ -27,7 +27,7 @@ def _with_opacity(data: bytes, channels: int) -> bytes:
 
 
 def encode(stored: Array, bits: int | None, *, alpha: bool, boxed: bool) -> bytes:
-    """`stored` is (H, W) or (H, W, C). Without `boxed` it becomes a bare code stream."""
+    """Return the file for pixels (H, W) or (H, W, C), or without `boxed` a bare code stream."""
     if alpha and not boxed:
         raise ValueError("a bare JPEG 2000 code stream cannot hold alpha; write a .jp2")
     imagecodecs = needed("imagecodecs", "JPEG 2000")

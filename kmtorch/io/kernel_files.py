@@ -43,7 +43,7 @@ class KernelFile(NamedTuple):
         return isinstance(self.blur, Tensor) and self.blur.ndim == 3
 
     def for_image(self, like: Picture | None, per_channel: bool) -> tuple[Any, list[str]]:
-        """The blur on the pixels of `like`, and what was done to it."""
+        """Return the blur on the pixels of `like`, and what was done to it."""
         blur, remarks, own = self.blur, [], self.pixel_size
         if not isinstance(blur, Tensor):
             return blur, []
@@ -71,7 +71,7 @@ class KernelFile(NamedTuple):
 
 
 def _pixels(path: Path, per_channel: bool) -> KernelFile:
-    """With the file's own shape, but that colours come first."""
+    """Read a kernel's pixels in the file's own shape, except that colours come first."""
     if path.suffix.lower() == ".npy":
         kernel = torch.from_numpy(npy.load(path, limits.PIXELS).astype(np.float64))
         if colours := kernel.shape[2:] == (3,) and min(kernel.shape[:2]) > 3:
@@ -102,7 +102,7 @@ def _pixels(path: Path, per_channel: bool) -> KernelFile:
 
 
 def load_kernel(path: Path, per_channel: bool = False) -> KernelFile:
-    """A colour file keeps its channels if they differ. With `per_channel`, any stack is channels."""
+    """Read and tidy a kernel. It keeps its channels if they differ, or with `per_channel`."""
     with blaming(path, "use it as a kernel"):
         if path.suffix.lower() == ".json":
             try:
@@ -181,7 +181,7 @@ def write_kernel(path: Path, mixture: Mixture, size: PixelSize | None, bottom_up
 
 
 def mask_for(mask: Picture, picture: Picture, invert: bool) -> Tensor:
-    """(pages or 1, 1, H, W): true where `mask` is not 0, or with `invert` where it is."""
+    """Return which pixels (pages or 1, 1, H, W) count: those not 0, or with `invert` the others."""
     (pages, _, *sides), (count, _, *wanted) = mask.pixels.shape, picture.pixels.shape
     if sides != wanted or pages not in (1, count):
         raise ValueError(

@@ -13,7 +13,7 @@ from kmtorch.libraries import NPY_LOCK
 
 
 def load(path: Path, max_values: int) -> Array:
-    """Of real numbers. It is mapped, so that a false header costs no memory."""
+    """Read an array of real numbers. It is mapped, so that a false header costs no memory."""
     with NPY_LOCK, path.open("rb") as file:
         version = np.lib.format.read_magic(file)
         header = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
@@ -29,7 +29,7 @@ def load(path: Path, max_values: int) -> Array:
 
 
 def _guess(shape: tuple[int, ...]) -> str:
-    """Channels come last, as everywhere in numpy, unless that axis is too long to be them."""
+    """Name an array's axes. Channels come last, unless that axis is too long to be them."""
     if len(shape) > 2 and shape[-1] < min(shape[-3:-1]):
         return names.UNNAMED[: len(shape) - 3] + "YXS"
     if len(shape) > 2 and shape[-3] == 3:

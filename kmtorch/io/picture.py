@@ -29,14 +29,14 @@ class FileWarning(UserWarning):
 
 
 def cause(error: BaseException) -> str:
-    """An error as one line."""
+    """Return an error's message as one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     return " ".join(text.split()) or type(error).__name__
 
 
 @contextmanager
 def blaming(path: Path, action: str) -> Iterator[None]:
-    """Decoders raise errors of every kind on a damaged file, so all are caught."""
+    """Turn any error into a `FileError`, since decoders raise every kind on a damaged file."""
     try:
         yield
     except FileError:
@@ -97,7 +97,7 @@ class Picture:
 
     @property
     def mask(self) -> Tensor | None:
-        """(pages, 1, H, W), false where a pixel is transparent or masked; None if none is."""
+        """The mask (pages, 1, H, W) is false on transparent or masked pixels, or is None."""
         alpha, mask = self._metadata.alpha, self._metadata.valid
         if alpha is not None and alpha[..., 0].any():  # some writers leave an unused alpha at 0
             opaque = torch.from_numpy(alpha[:, None, :, :, 0] != 0)
@@ -134,7 +134,7 @@ def page_axes(axes: dict[str, int]) -> dict[str, int]:
 
 
 def to_pixels(stored: Array, missing: float | None = None, white: int | None = None) -> Tensor:
-    """(P, H, W, C) as stored -> (P, C, H, W)."""
+    """Return stored values (P, H, W, C) as pixels (P, C, H, W)."""
     planes = np.moveaxis(stored, -1, 1)
     pixels = arrays.to_floats(planes)
     if white:
@@ -152,7 +152,7 @@ def to_stored(
     missing: float | None = None,
     white: int | None = None,
 ) -> Array:
-    """The inverse of `to_pixels`, with alpha as the last channels."""
+    """Undo `to_pixels`, and add the alpha as the last channels."""
 
     def levels(values: Tensor) -> Array:
         values = values.clamp_max(1) * (white / arrays.full_scale(dtype)) if white else values
@@ -172,7 +172,7 @@ def to_stored(
 
 
 def widened_levels(stored: Array, white: int) -> Array:
-    """Levels from 0 to `white`, spread over their type's whole range."""
+    """Spread levels from 0 to `white` over their type's whole range."""
     scale = arrays.full_scale(stored.dtype) / white
     return np.rint(np.minimum(stored, white) * scale).astype(stored.dtype)
 

@@ -32,14 +32,14 @@ def _chunks(data: bytes) -> Iterator[Chunk]:
 
 
 def transparent_grey(data: bytes) -> int | None:
-    """Of a grey file of under 8 bits, among 256 levels. Pillow widens its pixels, but not this key."""
+    """Return the transparent grey of a file of under 8 bits, widened as Pillow widens its pixels."""
     bits, colours = data[24:26]
     key = dict(_chunks(data)).get(b"tRNS") if colours == 0 and bits < 8 else None
     return int.from_bytes(key) * 255 // (2**bits - 1) if key else None
 
 
 def ancillary(data: bytes, turned: bool) -> tuple[list[Chunk], tuple[str, ...]]:
-    """The chunks to write back, and the names of those that depend on the old pixels."""
+    """Return the chunks to write back, and the names of those that depend on the old pixels."""
     kept, lost = [], []
     for kind, body in _chunks(data):
         if kind == b"pHYs":

@@ -13,10 +13,8 @@ from kmtorch import ops
 from kmtorch.io.values import TAIL, span
 
 GAP = 4
-PANEL, LARGE = (
-    768,
-    1024,
-)  # px; an image over the second is reduced, and gets a crop at full size below
+LARGE = 1024  # px; a larger image is reduced, and gets a crop at full size below
+PANEL = 768  # px, of that reduced image
 
 
 def kernel_shades(kernel: Tensor) -> Tensor:
@@ -31,7 +29,7 @@ def kernel_picture(kernel: Tensor, side: int = 248) -> Tensor:
 
 
 def _shown(images: Sequence[Tensor]) -> list[Tensor]:
-    """Grey or RGB from 0 to 1, on the first one's scale."""
+    """Return the images as grey or RGB from 0 to 1, all on the first one's scale."""
     panels = [(im if len(im) == 3 else im.mean(0, keepdim=True)).cpu() for im in images]
     low, high = span(panels[0])
     if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use

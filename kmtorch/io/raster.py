@@ -47,7 +47,7 @@ class _Jpeg(NamedTuple):
 
 
 def _annotated(image: Image.Image) -> tuple[int, dict[str, Any], tuple[str, ...]]:
-    """The orientation, the entries for `Metadata`, and what is lost."""
+    """Return an image's orientation, its entries for `Metadata`, and what is lost."""
     info, tags = image.info, image.getexif()
     orientation = tags.get(annotations.ORIENTATION, 1)
     turned, lost = orientation in (5, 6, 7, 8), tuple[str, ...]()
@@ -138,7 +138,7 @@ def read(path: Path, kind: str, max_pixels: int) -> Picture:
 
 
 def _read_jpeg2000(path: Path, max_pixels: int) -> Picture:
-    """Satellites fill it with counts, in any number of bands and bits."""
+    """Read a JPEG 2000 file, which satellites fill with counts in any number of bands and bits."""
     data = path.read_bytes()
     start = data.find(b"\xff\x4f\xff\x51")
     if start < 0:
@@ -198,7 +198,7 @@ def encode(
 
 
 def _bmp_with_alpha(image: Image.Image) -> bytes:
-    """Under a version 4 header. Pillow's hides the alpha, and older imagecodecs refuse it."""
+    """Write a BMP with a version 4 header. Pillow's hides the alpha."""
     pixels, length = image.convert("RGBA").tobytes("raw", "BGRA", 0, -1), 108
     layout = struct.pack("<I2i2H2I16x", length, *image.size, 1, 32, 3, len(pixels))
     masks = struct.pack("<4I4s48x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000, b"BGRs")

@@ -100,7 +100,7 @@ class Recording:
                     yield frame if self._mask is None else frame.where(self._mask, torch.nan)
 
     def _picture(self, count: int | None = None) -> Picture:
-        """The first `count` frames, or all, as pages."""
+        """Return the first `count` frames, or all, as the pages of a picture."""
         frames: list[Tensor] = []
         with blaming(self.path, "read it"):
             for frame in self:

@@ -10,7 +10,7 @@ MOST_ASPECT = 4
 
 
 def alternates(frame: Tensor, dim: int) -> bool:
-    """Whether neighbours along `dim` differ more than pixels two apart, as in a comb or a mosaic."""
+    """Tell whether neighbours along `dim` differ more than pixels two apart, as in a comb or mosaic."""
     if (length := frame.shape[dim] - 2) < 6:
         return False
     near, far = (
@@ -21,7 +21,7 @@ def alternates(frame: Tensor, dim: int) -> bool:
 
 
 def fields(frame: Tensor) -> list[Tensor]:
-    """The even rows and the odd ones, each with the others interpolated by a cubic."""
+    """Return the even rows and the odd ones, each with the others interpolated by a cubic."""
     rows, found = torch.arange(frame.shape[1], device=frame.device), []
     for parity in (0, 1):
         own, above = frame[:, parity::2], (rows - parity) // 2
@@ -32,7 +32,7 @@ def fields(frame: Tensor) -> list[Tensor]:
 
 
 def squared(frame: Tensor, aspect: float) -> Tensor:
-    """Stretched along one axis, for pixels that are `aspect` times as wide as high."""
+    """Stretch a frame whose pixels are `aspect` times as wide as high, so that they are square."""
     rows, columns = frame.shape[1:]
     shape = round(rows * max(1, 1 / aspect)), round(columns * max(1, aspect))
     return frame if shape == (rows, columns) else ops.resize(frame, shape).clamp_(0, 1)

@@ -72,7 +72,7 @@ class Ser:
 
 
 def _byte_order(samples: list[Array], flag: int) -> Literal["<", ">"]:
-    """From the pixels, read as little-endian: the low byte is the one that changes more.
+    """Tell the byte order from samples read as little-endian: the low byte changes more.
 
     The specification has the flag 1 for little-endian, and most writers have it 0, so it only
     decides where the pixels cannot. Pixels two apart are compared, which share a mosaic's colour.

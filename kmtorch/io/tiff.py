@@ -48,7 +48,7 @@ class Layout:
 
 
 def _check_whole(file: tifffile.TiffFile, pages: list[Any]) -> None:
-    """tifffile only logs a broken chain of pages, and would return those before the break."""
+    """Refuse a truncated file. tifffile would only log it, and return the pages before the break."""
     handle = file.filehandle
     ends = (o + n for p in pages for o, n in zip(p.dataoffsets, p.databytecounts, strict=True))
     if not pages or max(ends) > handle.size:
@@ -63,7 +63,7 @@ def _is_subsampled(page: Any) -> bool:
 
 
 def _planes(file: Any, pages: list[Any], max_pixels: int) -> Array:
-    """(P, H, W, S). One directory may stand for a whole stack, whose planes follow its own."""
+    """Return the samples (P, H, W, S). One directory may stand for a whole stack of planes."""
     first, series = pages[0], file.series[0]
     per_page = math.prod(first.shaped)
     count = series.size // per_page if series.is_truncated and len(pages) == 1 else len(pages)
@@ -82,7 +82,7 @@ def _planes(file: Any, pages: list[Any], max_pixels: int) -> Array:
 
 
 def _levels(stored: Array, page: Any, measured: bool) -> tuple[Array, int, int | None]:
-    """Samples that are grey, RGB, CMYK or Lab; which of those; and the white of packed ones."""
+    """Return the samples as grey, RGB, CMYK or Lab, which of those it is, and a packed white."""
     photometric, bits = int(page.photometric), page.bitspersample
     stored = stored.view(np.uint8) if stored.dtype == bool else stored
     packed = isinstance(bits, int) and stored.dtype.kind == "u" and bits < 8 * stored.dtype.itemsize
@@ -106,13 +106,13 @@ def is_lab(photometric: int, bands: int) -> bool:
 
 
 def opacity(alpha: Array) -> Tensor:
-    """(P, 1, H, W), but 1 where nothing shows, so that it can divide."""
+    """Return the alpha (P, 1, H, W), but 1 where nothing shows, so that it can divide."""
     share = arrays.to_floats(alpha[:, None, :, :, 0])
     return share.where(share > 0, 1)
 
 
 def _extra_samples(page: Any, samples: int, photometric: int) -> list[int]:
-    """Each one's use. One that the file leaves out, or that no standard knows, is a band."""
+    """Return the use of each extra sample. One that is left out or unknown is a band."""
     named = {colours.RGB: 3, colours.CMYK: 4, colours.CIELAB: 3, colours.ICCLAB: 3}.get(
         photometric, 1
     )
@@ -122,7 +122,7 @@ def _extra_samples(page: Any, samples: int, photometric: int) -> list[int]:
 
 
 def _full_pages(every: list[Any]) -> list[Any]:
-    """A page may be only the thumbnail of an image in its SubIFD."""
+    """Return the pages at full size. A page may be only the thumbnail of an image in its SubIFD."""
     pages = []
     for page in (page for page in every if not page.is_mask):
         inner = [own.aspage() for own in page.pages or ()]
@@ -144,7 +144,7 @@ def _options(page: Any, photometric: int, samples: int) -> dict[str, Any]:
 
 
 def _annotated(file: Any, page: Any, tags: tuple[tiff_tags.Tags, ...]) -> dict[str, Any]:
-    """Entries for `Metadata`."""
+    """Return a page's entries for `Metadata`."""
     xmp, gone = annotations.fresh_xmp(tiff_tags.raw(page, tiff_tags.XMP) or b"", False)
     lost = [*gone, *(text for own in tags for text in own.lost)]
     lost += ["its overviews"] * any(page.aspage().is_reduced for page in file.pages)

@@ -45,7 +45,7 @@ def _fractions(page: Any, code: int, default: tuple[float, ...]) -> Array:
 
 
 def from_ycbcr(stored: Array, page: Any) -> Array:
-    """By section 21 of TIFF 6.0."""
+    """Convert YCbCr to RGB, by section 21 of TIFF 6.0."""
     top = arrays.full_scale(stored.dtype)
     middle = (top + 1) // 2
     red, green, blue = _fractions(page, 529, (0.299, 0.587, 0.114))
@@ -57,7 +57,7 @@ def from_ycbcr(stored: Array, page: Any) -> Array:
 
 
 def _lab_units(dtype: np.dtype[Any], photometric: int) -> Tensor:
-    """Stored steps for a unit of L, a and b."""
+    """Return the stored steps for one unit of L, a and b."""
     if dtype.kind == "f":
         return torch.ones(3, dtype=torch.float64, device="cpu")
     fine = 256 ** (dtype.itemsize - 1)
@@ -66,7 +66,7 @@ def _lab_units(dtype: np.dtype[Any], photometric: int) -> Tensor:
 
 
 def _recode_chroma(unsigned: Array, photometric: int) -> Array:
-    """Between a and b as stored, and offset by half the range. It is its own inverse."""
+    """Convert a and b between their stored form and an offset of half the range, either way."""
     half = 1 << (8 * unsigned.dtype.itemsize - 1)
     return unsigned ^ np.array([0, half, half], unsigned.dtype) * (photometric == CIELAB)
 
@@ -76,7 +76,7 @@ def _chroma_zero(dtype: np.dtype[Any]) -> Tensor:
 
 
 def from_lab(stored: Array, photometric: int) -> Tensor:
-    """(P, H, W, 3) as stored -> sRGB (P, 3, H, W), not clipped to its gamut."""
+    """Convert stored Lab (P, H, W, 3) to sRGB (P, 3, H, W), which is not clipped to its gamut."""
     dtype = stored.dtype
     if dtype.kind != "f":
         stored = _recode_chroma(stored.view(f"u{dtype.itemsize}"), photometric)
@@ -103,5 +103,5 @@ def to_lab(pixels: Tensor, dtype: np.dtype[Any], photometric: int) -> Array:
 
 
 def inverted(pixels: Tensor, dtype: np.dtype[Any]) -> Tensor:
-    """Between white at zero and black at zero. Only unsigned samples have a largest value."""
+    """Swap white at zero for black at zero. Only unsigned samples have a largest value."""
     return 1 - pixels if dtype.kind == "u" else -pixels

@@ -22,7 +22,7 @@ def is_imagej(description: bytes) -> bool:
 
 
 def _leading(series: Any, planes: int) -> dict[str, int] | None:
-    """The series' first axes, if they make up this many planes."""
+    """Return the series' first axes, if they make up this many planes."""
     sides = [(letter, n) for letter, n in zip(series.axes, series.shape, strict=True) if n > 1]
     for count in range(len(sides)):
         if math.prod(n for _, n in sides[:count]) == planes:
@@ -32,7 +32,7 @@ def _leading(series: Any, planes: int) -> dict[str, int] | None:
 
 
 def page_names(file: Any, pages: list[Any], planes: int) -> dict[str, int]:
-    """Pages stay in the file's order, so a description that lists them otherwise names nothing."""
+    """Name the axes among the pages, unless the description lists them out of the file's order."""
     every = file.series
     offsets = [page and page.offset for series in every for page in series.pages]
     in_order = len(pages) == 1 or offsets == [page.offset for page in pages]
@@ -59,7 +59,7 @@ def _for_imagej(text: bytes, axes: dict[str, int] | None, retyped: bool) -> byte
 
 
 def shaped(axes: dict[str, int], samples: int, planar: bool, more: dict[str, Any]) -> bytes:
-    """tifffile's description, for a stack that has no other."""
+    """Return tifffile's description, for a stack that has no other."""
     plane = ("SYX" if planar else "YXS") if samples > 1 else "YX"
     lengths = page_axes(axes) | {letter: (axes | {"S": samples})[letter] for letter in plane}
     letters = "".join("Q" if letter in names.UNNAMED[1:] else letter for letter in lengths)
@@ -76,7 +76,7 @@ def shaped_entries(description: bytes) -> dict[str, Any] | None:
 
 
 def updated(description: bytes, axes: dict[str, int] | None, dtype: np.dtype[Any] | None) -> bytes:
-    """ImageJ's or OME's, for these new `axes` and this new `dtype`. Any other is left as it is."""
+    """Rewrite ImageJ's or OME's description for new `axes` and a new `dtype`. Any other stays."""
     if is_imagej(description):
         return _for_imagej(description, axes, dtype is not None)
     return ome.updated(description, axes, dtype) if ome.is_ome(description) else description

@@ -37,7 +37,7 @@ def _plain_layout(pixels: Tensor, dtype: np.dtype[Any], metadata: Metadata) -> L
 
 
 def _at_another_depth(layout: Layout, bands: int) -> Layout:
-    """What depends on the type's range becomes plain grey or RGB."""
+    """Return the layout as plain grey or RGB, if its colours depend on the type's range."""
     photometric = layout.options["photometric"]
     if photometric in (colours.GREY, colours.RGB, colours.CMYK):
         return layout
@@ -92,7 +92,7 @@ def _page_tags(
     dtype: np.dtype[Any],
     change: Rescaling,
 ) -> list[tiff_tags.Tags]:
-    """One for each directory that has tags of its own."""
+    """Return the tags of each directory that has tags of its own."""
     resized = page_axes(axes) != {k: n for k, n in layout.axes.items() if n > 1}
     first, *rest = (_for_values(tags, layout, dtype, change) for tags in layout.tags or [_NO_TAGS])
     new = axes if resized else None, dtype if dtype != layout.dtype else None
@@ -117,7 +117,7 @@ def _page_tags(
 def losses(
     metadata: Metadata, axes: dict[str, int], dtype: np.dtype[Any], change: Rescaling
 ) -> list[str]:
-    """What a TIFF source loses by these new axes and this new type."""
+    """List what a TIFF source loses by these new axes and this new type."""
     layout: Layout | None = metadata.native
     if layout is None:
         return []
@@ -132,7 +132,7 @@ def losses(
 
 
 def can_pack() -> bool:
-    """Older imagecodecs read samples of 10 to 14 bits, but cannot write them."""
+    """Tell whether imagecodecs can write samples of 10 to 14 bits. Older versions only read them."""
     try:
         needed("imagecodecs", "packing").packints_encode(np.zeros(4, np.uint16), 12)
     except (NotImplementedError, ImportError):

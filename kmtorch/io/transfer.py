@@ -11,7 +11,7 @@ LINEAR_CICP, LINEAR_GAMMA = 8, struct.pack(">I", 100_000)
 
 
 def profile_is_curved(icc: bytes) -> bool | None:
-    """By its tone curve for green or grey. None if it has neither."""
+    """Tell whether a profile's tone curve for green or grey is bent, or return None without one."""
     for entry in range(132, min(len(icc), 132 + 12 * int.from_bytes(icc[128:132])), 12):
         if icc[entry : entry + 4] in (b"gTRC", b"kTRC"):
             curve = icc[int.from_bytes(icc[entry + 4 : entry + 8]) :]
@@ -34,7 +34,7 @@ def _is_from_camera(exif: bytes) -> bool:
 
 
 def holds_display_values(picture: Picture) -> bool | None:
-    """None if the tags do not tell. A PNG's gamma of 1/2.2 does not: converters add it to any data."""
+    """Tell whether the tags say display values, or return None. Converters add gamma 2.2 to any PNG."""
     tags = picture._metadata
     chunks = dict(tags.native or ()) if picture.format == "PNG" else {}
     colours = not tags.cmyk and picture.pixels.shape[1] in (1, 3) and picture.dtype.kind in "uf"

@@ -35,7 +35,7 @@ class Converted(NamedTuple):
 
 
 def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype[Any]:
-    """The depth asked for, else the source's, else the nearest that the format has."""
+    """Return the depth asked for, else the source's, else the nearest that the format has."""
     held: tuple[str, ...] = {"PFM": ("float32",)}.get(
         kind, ("uint8", "uint16") if kind in _DEEP else ("uint8",)
     )
@@ -50,7 +50,7 @@ def stored_dtype(kind: str, like: Picture | None, depth: str | None) -> np.dtype
 
 
 def span(pixels: Tensor, tail: float = 0) -> tuple[float, float]:
-    """The least and the largest finite value, without a share `tail` of them at each end."""
+    """Return the least and the largest finite value, without a share `tail` of them at each end."""
     values = pixels.detach().flatten().cpu()
     values = values[:: max(1, len(values) // 1_000_003)] if tail else values
     if not values.isfinite().all():
@@ -70,7 +70,7 @@ def are_levels(low: float, high: float) -> bool:
 def converted(
     pixels: Tensor, like: Picture, kind: str, dtype: np.dtype[Any], white: int | None, asked: bool
 ) -> Converted:
-    """`white` is the target's, if not its type's largest value. `asked`: the user chose `dtype`."""
+    """Convert pixels for a file of `dtype`, which the user may have `asked` for, and its `white`."""
     floats, same = like.dtype.kind == "f", dtype == like.dtype
     unit = like._metadata.white or arrays.full_scale(like.dtype)
     top = white or arrays.full_scale(dtype)
@@ -109,7 +109,7 @@ def converted(
 
 
 def clipping(pixels: Tensor, dtype: np.dtype[Any]) -> str | None:
-    """A remark if the range of `dtype` costs `pixels` a share of their light."""
+    """Return a remark if the range of `dtype` costs `pixels` a share of their light."""
     if dtype.kind == "f":
         return None
     lost = (pixels.clamp(0 if dtype.kind == "u" else -1, 1) - pixels).nan_to_num_(0, 0, 0)

@@ -28,7 +28,7 @@ _ORIENTATIONS = {
 
 
 def _orientation(frame: Any) -> int:
-    """A phone stores its pose apart, and its front camera a mirror too."""
+    """Return a frame's EXIF orientation, from the turn and the mirror that a phone stores apart."""
     if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
         return 1
     turn = np.frombuffer(bytes(matrix), np.int32)[[0, 1, 3, 4]].astype(float)
@@ -80,7 +80,7 @@ class Video:
                 yield from self._frames(container, stream, av.FFmpegError)
 
     def _frames(self, container: Any, stream: Any, failure: type[Exception]) -> Iterator[Any]:
-        """A packet that cannot be decoded costs only its own frame."""
+        """Yield the frames. A packet that cannot be decoded costs only its own."""
         count = packets = damaged = 0
         try:
             for packet in container.demux(stream):

@@ -12,7 +12,7 @@ from kmtorch.kernels.model import Kernel
 
 
 def centroid(pixels: Tensor, frames: int) -> Tensor:
-    """(R, 2), shared by an image's frames, whose offsets from each other must stay."""
+    """Return the centroids (R, 2). An image's frames share one, since their offsets must stay."""
     flat = (pixels / ops.total(pixels)).flatten(1)
     centre = (flat[:, None] * monomials(pixels.shape[-1], flat)[1:3]).sum(-1)
     return centre.unflatten(0, (-1, frames)).mean(1).repeat_interleave(frames, 0)

@@ -26,7 +26,7 @@ def remove_islands(kernel: Tensor, share: float) -> Tensor:
 
 
 def detect_support(kernel: Tensor, size: int, iteration: int) -> Tensor:
-    """Xu and Jia's rule: the values above the first significant jump in sorted order. Flat rows."""
+    """Mark the values of flat kernels above the first large jump in sorted order, as Xu and Jia do."""
     ordered = kernel.sort(1).values
     jumps = ordered.diff(dim=1) > ordered[:, -1:] / (2 * size * iteration)
     return kernel > ordered.gather(1, jumps.int().argmax(1, keepdim=True))
@@ -34,7 +34,7 @@ def detect_support(kernel: Tensor, size: int, iteration: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Cleanup:
-    """Nothing."""
+    """This clean-up leaves the kernel as it is."""
 
     def __call__(self, kernel: Tensor, data: Misfit) -> Tensor:
         return kernel
@@ -52,7 +52,7 @@ class Cut(Cleanup):
 
 @dataclass(frozen=True)
 class Islands(Cut):
-    """That, and then the small connected parts."""
+    """Zero what is under a share of the peak, and then the small connected parts."""
 
     mass: Share = 0.1  # as in Pan et al.
 

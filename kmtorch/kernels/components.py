@@ -36,7 +36,7 @@ def densities(parameters: Tensor) -> Densities:
 
 
 def pack(gaussians: Gaussians) -> Tensor:
-    """The inverse of `unpack`. Components narrower than the floor are widened to it."""
+    """Undo `unpack`. Components narrower than the floor are widened to it."""
     log_mass, x, y, xx, xy, yy = gaussians
     a = (xx - VARIANCE_FLOOR).clamp_min(1e-4).sqrt()
     c = (yy - VARIANCE_FLOOR - (xy / a).square()).clamp_min(1e-4).sqrt()

@@ -22,7 +22,7 @@ def _upright(widths: Tensor, centres: Tensor | None = None) -> Gaussians:
 
 @dataclass(frozen=True)
 class Scale(Family):
-    """exp(-x² / 2σx² - y² / 2σy²)."""
+    """A component is exp(-x² / 2σx² - y² / 2σy²)."""
 
     roles: ClassVar[dict[str, str]] = {"sigma_x": "width_x", "sigma_y": "width_y"}
 
@@ -32,7 +32,7 @@ class Scale(Family):
 
 @dataclass(frozen=True)
 class Simple(Scale):
-    """The same with σx = σy."""
+    """A component is exp(-(x² + y²) / 2σ²)."""
 
     roles: ClassVar[dict[str, str]] = {"sigma": "width_x"}
 
@@ -42,7 +42,7 @@ class Simple(Scale):
 
 @dataclass(frozen=True)
 class Centred(Scale):
-    """`Scale` in p - μ."""
+    """A component is that of `Scale`, moved to a centre μ."""
 
     roles: ClassVar[dict[str, str]] = Scale.roles | {"mu_x": "x", "mu_y": "y"}
 
@@ -56,7 +56,7 @@ class Centred(Scale):
 
 @dataclass(frozen=True)
 class Rotated(Family):
-    """The same in Rp - μ, so the centre is Rᵀμ and the covariance RᵀΣR."""
+    """A component is that of `Scale` in Rp - μ, so its centre is Rᵀμ and its covariance RᵀΣR."""
 
     roles: ClassVar[dict[str, str]] = Centred.roles | {"theta": "angle"}
 

@@ -59,12 +59,12 @@ class Family(ABC):
 
     @property
     def penalties(self) -> tuple[Regulariser, ...]:
-        """Against shapes that only this family can take."""
+        """These penalties act against shapes that only this family can take."""
         return ()
 
     @abstractmethod
     def gaussians(self, parameters: Tensor) -> Gaussians:
-        """The components, from parameters (..., N, P). It must be differentiable."""
+        """Return the components for parameters (..., N, P), differentiably."""
 
     def _columns(self, like: Tensor, **by_role: Tensor) -> Tensor:
         zero = torch.zeros_like(like)
@@ -73,7 +73,7 @@ class Family(ABC):
     def random(
         self, shape: tuple[int, ...], sigma: float, spread: float, rng: torch.Generator | None
     ) -> Tensor:
-        """Widths uniform within a third of `sigma`, centres within ±`spread`; on the CPU."""
+        """Draw parameters on the CPU: widths within a third of `sigma`, centres within ±`spread`."""
         draws = 2 * torch.rand(5, *shape, generator=rng, device="cpu", dtype=torch.float32) - 1
         (sx, sy), (x, y) = sigma * (1 + draws[:2] / 3), spread * draws[2:4]
         even, turn = torch.full_like(x, -math.log(shape[-1])), draws[4]
@@ -81,11 +81,11 @@ class Family(ABC):
         return self._columns(x, x=x, y=y, log_weight=even, **shapes)
 
     def seeds(self, count: int, start: Start, rng: torch.Generator) -> Tensor:
-        """(N, P) for the coarsest level of a pyramid: about a pixel wide, later starts more spread."""
+        """Draw the coarsest level's parameters (N, P): a pixel wide, and later starts more spread."""
         return self.random((count,), 0.7, 0.5 + 0.5 * min(start.number, 1), rng)
 
     def nearest(self, gaussians: Gaussians) -> Tensor:
-        """Parameters that come close to any Gaussians."""
+        """Return parameters that come close to any Gaussians."""
         log_mass, x, y, xx, _, yy = gaussians
         return self._columns(x, x=x, y=y, log_weight=log_mass, width_x=xx.sqrt(), width_y=yy.sqrt())
 
@@ -98,7 +98,7 @@ class Family(ABC):
         return parameters + self._columns(x, x=x, y=y)
 
     def step_sizes(self, start: Gaussians, damping: float) -> Tensor:
-        """A diagonal preconditioner: a light or wide component must move far to change the energy."""
+        """Return a diagonal preconditioner, under which light or wide components move further."""
         share = start.log_mass.softmax(-1)
         sx, sy = start.xx.sqrt(), start.yy.sqrt()
         base = 2 * (sx * sy).sqrt() / (share + damping / share.shape[-1])
@@ -110,7 +110,7 @@ class Family(ABC):
         return Densities.of(self.gaussians(parameters))
 
     def pixels(self, densities: Densities, grid: Tensor) -> Tensor:
-        """The kernel (R, h²) that a fit sees."""
+        """Return the kernel (R, h²) that a fit sees."""
         kernel = densities.draw(grid)
         return kernel / kernel.sum(-1, keepdim=True)
 
@@ -120,21 +120,21 @@ class Family(ABC):
         return parameters
 
     def tidied(self, parameters: Tensor, grid: Tensor) -> Tensor:
-        """After each fit."""
+        """Return the parameters as they are kept after each fit."""
         return parameters
 
     def count(self, most: int, fineness: float) -> int:
-        """How many components a level has."""
+        """Return how many components a level has."""
         return most
 
     def grown(self, parameters: Tensor, most: int, fineness: float) -> Tensor:
-        """On the way to a finer level."""
+        """Return the parameters that a finer level starts from."""
         return parameters
 
     def finished(self, parameters: Tensor, grid: Tensor, sky: Tensor, samples: Tensor) -> Tensor:
-        """At the top of a pyramid."""
+        """Return the parameters as they leave the top of a pyramid."""
         return parameters
 
     def simplified(self, parameters: Tensor, grid: Tensor, samples: Tensor | None = None) -> Tensor:
-        """The same kernel from fewer components."""
+        """Return the same kernel with fewer components, if the family can merge them."""
         return parameters

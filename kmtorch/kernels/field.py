@@ -23,7 +23,7 @@ FORMAT, VERSION = "kmtorch-field", 1
 
 
 def centres(length: int, count: int) -> Tensor:
-    """The middles of `count` equal cells, in pixels."""
+    """Return the middles of `count` equal cells, in pixels."""
     return (torch.arange(count, device="cpu", dtype=torch.float64) + 0.5) * (length / count) - 0.5
 
 
@@ -102,7 +102,7 @@ class Field:
         return upper.lerp(lower, down)
 
     def mixture(self, row: Any, column: Any) -> Mixture:
-        """The mixture at these pixels, which are numbers or tensors that broadcast together."""
+        """Return the mixture at these pixels, which are numbers or tensors that broadcast together."""
         if not isinstance(self.nodes, Mixture):
             raise ValueError("a field of measured kernels has no mixtures; use render")
         names = ("weights", "means", "covariances", "halo")
@@ -111,13 +111,13 @@ class Field:
         return replace(self.nodes, kernel_size=sizes, **parts)
 
     def render(self, row: Any, column: Any) -> Tensor:
-        """The kernel (..., h, w) at these pixels."""
+        """Draw the kernel (..., h, w) at these pixels."""
         if isinstance(self.nodes, Mixture):
             return self.mixture(row, column).render()
         return self._blend(self.nodes, row, column)
 
     def grid(self, rows: int, columns: int) -> Tensor:
-        """The kernels (rows, columns, h, w) at the middles of as many equal cells."""
+        """Draw the kernels (rows, columns, h, w) at the middles of as many equal cells."""
         counts = checks.whole("rows", rows, 1), checks.whole("columns", columns, 1)
         down, across = map(centres, self.shape, counts)
         return torch.stack([self.render(row, across) for row in down])
@@ -141,7 +141,7 @@ class Field:
         return axes
 
     def _within(self, top: int, left: int, shape: ops.Shape) -> Field:
-        """The same blur, for an image of `shape` in which this one's first pixel is (top, left)."""
+        """Return the same blur for an image of `shape`, in which this one starts at (top, left)."""
         a, b, c, d = self.span
         return Field(self.nodes, shape, (a + top, b + left, c + top, d + left))
 

@@ -20,7 +20,7 @@ class HalfMaximum(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """Those of one PSF, as numbers."""
+    """These are one PSF's figures, as plain numbers."""
 
     fwhm: float
     ellipticity: float
@@ -28,13 +28,13 @@ class Figures(NamedTuple):
 
 
 def typical(psfs: Iterable[Figures | None]) -> Figures | None:
-    """The one of median width."""
+    """Return the figures of the PSF of median width."""
     ordered = sorted(filter(None, psfs))
     return ordered[(len(ordered) - 1) // 2] if ordered else None
 
 
 def _density(gaussians: Gaussians, right: Tensor, up: Tensor) -> Tensor:
-    """Of one mixture (N,), at points of any shape."""
+    """Return the density of one mixture (N,) at points of any shape."""
     log_mass, x, y, xx, xy, yy = gaussians
     right, up, determinant = right[..., None] - x, up[..., None] - y, xx * yy - xy * xy
     squared = (yy * right**2 - 2 * xy * right * up + xx * up**2) / determinant
@@ -42,7 +42,7 @@ def _density(gaussians: Gaussians, right: Tensor, up: Tensor) -> Tensor:
 
 
 def _ellipse(gaussians: Gaussians) -> Tensor:
-    """The area of one mixture's half maximum, and that region's moments xx, xy and yy."""
+    """Return the area of one mixture's half maximum, and that region's moments xx, xy and yy."""
     log_mass, x, y, xx, xy, yy = gaussians
     peak = _density(gaussians, x, y).max()
     # Wherever the sum reaches half of its peak, one of its N terms reaches an N-th of that.
@@ -67,7 +67,7 @@ def _ellipse(gaussians: Gaussians) -> Tensor:
 
 
 def half_maximum(gaussians: Gaussians) -> HalfMaximum:
-    """Of mixtures (..., N), on the CPU in double precision; the results are like the input."""
+    """Measure the half maximum of mixtures (..., N), on the CPU and in double precision."""
     like = gaussians.x
     table = torch.stack(gaussians, -2).detach().cpu().double().reshape(-1, 6, like.shape[-1])
     each = torch.stack([_ellipse(Gaussians(*one[:, one[0] > one[0].max() - 20])) for one in table])
@@ -94,7 +94,7 @@ def line_widths(gaussians: Gaussians) -> Tensor:
 
 
 def modulation(gaussians: Gaussians, size: int) -> Tensor:
-    """|FK| (..., size, size), with the frequency 0 at (size // 2, size // 2)."""
+    """Return |FK| (..., size, size), with the frequency 0 at (size // 2, size // 2)."""
     log_mass, x, y, xx, xy, yy = (part[..., None, None] for part in gaussians)
     right = (torch.arange(size, device=x.device, dtype=x.dtype) - size // 2) * (2 * math.pi / size)
     up = -right[:, None]

@@ -18,7 +18,7 @@ _SKETCH = MixtureKernel()  # draws the first kernel
 
 
 def _sampled(kernel: Tensor, size: int, factor: float, offset: Tensor | None = None) -> Tensor:
-    """Bilinear resampling, one axis after the other."""
+    """Resample kernels bilinearly, one axis after the other."""
     source, target = (
         torch.arange(side, device=kernel.device, dtype=kernel.dtype) - side // 2
         for side in (kernel.shape[-1], size)

@@ -22,7 +22,7 @@ def _reweighed(parameters: Tensor, log_factor: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Full(Family):
-    """w·N(p; μ, LLᵀ + 0.2 I), with L = [[a, 0], [b, c]]."""
+    """A component is w·N(p; μ, LLᵀ + 0.2 I), with L = [[a, 0], [b, c]]."""
 
     roles: ClassVar[dict[str, str]] = {
         "log_weight": "log_weight",
@@ -48,7 +48,7 @@ class Full(Family):
         return components.pack(gaussians)
 
     def seeds(self, count: int, start: Start, rng: torch.Generator) -> Tensor:
-        """The first start is compact; further ones are trails in fanned directions."""
+        """Draw a compact first start, or for further ones a trail in one of a fan of directions."""
         count = self.count(count, 0)
         index, narrowest = torch.arange(count, device="cpu"), components.VARIANCE_FLOOR**0.5
         if start.number == 0:
@@ -90,7 +90,7 @@ class Full(Family):
         return self.simplified(torch.cat([parameters[..., :3], widths], -1), grid, samples)
 
     def simplified(self, parameters: Tensor, grid: Tensor, samples: Tensor | None = None) -> Tensor:
-        """This chooses N: components are merged while the kernel stays within its own error."""
+        """Choose N, by merging components while the kernel stays within its own error."""
         if not self.merging:
             return parameters
         error = 1.0 if samples is None else (AMPLE / samples).sqrt().clamp_min(1)

@@ -35,14 +35,14 @@ class Gaussians(NamedTuple):
 
 @ops.table
 def monomials(size: int, like: Tensor) -> Tensor:
-    """1, x, y, x², xy, y² at every pixel, (6, size²)."""
+    """Return 1, x, y, x², xy and y² at every pixel, as (6, size²)."""
     axis = torch.arange(size, device=like.device, dtype=like.dtype) - size // 2
     x, y = axis.repeat(size), -axis[:, None].expand(size, size).flatten()
     return torch.stack([torch.ones_like(x), x, y, x * x, x * y, y * y])
 
 
 def _numerators(*moments: Any) -> list[Any]:
-    """The log density is log_mass - log(2π√det) - (p - μ)ᵀ adj(Σ) (p - μ) / 2det."""
+    """Return the terms of the log density, log_mass - log(2π√det) - (p - μ)ᵀ adj(Σ) (p - μ) / 2det."""
     log_mass, x, y, xx, xy, yy, x2, cross, y2, one = moments
     constant = xy * cross - (yy * x2 + xx * y2) / 2
     linear = yy * x - xy * y, xx * y - xy * x
@@ -95,7 +95,7 @@ class Densities:
 
 
 def to_kernel(gaussians: Gaussians, size: int) -> Tensor:
-    """The unit-sum kernel (..., size, size); finite even if every component is off the grid.
+    """Draw unit-sum kernels (..., size, size), which are finite even for components off the grid.
 
     It runs inside users' networks, so it has no matrix product for TF32 or autocast to round.
     """

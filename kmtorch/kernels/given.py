@@ -14,7 +14,7 @@ LOST_LIGHT = 0.2  # a guess that loses more than this to a smaller grid is anoth
 
 
 def unit_kernels(kernel: Any, name: str) -> Tensor:
-    """(h, w), (B, h, w) or (B, 1, h, w) as unit-sum kernels (B, s, s): odd, with the same centre."""
+    """Return kernels (h, w), (B, h, w) or (B, 1, h, w) with unit sums, on an odd grid (B, s, s)."""
     if isinstance(kernel, np.ndarray) and kernel.dtype.kind in "biuf":
         kernel = torch.from_numpy(kernel.astype(np.float64))
     if not isinstance(kernel, Tensor) or kernel.is_complex():
@@ -33,12 +33,12 @@ def unit_kernels(kernel: Any, name: str) -> Tensor:
 
 
 def on_grid(kernel: Tensor, size: int) -> Tensor:
-    """Padded or cut to `size`, about (h // 2, w // 2)."""
+    """Pad or cut a kernel to `size`, about (h // 2, w // 2)."""
     return ops.centred_on(kernel, (size, size))
 
 
 def first_guess(initial: Any, count: int, size: int, like: Tensor) -> Tensor | Mixture:
-    """`count` kernels or mixtures, with the device and dtype of `like`, that fit a grid of `size`."""
+    """Return `count` kernels or mixtures for a grid of `size`, with the device and dtype of `like`."""
     guess: Tensor | Mixture
     if isinstance(initial, Mixture):
         guess = initial._mapped(Tensor.detach)._flat_like(like)

@@ -25,7 +25,7 @@ class Hartley:
         self.left_transposed = self.left.T
 
     def __call__(self, kernels: Tensor) -> Tensor:
-        """(R, h²) -> (R, (2h - 1)²), transposed."""
+        """Return the transposed transforms (R, (2h - 1)²) of flat kernels (R, h²)."""
         length, inner = self.left.shape
         half = matmul(kernels.reshape(-1, self.size), self.right)
         half = half.view(-1, inner, length).mT.contiguous().view(-1, inner)

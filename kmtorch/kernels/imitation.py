@@ -15,7 +15,7 @@ CLUSTER_STEPS = 5, 8  # after each split: on the default grid, and along the tra
 
 
 def _refitted(shares: Tensor, grid: Tensor) -> Gaussians:
-    """Those with the moments of their shares (R, N, h²) of the light."""
+    """Return the Gaussians that have the moments of their shares (R, N, h²) of the light."""
     sums = shares @ grid.T
     _, x, y, xx, xy, yy = (sums / (sums[..., :1] + 1e-12)).unbind(-1)
     # A margin above the floor keeps a straight, thin trail's covariance invertible.
@@ -25,7 +25,7 @@ def _refitted(shares: Tensor, grid: Tensor) -> Gaussians:
 
 
 def clusters(target: Tensor, count: int) -> Gaussians:
-    """`count` Gaussians that cover each kernel (R, h, h), by splitting and expectation-maximisation."""
+    """Cover each kernel (R, h, h) with `count` Gaussians, by splitting and expectation-maximisation."""
     grid, light = monomials(target.shape[-1], target), target.flatten(1)[:, None].clamp_min(0)
     parameters = components.pack(_refitted(light, grid))
     while (present := parameters.shape[1]) < count:
@@ -38,7 +38,7 @@ def clusters(target: Tensor, count: int) -> Gaussians:
 
 
 def distance(target: Tensor) -> Energy:
-    """‖K - target‖², as the misfit of a scene that is one point."""
+    """Return ‖K - target‖², as the misfit of a scene that is one point."""
     size = target.shape[-1]
     shape = 2 * size, 2 * size
     cross = fourier.otf(target[:, None], shape)

@@ -20,7 +20,7 @@ def _rim(kernel: Tensor) -> Tensor:
 
 
 def _on_background(kernel: Tensor) -> tuple[Tensor, str] | None:
-    """Most of the grid is level with its rim. A wing would fall outwards, and a box fills it."""
+    """Return the light above a level background and a remark, if most of the grid is like its rim."""
     level = kernel.median()
     noise = 1.4826 * (kernel - level).abs().median()
     above, below = kernel.max() - level, level - kernel.min()
@@ -43,7 +43,7 @@ def _on_background(kernel: Tensor) -> tuple[Tensor, str] | None:
 
 
 def _moments(kernel: Tensor) -> tuple[list[float], float]:
-    """The centroid's row and column, and the rms distance from it."""
+    """Return the centroid's row and column, and the rms distance from it."""
     light, centre, variance = kernel.clamp_min(0), [], 0.0
     for profile in (light.sum(1), light.sum(0)):
         place, share = torch.arange(len(profile), device=kernel.device), profile / profile.sum()
@@ -53,7 +53,7 @@ def _moments(kernel: Tensor) -> tuple[list[float], float]:
 
 
 def width(kernel: Tensor) -> float:
-    """The full width at half maximum of a round Gaussian with the same spread, in pixels."""
+    """Return the FWHM of a round Gaussian with the kernel's spread, in pixels."""
     return 2.3548 * _moments(kernel)[1] / 2**0.5
 
 
@@ -67,7 +67,7 @@ def _is_off_centre(kernel: Tensor) -> bool:
 
 
 def tidied(kernel: Tensor) -> tuple[Tensor, list[str]]:
-    """The kernel, and what was wrong with it. Channels (C, h, w) are moved together."""
+    """Return the kernel put right, and what was wrong. Channels (C, h, w) are moved together."""
     each, (rows, columns) = kernel.reshape(-1, *kernel.shape[-2:]), kernel.shape[-2:]
     if min(rows, columns) < 5:
         return kernel, []
@@ -88,7 +88,7 @@ def tidied(kernel: Tensor) -> tuple[Tensor, list[str]]:
 
 
 def rescaled(kernel: Tensor, down: float, across: float) -> Tensor:
-    """(..., h, w) whose pixels are this many of the image's, on the image's, with the same sums."""
+    """Resample kernels (..., h, w), whose pixels are so many of the image's, keeping their sums."""
     sums = kernel.sum((-2, -1), keepdim=True)
     for ratio in (down, across):  # each turn does the rows, and transposes
         old = torch.arange(kernel.shape[-2], device=kernel.device) - kernel.shape[-2] // 2
@@ -103,7 +103,7 @@ def rescaled(kernel: Tensor, down: float, across: float) -> Tensor:
 
 
 def trimmed(kernels: Tensor) -> Tensor:
-    """(..., h, w) on the smallest square grid about the same centre that holds their light."""
+    """Return kernels (..., h, w) on the smallest square about their centre that holds their light."""
     size = max(kernels.shape[-2:]) | 1
     light = on_grid(kernels, size).abs().reshape(-1, size, size).sum(0)
     distance = (torch.arange(size, device=kernels.device) - size // 2).abs()

@@ -14,7 +14,7 @@ from kmtorch.ops import dot
 
 
 def _sums(parameters: Tensor) -> Tensor:
-    """(6, R, N)."""
+    """Return each component's light times its moments, as (6, R, N)."""
     log_mass, x, y, xx, xy, yy = unpack(parameters)
     moments = torch.ones_like(x), x, y, xx + x * x, xy + x * y, yy + y * y
     return torch.stack(moments) * log_mass.exp()
@@ -27,8 +27,9 @@ def _gaussians(sums: Tensor) -> Gaussians:
 
 
 def _history(parameters: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The sums (6, R, steps + 1, N) at first and after each merge, which slots they use, and the
-    two slots (R, steps, 2) of each merge. The first of those gets the result.
+    """Return the sums (6, R, steps + 1, N) and their used slots, at first and after each merge.
+
+    Also return the two slots (R, steps, 2) of each merge, of which the first gets the result.
     """
     sums, used, count = _sums(parameters), parameters[..., 0] > UNUSED, parameters.shape[1]
     slots, states, pairs = torch.arange(count, device=sums.device), [(sums, used)], []
@@ -53,7 +54,7 @@ def _history(parameters: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _parameters(sums: Tensor, used: Tensor, step: Tensor) -> Tensor:
-    """Of each row's state number `step` (R,) in a history."""
+    """Return the parameters of each row's state number `step` (R,) in a history."""
     rows = torch.arange(len(step), device=step.device)
     log_mass, *rest = _gaussians(sums[:, rows, step])
     return pack(Gaussians(log_mass.where(used[rows, step], UNUSED), *rest))
@@ -79,7 +80,7 @@ def merge(parameters: Tensor, grid: Tensor, tolerance: Tensor | float) -> Tensor
 
 
 def average(parameters: Tensor, weights: Tensor) -> Tensor:
-    """The mean (R, N, 6) of n mixtures (R, n, N, 6) of unit light, under `weights` (R, n).
+    """Return the mean (R, N, 6) of n mixtures (R, n, N, 6) of unit light, under `weights` (R, n).
 
     Where it has over N components, the most alike are merged.
     """

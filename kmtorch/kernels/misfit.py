@@ -36,7 +36,7 @@ class Misfit:
     def of(
         cls, hartley: Hartley, density: Tensor, cross: Tensor, shape: Shape, halo: Tensor | None
     ) -> Self:
-        """The terms of T kernels per image, from spectra on a canvas of `shape`.
+        """Make the terms of T kernels per image, from spectra on a canvas of `shape`.
 
         `density` (B, 1, H, W') is |FX|², `cross` (B, T, H, W') is conj(FX)·FY for each frame,
         and `halo` (H, W') is the halo's transfer function.
@@ -69,7 +69,7 @@ class Misfit:
         return type(self)(self.hartley, next(tensors), next(tensors), next(tensors), halo)
 
     def apply(self, kernels: Tensor) -> Tensor:
-        """AK."""
+        """Return AK."""
         return self.hartley.adjoint(self.spectrum * self.hartley(kernels))
 
     def solve(self, start: Tensor, steps: int, diagonal: Tensor | None = None) -> Tensor:
@@ -86,27 +86,27 @@ class Misfit:
         )
 
     def with_ridge(self, weight: float) -> Self:
-        """Plus weight·‖K‖²."""
+        """Return the term with weight·‖K‖² added."""
         return replace(self, spectrum=self.spectrum + self.weight(weight) / self.hartley.length**2)
 
     def divided(self, gain: Tensor) -> Self:
-        """With Y over `gain` (R, 1)."""
+        """Return the term with Y divided by `gain` (R, 1)."""
         return replace(self, cross=self.cross / gain)
 
     def weight(self, weight: float) -> Tensor:
-        """A penalty's weight (R, 1), on this term's scale."""
+        """Return a penalty's weight (R, 1) on this term's scale."""
         return torch.full_like(self.scale, weight)
 
     def gain(self, explained: Tensor, power: Tensor) -> Tensor | float:
-        """X's least-squares gain under a kernel with these bᵀK and KᵀAK."""
+        """Return X's least-squares gain under a kernel with these bᵀK and KᵀAK."""
         return (explained / power).clamp(0.2, 5)
 
     def steps(self, sizes: Tensor) -> Tensor | float:
-        """The unit of each parameter's steps, given the sizes that suit A's diagonal of 1."""
+        """Return the unit of each parameter's steps, given the sizes that suit A's diagonal of 1."""
         return sizes
 
     def reported(self, value: Tensor) -> Tensor:
-        """An energy as the optimiser sees it."""
+        """Return an energy as the optimiser sees it."""
         return value
 
 

@@ -35,7 +35,7 @@ _TENSORS = ("weights", "means", "covariances", "halo")
 
 
 def halo_otf(kernel_size: int, shape: ops.Shape, like: Tensor, zoom: float = 1) -> Tensor:
-    """The halo's analytic transform, which no grid bounds."""
+    """Return the halo's analytic transform, which no grid bounds."""
     rows, columns = fourier.frequencies(shape, like)
     squared = (rows.square() + columns.square()) * (-0.5 * kernel_size * zoom**2)
     return torch.stack([w * (squared * s**2).clamp_min(-30).exp() for w, s in HALO]).sum(0)
@@ -97,7 +97,7 @@ class Mixture:
         return figures.half_maximum(_with_halo(self)).angle
 
     def mtf(self, size: int | None = None) -> Tensor:
-        """The modulation transfer function (..., size, size), by default on the kernel's grid.
+        """Return the modulation transfer function (..., size, size), by default on the kernel's grid.
 
         It is 1 in the middle, and the frequency rises by 1 / size cycles per pixel with each step.
         """
@@ -108,7 +108,7 @@ class Mixture:
         return self._mapped(lambda part: part[index])
 
     def render(self, size: int | None = None) -> Tensor:
-        """The unit-sum kernel (..., size, size). A larger `size` takes in more of the halo."""
+        """Draw the unit-sum kernel (..., size, size). A larger `size` takes in more of the halo."""
         size = int(self.kernel_size.max()) if size is None else checks.odd("size", size)
         gaussians, support = to_gaussians(self), self.kernel_size[..., None, None]
         kernel = self.halo.new_zeros(*self.halo.shape, size, size)
@@ -142,7 +142,7 @@ class Mixture:
         return stored.load(path, "mixture", cls._of)
 
     def _typical(self) -> figures.Figures | None:
-        """Of frames or channels, the median. An untouched one has an impulse, and does not count."""
+        """Return the median figures of frames or channels. One that has an impulse does not count."""
         each = torch.stack(figures.half_maximum(_with_halo(self)), -1).reshape(-1, 3).tolist()
         return figures.typical(figures.Figures(*one) for one in each if one[0] > IMPULSE_WIDTH)
 
@@ -193,7 +193,7 @@ class Mixture:
 
 
 def with_halo(core: Tensor, halo: Tensor, kernel_size: Tensor | int) -> Tensor:
-    """`core` plus the part of the halo that falls on its grid, with unit sum."""
+    """Return `core` plus the part of the halo that falls on its grid, with unit sum."""
     size = core.shape[-1]
     axis = torch.arange(size, device=core.device, dtype=core.dtype) - size // 2
     kernel = core * (1 - halo)
@@ -211,7 +211,7 @@ def to_gaussians(mixture: Mixture) -> Gaussians:
 
 
 def _with_halo(mixture: Mixture) -> Gaussians:
-    """The whole PSF, unbounded by any grid."""
+    """Return the Gaussians of the whole PSF, which no grid bounds."""
     core, halo = to_gaussians(mixture), mixture.halo[..., None]
     shares, widths = halo.new_tensor(HALO).T
     variance = widths.square() * mixture.kernel_size[..., None]
@@ -232,7 +232,7 @@ def from_gaussians(gaussians: Gaussians, halo: Tensor, kernel_size: int, family:
 
 
 def with_impulses(mixture: Mixture, marked: Tensor) -> Mixture:
-    """`mixture` (B, ...), with a kernel of one pixel for the images that are `marked` (B,)."""
+    """Return `mixture` (B, ...) with a kernel of one pixel for the images that are `marked` (B,)."""
     first = torch.arange(mixture.weights.shape[-1], device=marked.device) == 0
     unit = torch.eye(2, device=marked.device, dtype=mixture.weights.dtype)
     covariances = (IMPULSE_VARIANCE * unit).where(first[:, None, None], unit)

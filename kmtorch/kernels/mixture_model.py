@@ -70,7 +70,7 @@ class MixtureKernel(KernelModel):
         return self.family.normalised(parameters, monomials(size, parameters))
 
     def resembling(self, target: Tensor, energy: Energy | None = None) -> Kernel:
-        """The mixtures nearest to unit-sum kernels (R, h, h), or the best near them under `energy`."""
+        """Fit mixtures to unit-sum kernels (R, h, h), or from near those under another `energy`."""
         zero = target.new_zeros(len(target), 1)
         parameters = self.family.nearest(imitation.clusters(target, self.components))
         parameters = self.family.normalised(parameters, monomials(target.shape[-1], target))

@@ -34,27 +34,27 @@ class KernelModel(ABC):
 
     @abstractmethod
     def first(self, start: Start, like: Tensor) -> Tensor:
-        """One row's state."""
+        """Return the first state of one row."""
 
     @abstractmethod
     def imitation(self, given: Tensor | Mixture, size: int, zoom: float, fineness: float) -> Tensor:
-        """The states nearest to R given kernels times `zoom`, on a level with this grid."""
+        """Return the states nearest to R given kernels times `zoom`, on a level with this grid."""
 
     @abstractmethod
     def pixels(self, kernel: Kernel) -> Tensor:
-        """Unit-sum kernels, without the halo."""
+        """Draw the unit-sum kernels, without the halo."""
 
     @abstractmethod
     def fit(self, kernel: Kernel, energy: Energy) -> Kernel:
-        """One kernel step."""
+        """Take one kernel step."""
 
     @abstractmethod
     def enlarged(self, kernel: Kernel, factor: float, size: int, fineness: float) -> Tensor:
-        """The state on the next level; `fineness` is 1 at the finest."""
+        """Return the state on the next level. `fineness` is 1 at the finest."""
 
     @abstractmethod
     def shifted(self, kernel: Kernel, offset: Tensor) -> Tensor:
-        """The state, moved by (R, 2) pixels right and up."""
+        """Return the state, moved by (R, 2) pixels right and up."""
 
     def like(self, given: Tensor | Mixture, kernel: Kernel) -> Kernel:
         """Return the kernels nearest to the `given` ones, in the form of `kernel`."""
@@ -63,11 +63,11 @@ class KernelModel(ABC):
         return replace(kernel, state=state, halo=halo)
 
     def finished(self, kernel: Kernel, samples: Tensor) -> Tensor:
-        """The state at the top of the pyramid, for a fit to so many `samples` (R, 1)."""
+        """Return the state at the top of the pyramid, for a fit to so many `samples` (R, 1)."""
         return kernel.state
 
     def wings(self, size: int, shape: Shape, like: Tensor, zoom: float) -> Tensor | None:
-        """The transfer function of a halo, if the model has one."""
+        """Return the transfer function of a halo, if the model has one."""
         return None
 
     def mixture(self, kernel: Kernel) -> Mixture | None:
@@ -92,7 +92,7 @@ class Kernel:
 
     @property
     def whole(self) -> Tensor:
-        """With the part of the halo that falls on the grid."""
+        """The whole kernel includes the part of the halo that falls on the grid."""
         return with_halo(self.pixels, self.halo[..., None], self.size)
 
     def fit(self, energy: Energy) -> Kernel:
@@ -102,7 +102,7 @@ class Kernel:
         return replace(self, state=self.model.enlarged(self, factor, size, fineness), size=size)
 
     def on_grid(self, size: int) -> Kernel:
-        """The same blur, on a larger grid."""
+        """Return the same blur on a larger grid."""
         return self if size == self.size else self.enlarged(1.0, size, 0.0)
 
     def shifted(self, offset: Tensor) -> Kernel:
@@ -115,7 +115,7 @@ class Kernel:
         return self._with(part[rows] for part in self._rows())
 
     def joined(self, other: Kernel) -> Kernel:
-        """With the rows of `other` after its own."""
+        """Return it with the rows of `other` after its own."""
         return self._with(map(torch.cat, zip(self._rows(), other._rows(), strict=True)))
 
     def _rows(self) -> tuple[Tensor, ...]:
@@ -126,7 +126,7 @@ class Kernel:
         return replace(self, state=state, halo=halo, sky=sky, failed=failed)
 
     def where(self, images: Tensor, other: Kernel) -> Kernel:
-        """This kernel for the `images` (B,) that are marked, and `other` for the rest."""
+        """Return this kernel for the `images` (B,) that are marked, and `other` for the rest."""
         rows = images.repeat_interleave(self.frames)
         state = self.state.where(rows[:, None, None], other.state)
         return replace(self, state=state, halo=self.halo.where(rows[:, None], other.halo))

@@ -79,7 +79,7 @@ class Objective:
         return self.parameters + self.sizes * step.reshape(self.parameters.shape)
 
     def halo_amount(self, change: Tensor) -> Tensor:
-        """η, once the kernel has changed by this."""
+        """Return the halo's amount η, once the kernel has changed by this."""
         return (self.amount - dot(self.coupling, change)).relu()
 
     @property

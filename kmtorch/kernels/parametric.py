@@ -16,7 +16,7 @@ LEAST_FOR_DISC = 10  # components; fewer cannot draw its edge
 
 
 def discs(radii: Tensor, size: int) -> Tensor:
-    """Unit-sum kernels (..., size, size) for radii (...) in pixels."""
+    """Draw unit-sum discs (..., size, size) of these radii (...), in pixels."""
     fine = size * SUBPIXELS
     axis = torch.arange(fine, device=radii.device, dtype=radii.dtype) - fine // 2
     light = (radii[..., None, None] * SUBPIXELS + 0.5 - axis[:, None].hypot(axis)).clamp(0, 1)
@@ -25,7 +25,7 @@ def discs(radii: Tensor, size: int) -> Tensor:
 
 
 def rings(radius: Tensor, count: int) -> Gaussians:
-    """`count` Gaussians that cover discs of `radius` (R, 1): one in the middle, and two rings."""
+    """Cover discs of `radius` (R, 1) with `count` Gaussians: one in the middle, and two rings."""
     inner = (count - 1) // 3
     outer = count - 1 - inner
     slot = torch.arange(count, device=radius.device, dtype=radius.dtype)
@@ -44,13 +44,13 @@ def rings(radius: Tensor, count: int) -> Gaussians:
 
 @ops.table
 def _subsets(most: int, like: Tensor) -> Tensor:
-    """Every choice of one to `most` widths, as rows of 0 and 1."""
+    """Return every choice of one to `most` widths, as rows of 0 and 1."""
     rows = itertools.product((0, 1), repeat=WIDTHS)
     return like.new_tensor([row for row in rows if 0 < sum(row) <= most])
 
 
 def spot(kernels: Tensor, count: int) -> Gaussians:
-    """The concentric Gaussians of one shape that are nearest to kernels (R, h, h), in `count` slots.
+    """Fit concentric Gaussians of one shape to kernels (R, h, h), in `count` slots.
 
     Their weights are the non-negative least squares, found by trying every choice of widths.
     """

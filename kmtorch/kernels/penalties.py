@@ -36,15 +36,15 @@ class Regulariser:
     weight: Weight = 1.0
 
     def folded(self, data: Misfit) -> Misfit:
-        """`data` with the quadratic piece. A free-form kernel sees only this."""
+        """Return `data` with the quadratic piece added. A free-form kernel sees only this."""
         return data
 
     def slope(self, origin: StartingPoint) -> Tensor | None:
-        """s (R, h²) of a linear piece 2sᵀK."""
+        """Return s (R, h²) of the linear piece 2sᵀK, if there is one."""
         return None
 
     def term(self, origin: StartingPoint) -> Term | None:
-        """The rest, weighted."""
+        """Return the weighted piece that is neither linear nor quadratic, if there is one."""
         return None
 
 
@@ -64,7 +64,7 @@ class Penalty(Regulariser, ABC):
 
     @abstractmethod
     def __call__(self, kernel: Tensor, gaussians: Gaussians) -> Tensor:
-        """P (R,), from kernels (R, h, h) whose sums are near 1, and their components (R, N)."""
+        """Return the penalty (R,) of kernels (R, h, h) with sums near 1, and components (R, N)."""
 
     def term(self, origin: StartingPoint) -> Term | None:
         weight, size = origin.data.weight(self.weight), origin.data.hartley.size
@@ -83,7 +83,7 @@ class Penalty(Regulariser, ABC):
 
 @dataclass(frozen=True)
 class Ridge(Regulariser):
-    """‖K‖², the paper's λ1."""
+    """The penalty is ‖K‖², and its weight is the paper's λ1."""
 
     weight: Weight = 0.025
 
@@ -93,7 +93,7 @@ class Ridge(Regulariser):
 
 @dataclass(frozen=True)
 class Covariance(Penalty):
-    """Σ σx⁴ + σy⁴ in any orientation, the paper's λ2."""
+    """The penalty is Σ σx⁴ + σy⁴ in any orientation, and its weight is the paper's λ2."""
 
     weight: Weight = 1e-2
 
@@ -124,7 +124,7 @@ class SecondMoment(Regulariser):
 
 @dataclass(frozen=True)
 class Elongation(Regulariser):
-    """‖K₀‖²·Σ w₀·tr²Σ / det Σ. Against needles, which imitate the scene's straight edges."""
+    """The penalty ‖K₀‖²·Σ w₀·tr²Σ / det Σ acts against needles, which imitate straight edges."""
 
     weight: Weight = 0.0027
 

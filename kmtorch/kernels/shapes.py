@@ -11,26 +11,26 @@ RIM = 2  # px, at the border of a grid
 
 
 def with_impulse(kernels: Tensor) -> Tensor:
-    """Kernels (R, n, h, w), and after them the one that does nothing."""
+    """Append the kernel of one pixel to kernels (R, n, h, w)."""
     rows, columns = kernels.shape[-2:]
     sides = columns // 2, (columns - 1) // 2, rows // 2, (rows - 1) // 2
     return torch.cat([kernels, functional.pad(torch.ones_like(kernels[:, :1, :1, :1]), sides)], 1)
 
 
 def rim_light(kernels: Tensor) -> Tensor:
-    """The share of each kernel (..., h, h) on its outermost two rings, or one if it is small."""
+    """Return the share of each kernel (..., h, h) on its outer two rings, or one if it is small."""
     ring = RIM if kernels.shape[-1] > 11 else 1
     return 1 - ops.total(kernels[..., ring:-ring, ring:-ring])[..., 0, 0]
 
 
 def gyration(kernels: Tensor) -> Tensor:
-    """The root mean square distance of each kernel's (..., h, w) light from its centre, in pixels."""
+    """Return the rms distance of each kernel's (..., h, w) light from its centre, in pixels."""
     down, across = (torch.arange(n, device=kernels.device) - n // 2 for n in kernels.shape[-2:])
     return (kernels * (down[:, None] ** 2 + across**2)).sum((-2, -1)).clamp_min(0).sqrt()
 
 
 def likeness(kernels: Tensor, other: Tensor) -> Tensor:
-    """The best correlation over shifts of (R, n, h, h) with (R, 1, h, h), by low frequencies most."""
+    """Return the best correlation over shifts of (R, n, h, h) with (R, 1, h, h)."""
     shape = ops.canvas(kernels, *kernels.shape[-2:])
     weight = (fourier.laplacian(shape, kernels) + 0.05).rsqrt().sqrt()
     a, b = (fourier.otf(part, shape) * weight for part in (kernels, other))
@@ -40,7 +40,7 @@ def likeness(kernels: Tensor, other: Tensor) -> Tensor:
 
 
 def centred(kernels: Tensor) -> Tensor:
-    """(..., h, h), moved by whole pixels to put the centroid in the middle; with unit sum."""
+    """Move kernels (..., h, h) by whole pixels onto their centroids, and scale them to unit sum."""
     size = kernels.shape[-1]
     axis = torch.arange(size, device=kernels.device)
     for _ in range(2):

@@ -21,7 +21,7 @@ class Layer(torch.nn.Module):
         )
 
     def _add_factors(self, name: str, count: int, learnable: bool) -> None:
-        """The same for several weights that start at 1."""
+        """Keep `count` positive weights that start at 1, as their logarithms."""
         self._add_log(name, torch.zeros(count), learnable)
 
     def _add_log(self, name: str, log: Tensor, learnable: bool) -> None:
@@ -67,7 +67,7 @@ def filled(images: Tensor, gaps: Tensor) -> Tensor:
 
 
 def per_image(name: str, given: Any, log_own: Tensor, images: Tensor) -> Tensor:
-    """A positive weight (B, 1, 1, 1) for `images`: the one given to a call, or else the layer's own."""
+    """Return the positive weight (B, 1, 1, 1) that a call was given, or else the layer's own."""
     if given is None:
         weight = log_own.to(images, copy=True).exp()
     elif isinstance(given, Tensor):

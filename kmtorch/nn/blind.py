@@ -35,7 +35,7 @@ Call = TypeVar("Call", bound=Callable[..., Any])
 
 
 def _uncompiled(call: Call) -> Call:
-    """Tracing tens of thousands of small operations would take far longer than any run gains."""
+    """Keep a call out of `torch.compile`, whose tracing would take far longer than any run gains."""
 
     @wraps(call)
     def plain(*arguments: Any, **options: Any) -> Any:

@@ -51,7 +51,7 @@ class MixtureBlur(Layer):
 
     @property
     def kernel(self) -> Tensor:
-        """(h, h), with unit sum."""
+        """The kernel (h, h) has unit sum."""
         return render(self.mixture, self.kernel_size, self.family)
 
     def forward(self, images: Tensor, parameters: Tensor | None = None) -> Tensor:
@@ -145,7 +145,7 @@ class Deconvolve(Layer):
 
 
 def _is_per_channel(kernel: Tensor, images: Tensor) -> bool:
-    """(C, h, w) counts too, unless it could be one for each image."""
+    """Tell whether `kernel` is one per channel. (C, h, w) is, unless it could be one per image."""
     count, channels = images.shape[:2]
     if kernel.ndim == 3:
         return kernel.shape[0] != count and kernel.shape[0] == channels > 1

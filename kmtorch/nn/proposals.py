@@ -13,7 +13,7 @@ from kmtorch.kernels.mixture_model import MixtureKernel
 
 
 def proposed(initial: Any, method: Method, frames: Tensor) -> Tensor | Mixture:
-    """One for each of `frames`, with its gradient."""
+    """Return a proposed kernel for each of `frames`, with its gradient."""
     count, size = len(frames), method.support.size
     family = method.kernel.family if isinstance(method.kernel, MixtureKernel) else Full()
     if isinstance(initial, Mixture):

@@ -51,9 +51,7 @@ class Observation(NamedTuple):
     frames: Tensor  # (B, T, C, H, W), in the input's units
     stats: Statistics
     mask: Tensor | None = None  # bits of `Cause`, in the frames' shape; None if there are none
-    causes: Cause = Cause(
-        0
-    )  # those that the batch has, so that a step can be skipped without a wait
+    causes: Cause = Cause(0)  # those of the batch, so that a step is skipped without a wait
 
     def marked(self, cause: Cause) -> Tensor | None:
         """Return the pixels that have this cause, or None if the batch has no such pixel."""

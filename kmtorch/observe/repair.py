@@ -44,7 +44,7 @@ def _neighbour_mean(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class HotPixels:
-    """Lone spikes and pits."""
+    """Hot and dead pixels are lone spikes and pits."""
 
     sigmas: Weight = 6.0
     isolation: Weight = 4.0  # a star of width 0.7 px, about the sharpest there is, scores 2.8

@@ -24,7 +24,7 @@ _compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 @contextmanager
 def _unrelated_sizes() -> Iterator[None]:
-    """Or sizes that are equal by chance in the first call would have to stay so."""
+    """Stop the compiler from assuming that sizes which are equal in the first call stay so."""
     from torch.fx.experimental import _config
 
     before, _config.use_duck_shape = _config.use_duck_shape, False
@@ -49,7 +49,7 @@ def is_wanted() -> bool:
 
 
 def compilable(plain: Step) -> Step:
-    """Within `compiling`, the step runs compiled.
+    """Make a step run compiled within `compiling`.
 
     Sizes stay symbolic, so one graph serves every level and image. A batch of one gets its own.
     """

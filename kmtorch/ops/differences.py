@@ -7,7 +7,7 @@ from kmtorch.ops.windows import channel_mean, neighbours
 
 
 def gradient(images: Tensor) -> Tensor:
-    """Periodic forward differences, along the columns then down the rows: (2, ...)."""
+    """Return periodic forward differences (2, ...), along the columns and then down the rows."""
     if torch.compiler.is_compiling():  # it vectorises slices, and not a roll
         return torch.stack([images.diff(1, d, append=images.narrow(d, 0, 1)) for d in (-1, -2)])
     if images.requires_grad:
@@ -34,6 +34,6 @@ def gradient_adjoint(field: Tensor) -> Tensor:
 
 
 def energy(field: Tensor) -> Tensor:
-    """A gradient field's squared length, averaged over channels: (2, B, C, H, W) -> (B, 1, H, W)."""
+    """Return the squared length (B, 1, H, W) of gradients (2, B, C, H, W), averaged over channels."""
     across, down = field.unbind(0)
     return channel_mean((across * across).addcmul_(down, down))

@@ -20,26 +20,26 @@ def inverse(spectrum: Tensor, shape: Shape) -> Tensor:
 
 
 def power(spectrum: Tensor) -> Tensor:
-    """|spectrum|²."""
+    """Return the squared magnitude of a spectrum."""
     real, imaginary = spectrum.real, spectrum.imag
     return (real * real).addcmul_(imaginary, imaginary)
 
 
 def parseval(density: Tensor, shape: Shape) -> Tensor:
-    """The mean over all frequencies of an even density, given on the half plane."""
+    """Return the mean over all frequencies of an even density that is given on the half plane."""
     edges = density[..., :1] + (density[..., -1:] if shape[1] % 2 == 0 else 0)
     return (2 * total(density) - total(edges)) / (shape[0] * shape[1])
 
 
 def otf(kernel: Tensor, shape: Shape) -> Tensor:
-    """The optical transfer function of a convolution kernel centred at (h // 2, w // 2)."""
+    """Return the optical transfer function of a convolution kernel centred at (h // 2, w // 2)."""
     rows, columns = kernel.shape[-2:]
     return forward(pad(kernel, shape).roll((-(rows // 2), -(columns // 2)), (-2, -1)))
 
 
 @table
 def _waves(length: int, count: int, like: Tensor) -> Tensor:
-    """The inverse transform's first `count` cosines, and as many sines."""
+    """Return the inverse transform's first `count` cosines, and as many sines."""
     index = torch.arange(max(count, length), device=like.device)
     angle = ((index[:count, None] * index[:length]) % length).to(like.dtype) * (
         2 * math.pi / length
@@ -53,7 +53,7 @@ def _wrapped(radius: int, length: int, like: Tensor) -> Tensor:
 
 
 def correlation(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
-    """A correlation at lags -radius..radius, from its spectrum.
+    """Return a correlation at the lags from -radius to radius, from its spectrum.
 
     So few rows are wanted that a matrix product down the columns beats the whole inverse FFT.
     """
@@ -73,13 +73,13 @@ def correlation(spectrum: Tensor, shape: Shape, radius: int) -> Tensor:
 
 
 def frequencies(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Radians per pixel down the rows (H, 1) and along the columns (W // 2 + 1,)."""
+    """Return the radians per pixel down the rows (H, 1) and along the columns (W // 2 + 1,)."""
     rows = torch.fft.fftfreq(shape[0], device=like.device, dtype=like.dtype)
     columns = torch.fft.rfftfreq(shape[1], device=like.device, dtype=like.dtype)
     return 2 * math.pi * rows[:, None], 2 * math.pi * columns
 
 
 def laplacian(shape: Shape, like: Tensor) -> Tensor:
-    """|F∂x|² + |F∂y|²."""
+    """Return the Laplacian's spectrum, |F∂x|² + |F∂y|²."""
     rows, columns = frequencies(shape, like)
     return 4 * ((rows / 2).sin().square() + (columns / 2).sin().square())

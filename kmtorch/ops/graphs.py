@@ -46,7 +46,7 @@ def _ignored(why: str) -> None:
 
 @contextmanager
 def capturing(device: torch.device, capture: bool | str) -> Iterator[None]:
-    """Within it, the main thread replays the stages, if `capture` is True or "auto"."""
+    """Let the main thread replay the stages, if `capture` is True or "auto"."""
     before, main = (_own.wanted, _own.asked), threading.current_thread() is threading.main_thread()
     _own.asked = capture is True
     _own.wanted = bool(capture) and (_own.asked or PROVEN) and main and device.type == DEVICE
@@ -240,7 +240,7 @@ def _suits(tensors: list[Tensor]) -> bool:
 
 
 def replayable(stage: Stage) -> Stage:
-    """Within `capturing`, the stage is replayed. It must change no argument, and nothing else.
+    """Make a stage replay within `capturing`. It must change no argument, and nothing else.
 
     It runs plain if it is given a callback or a user's part, since those may have a state.
     """

@@ -10,7 +10,7 @@ Shape = tuple[int, int]
 
 
 def good_length(length: int) -> int:
-    """The next multiple of 4 with no prime factor above 7; other FFT lengths cost up to 5×."""
+    """Return the next multiple of 4 with no prime factor above 7. Other FFT lengths cost up to 5×."""
     candidate = (length + 3) // 4 * 4
     while True:
         rest = candidate
@@ -23,17 +23,17 @@ def good_length(length: int) -> int:
 
 
 def canvas(images: Tensor, rows: int, columns: int) -> Shape:
-    """A fast shape with at least this many spare rows and columns."""
+    """Return a shape that is quick to transform, with at least this many spare rows and columns."""
     return good_length(images.shape[-2] + rows), good_length(images.shape[-1] + columns)
 
 
 def pad(images: Tensor, shape: Shape) -> Tensor:
-    """Zeros below and to the right."""
+    """Pad images to `shape` with zeros, below and to the right."""
     return functional.pad(images, (0, shape[1] - images.shape[-1], 0, shape[0] - images.shape[-2]))
 
 
 def centred_on(kernel: Tensor, shape: Shape) -> Tensor:
-    """Padded or cut to `shape`, so that (h // 2, w // 2) stays the centre."""
+    """Pad or cut a kernel to `shape`, so that (h // 2, w // 2) stays the centre."""
     rows, columns = kernel.shape[-2:]
     top, left = shape[0] // 2 - rows // 2, shape[1] // 2 - columns // 2
     return functional.pad(kernel, (left, shape[1] - columns - left, top, shape[0] - rows - top))
@@ -51,7 +51,7 @@ def extend(images: Tensor, shape: Shape) -> Tensor:
 
 
 def spans(length: int, tile: int, margin: int, block: int = 1) -> list[tuple[slice, slice, slice]]:
-    """Per tile along one axis: what is read, which part of that is kept, and where that goes.
+    """Return for each tile of one axis what is read, which part of that is kept, and where it goes.
 
     Tiles start on multiples of `block`.
     """

@@ -28,7 +28,7 @@ _own = _Own()
 
 
 def _switch_off() -> Callable[[], None] | None:
-    """Returns what puts the user's setting back. torch has had two ways to make it."""
+    """Turn TF32 off, in both of torch's ways, and return what puts the user's setting back."""
     backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
     new: dict[Any, str] = {b: b.fp32_precision for b in backends if _has_precision(b)}  # type: ignore[union-attr]
     try:
@@ -54,7 +54,7 @@ def _switch_off() -> Callable[[], None] | None:
 
 
 def _allows_tf32() -> bool:
-    """By the older way. torch refuses to say if only the newer one has allowed it."""
+    """Tell whether TF32 is allowed in the older way. torch raises if only the newer one allows it."""
     try:
         return bool(torch.backends.cuda.matmul.allow_tf32)
     except RuntimeError:
@@ -70,7 +70,7 @@ def _has_precision(backend: object) -> bool:
 
 @contextmanager
 def full_precision(*, recording: bool = False) -> Iterator[None]:
-    """`recording`: a graph made in here is differentiated outside, where the user's setting holds."""
+    """Turn TF32 off. Under `recording`, the backward pass of each `matmul` made here does so too."""
     with _Shared.lock:
         _Shared.restore = _Shared.restore if _Shared.users else _switch_off()
         _Shared.users += 1
@@ -107,7 +107,7 @@ class _Product(torch.autograd.Function):
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b` of matrices or batches, within `full_precision`, and as precise in its backward pass."""
+    """Multiply matrices or batches, as precisely in the backward pass as in the forward one."""
     if (
         (a.requires_grad or b.requires_grad)
         and not torch.compiler.is_compiling()

@@ -15,7 +15,7 @@ from kmtorch.ops.tables import table
 
 
 class Quadratic:
-    """`formulas` of v (..., n), as (v ⊗ v)·C. Each of their terms is a product of two entries of v.
+    """Evaluate `formulas` of v (..., n) as (v ⊗ v)·C. Each term is a product of two entries of v.
 
     So for a linear term or a constant, v holds a 1.
 

@@ -30,7 +30,7 @@ def recomputing(wanted: bool) -> Iterator[None]:
 
 
 def recomputed(step: Callable[..., T], *arguments: Any) -> T:
-    """`step(*arguments)`, as a checkpoint within `recomputing`. It must draw no random numbers."""
+    """Run a step that draws no random numbers, as a checkpoint within `recomputing`."""
     if not (_own.wanted and torch.is_grad_enabled()):
         return step(*arguments)
     again = full_precision(recording=True)(step)

@@ -15,7 +15,7 @@ LOBES = 3
 
 
 def _weights(old: int, new: int, mode: str, like: Tensor) -> Tensor:
-    """(old, new)."""
+    """Return the matrix (old, new) that resizes one axis."""
     source, target = (torch.arange(n, device=like.device) * 2 + 1 for n in (old, new))
     gap = (source[:, None] * new - target * old).abs().to(like.dtype) / (2 * max(old, new))
     weights = (1 - gap).clamp_min(0)
@@ -26,7 +26,7 @@ def _weights(old: int, new: int, mode: str, like: Tensor) -> Tensor:
 
 
 def lanczos(gaps: Tensor) -> Tensor:
-    """Lanczos's weights for samples at these distances."""
+    """Return Lanczos's weights for samples at these distances."""
     return gaps.sinc() * (gaps / LOBES).sinc() * (gaps.abs() < LOBES)
 
 

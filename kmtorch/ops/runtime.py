@@ -80,7 +80,7 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def _is_tuned() -> bool:
-    """Whether the user has set up the allocator. Dask does so for every worker, unasked."""
+    """Tell whether the user has set up the allocator. Dask does so for every worker, unasked."""
     own = {name for name in os.environ if name.startswith(("MALLOC_", "GLIBC_TUNABLES"))}
     if "distributed" in sys.modules and os.environ.get(DASK_TRIM[0]) == DASK_TRIM[1]:
         own.remove(DASK_TRIM[0])

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 
 def neighbours(length: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
-    """Spans (start, length) of pixels and of their successors: the bulk, then the wrap."""
+    """Return the spans (start, length) of pixels and of their successors: the bulk, then the wrap."""
     return [((0, length - 1), (1, length - 1)), ((length - 1, 1), (0, 1))]
 
 
@@ -17,12 +17,12 @@ def channel_mean(images: Tensor) -> Tensor:
 
 
 def frame_mean(frames: Tensor) -> Tensor:
-    """(B, T, ...) -> (B, ...), free of cost for a single frame."""
+    """Return the mean (B, ...) of frames (B, T, ...), at no cost for a single one."""
     return frames[:, 0] if frames.shape[1] == 1 else frames.mean(1)
 
 
 def smooth(images: Tensor) -> Tensor:
-    """The periodic 3×3 mean."""
+    """Return the periodic 3×3 mean."""
     for dim in (-2, -1):
         sums = images.roll(1, dim).add_(images)
         for here, ahead in neighbours(images.shape[dim]):
@@ -32,14 +32,14 @@ def smooth(images: Tensor) -> Tensor:
 
 
 def block_mean(images: Tensor, side: int) -> Tensor:
-    """Means of whole side×side blocks."""
+    """Return the means of whole side×side blocks."""
     rows, columns = images.shape[-2] // side, images.shape[-1] // side
     cut = images[..., : rows * side, : columns * side]
     return cut.unflatten(-2, (rows, side)).mean(-2).unflatten(-1, (columns, side)).mean(-1)
 
 
 def window_mean(values: Tensor, side: int) -> Tensor:
-    """The mean over side × side windows (odd), with zeros outside the image."""
+    """Return the mean over windows of an odd `side`, with zeros outside the image."""
     sums = functional.pad(values, [side // 2 + 1, side // 2] * 2).cumsum(-1)
     sums = (sums[..., side:] - sums[..., :-side]).cumsum(-2)
     return (sums[..., side:, :] - sums[..., :-side, :]) / side**2
@@ -59,7 +59,7 @@ def window_maximum(values: Tensor, side: int, axes: int = 2) -> Tensor:
 
 
 def gaussian(images: Tensor, sigma: float) -> Tensor:
-    """Smoothed by a Gaussian, with the border repeated."""
+    """Smooth images by a Gaussian, with the border repeated."""
     radius = math.ceil(2.5 * sigma)
     bell = [math.exp(-0.5 * (offset / sigma) ** 2) for offset in range(-radius, radius + 1)]
     for dim in (-1, -2):
@@ -72,13 +72,13 @@ def gaussian(images: Tensor, sigma: float) -> Tensor:
 
 
 def median(values: Tensor, dim: int) -> Tensor:
-    """The lower median of what is not NaN. On CUDA, torch's own has no deterministic form."""
+    """Return the lower median of what is not NaN. On CUDA, torch's own has no deterministic form."""
     middle = ((~values.isnan()).sum(dim, keepdim=True) - 1).clamp_min(0) // 2
     return values.sort(dim).values.gather(dim, middle).squeeze(dim)
 
 
 def peak(images: Tensor) -> Tensor:
-    """The row and column (B, 2) of the maximum of each (B, H, W), by a parabola along either axis."""
+    """Return the row and column (B, 2) of each image's maximum, by a parabola along either axis."""
     (rows, columns), flat = images.shape[1:], images.flatten(1)
     top, places = flat.argmax(1, keepdim=True), []
     for place, step, length in ((top // columns, columns, rows), (top % columns, 1, columns)):

@@ -12,11 +12,11 @@ class Direction(Protocol):
     def advance(
         self, moved: Tensor, step: Tensor, old_gradient: Tensor, gradient: Tensor, old: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The next direction (B, P) and its first trial length (B, 1), after `step` along `old`."""
+        """Return the next direction (B, P) and its first trial length (B, 1), after a `step`."""
 
 
 def quasi_newton(pairs: Tensor, scale: Tensor, gradient: Tensor) -> Tensor:
-    """The L-BFGS direction in the compact form of Byrd, Nocedal and Schnabel (1994).
+    """Return the L-BFGS direction, by the compact form of Byrd, Nocedal and Schnabel (1994).
 
     Unlike the two-loop recursion, its operation count does not grow with the history. `pairs`
     (B, m, 2, P) holds steps and changes of the gradient, with unit curvature or all zero.

@@ -38,7 +38,7 @@ class Optimizer(ABC):
 
     @abstractmethod
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
-        """The best point (R, P) after at most `steps` steps, and each row's `Outcome`."""
+        """Return the best point (R, P) after at most `steps` steps, and each row's `Outcome`."""
 
 
 def _batched(
@@ -80,7 +80,7 @@ class ConjugateSteps(Optimizer):
 
 @dataclass(frozen=True)
 class TorchSteps(Optimizer):
-    """`torch.optim.LBFGS`. It knows one problem only, so the rows take turns."""
+    """The rows take turns under `torch.optim.LBFGS`, which knows only one problem."""
 
     def descend(self, energy: Energy, start: Tensor) -> tuple[Tensor, Tensor]:
         def solve(row: int) -> Tensor:

@@ -16,7 +16,7 @@ TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-10}
 
 
 def own_saved_tensors() -> AbstractContextManager[object]:
-    """Under `checkpoint`, a gradient taken within the forward pass would start that pass anew."""
+    """Keep saved tensors out of a checkpoint, which an inner gradient would otherwise start anew."""
     hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     if hooks is not None and hooks(True) is None:
         return nullcontext()
@@ -30,7 +30,7 @@ def _slope(energy: Energy, point: Tensor, graph: bool = False) -> tuple[Tensor, 
 
 
 def _inverse_hessian(energy: Energy, point: Tensor) -> Tensor:
-    """(R, P, P); zero for a row that is at no minimum, which then stays where it is."""
+    """Return the inverse Hessians (R, P, P), with zeros for a row that is at no minimum."""
     at, slope = _slope(energy, point, True)
 
     def curvature(probe: Tensor) -> Tensor:

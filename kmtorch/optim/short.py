@@ -59,7 +59,7 @@ def _trial(energy: Energy, state: State, step: Tensor) -> tuple[State, Tensor]:
 
 
 def descend(energy: Energy, start: Tensor, trials: int, memory: Curvature) -> tuple[Tensor, Tensor]:
-    """The best point (R, P) after this many trials, and which rows (R,) were non-finite at the start.
+    """Return the best point (R, P) after so many trials, and which rows (R,) began non-finite.
 
     A trial that overflows is only one that was no better. The fit reads its `memory`, and renews it.
     """

@@ -12,7 +12,7 @@ from kmtorch.priors.selection import strong_edges
 
 
 def dark_channel(images: Tensor, side: int) -> Tensor:
-    """The least value over channels and a side × side patch, (B, 1, H, W)."""
+    """Return the least value (B, 1, H, W) over the channels and a side × side patch."""
     return -ops.window_maximum(-images.amin(1, keepdim=True), side)
 
 

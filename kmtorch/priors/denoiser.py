@@ -19,7 +19,7 @@ _OTHER_WORDS = re.compile("mask|^out|size|shape|kernel|context|generator|device|
 
 
 def _takes_noise(parameter: inspect.Parameter) -> bool:
-    """Whether a denoiser's second parameter is for the noise level, and not for a window's size, say."""
+    """Tell whether a denoiser's second parameter is the noise level, and not a window's size, say."""
     if parameter.kind not in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
         return False
     name, default = parameter.name.lower(), parameter.default

@@ -13,20 +13,20 @@ from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 
 def window_sum(images: Tensor, side: int) -> Tensor:
-    """Periodic sums over side × side windows."""
+    """Return the periodic sums over side × side windows."""
     shape = images.shape[-2], images.shape[-1]
     box = fourier.otf(images.new_ones(side, side), shape)
     return fourier.inverse(fourier.forward(images) * box, shape)
 
 
 def confidence(field: Tensor, side: int) -> Tensor:
-    """The paper's r: near 1 where a window's gradients agree, near 0 where they cancel."""
+    """Return Xu and Jia's r: near 1 where a window's gradients agree, near 0 where they cancel."""
     agreeing = ops.energy(window_sum(field, side)).sqrt()
     return agreeing / (window_sum(ops.energy(field).sqrt(), side) + 0.5)
 
 
 def shock(images: Tensor, length: float) -> Tensor:
-    """One step of ∂I/∂t = -sign(I along the gradient, twice)·|∇I|, with minmod slopes."""
+    """Take one step of ∂I/∂t = -sign(I along the gradient, twice)·|∇I|, with minmod slopes."""
     ahead = ops.gradient(images)
     behind = torch.stack([ahead[0].roll(1, -1), ahead[1].roll(1, -2)])
     (x, y), (xx, yy) = (ahead + behind) / 2, ahead - behind
@@ -37,7 +37,7 @@ def shock(images: Tensor, length: float) -> Tensor:
 
 
 def largest(values: Tensor, count: float) -> Tensor:
-    """1 for about the `count` largest values of each image, judged on every seventh."""
+    """Mark about the `count` largest values of each image with 1, as judged on every seventh."""
     sample = values.flatten(1)[:, ::7]
     rank = min(round(count / 7) + 1, sample.shape[1])
     least = sample.topk(rank, sorted=False).values.amin(1)
@@ -74,7 +74,7 @@ class Edges(Prior):
         return Latent(image, select(image))
 
     def _useful(self, blurred: Tensor, size: int, share: float) -> Tensor | float:
-        """1 on the `share` of the pixels with the most confidence."""
+        """Mark the `share` of the pixels that have the most confidence with 1."""
         if share >= 1:
             return 1.0
         pixels = math.prod(blurred.shape[-2:])

@@ -24,7 +24,7 @@ class Graph(Prior):
     edge_factor: Weight = 2.0  # times the mean energy, for a gradient to be fitted on
 
     def links(self, field: Tensor, reweighted: bool = True) -> Tensor:
-        """The L1 graph Laplacian's weight on every link: exp(-d²/σ²) / |d|."""
+        """Return the L1 graph Laplacian's weight on every link, exp(-d²/σ²) / |d|."""
         similarity = (
             (field.square() * (-1 / self.sigma**2)).clamp_min(-30).exp() if reweighted else 1.0
         )

@@ -14,7 +14,7 @@ BLOCK = 32  # px: wider than a blurred letter, so that each block shows some gro
 
 
 class Ground(NamedTuple):
-    """Each is (B, 1, 1, 1)."""
+    """Each image's ground has a level and a pull, as (B, 1, 1, 1)."""
 
     level: Tensor
     pull: Tensor  # towards it, as a multiple of that on the gradients; 0 for none

@@ -16,7 +16,7 @@ MOST_MATRICES = 16384  # in one call; cuSOLVER is reported to fail above about 3
 
 
 def shrink_groups(groups: Tensor, level: float) -> Tensor:
-    """Weighted nuclear-norm shrinkage: each singular value s becomes max(s - τ/s, 0)."""
+    """Shrink each group's singular values s to max(s - τ/s, 0), as a weighted nuclear norm does."""
     graphs.refuse()  # cuSOLVER waits for the host unseen
     grams = (groups @ groups.mT)[None]
     parts = zip(*map(torch.linalg.eigh, grams.flatten(0, -3).split(MOST_MATRICES)), strict=True)
@@ -53,7 +53,7 @@ class LowRank(Prior):
     image_share: Weight = 0.035  # the image's rho, against the gradients'
 
     def match(self, image: Tensor) -> Tensor:
-        """Pixel indices (B, groups, group, side²) of the patches most like each reference patch."""
+        """Return the pixels (B, groups, group, side²) of the patches most like each reference patch."""
         rows, columns = image.shape[-2:]
         steps = torch.arange(-self.search, self.search + 1, device=image.device)
         extra = -rows % self.side, -columns % self.side
@@ -68,9 +68,7 @@ class LowRank(Prior):
             for y in range(len(steps))
             for x in range(len(steps))
         ]
-        distances[len(distances) // 2] -= (
-            1  # the reference is in its group, so every pixel is covered
-        )
+        distances[len(distances) // 2] -= 1  # each reference is in its group, and so covered
         nearest = torch.cat(distances, 1).movedim(1, -1).topk(self.group, largest=False).indices
         top = torch.arange(0, height, self.side, device=image.device)[:, None, None]
         left = torch.arange(0, width, self.side, device=image.device)[:, None]

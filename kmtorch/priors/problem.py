@@ -82,7 +82,7 @@ class LatentProblem:
         gradient_weight: Tensor | float,
         image_weight: Tensor | float = 0.0,
     ) -> Tensor:
-        """`pull` is the targets' share of the normal equations' right-hand side."""
+        """Solve for I, given as `pull` the targets' share of the normal equations' right side."""
         right = self._data if pull is None else fourier.forward(pull).add_(self._data)
         spectrum = self._blur.solve(right, gradient_weight, image_weight)
         return fourier.inverse(spectrum, self._blur.shape)
@@ -111,9 +111,9 @@ class Prior(ABC):
     colour: bool = False
 
     def _annealing(self, progress: Tensor) -> Tensor | float:
-        """What multiplies the weight, at each row's progress from 0 to 1."""
+        """Return the factor on the weight, at each row's progress from 0 to 1."""
         return 1.0
 
     @abstractmethod
     def __call__(self, problem: LatentProblem) -> Latent:
-        """The latent image for the current kernel."""
+        """Return the latent image for the current kernel."""

@@ -8,7 +8,7 @@ from kmtorch.priors.problem import Latent, LatentProblem, Prior
 
 @dataclass(frozen=True)
 class Quadratic(Prior):
-    """λ3(‖∇I‖² + ‖I‖²)."""
+    """The prior is λ3(‖∇I‖² + ‖I‖²)."""
 
     weight: Positive = 1e-2  # λ3
     decay: Positive = 1.1

@@ -27,7 +27,7 @@ class BoundaryExtension:
     steps: Steps = 6  # of conjugate gradients
 
     def __call__(self, data: Tensor, known: Tensor, blur: Convolution) -> Tensor:
-        """`data` (B, T, C, H, W) is a first guess where `known` is 0."""
+        """Return `data` (B, T, C, H, W) with its first guess improved where `known` is 0."""
         cost, free = blur.residual_gain(self.weight), 1 - known
 
         def filtered(gain: Tensor, values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from kmtorch.restore.problem import Deconvolution, LastPass, canvas
 
 @dataclass(frozen=True)
 class ClosedForm(LastPass):
-    """argmin ‖I*K - B‖² + λ3(‖∇I‖² + ‖I‖²)."""
+    """The result minimises ‖I*K - B‖² + λ3(‖∇I‖² + ‖I‖²)."""
 
     weight: Positive = 1e-2  # λ3
     decays: bool = False  # as the loop's own weight did

@@ -14,7 +14,7 @@ BLOCK = 8
 
 @ops.table
 def cosine_matrix(blocks: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II, of this many blocks in a row."""
+    """Return the matrix of the orthonormal DCT-II, for this many blocks in a row."""
     index = torch.arange(BLOCK, device=like.device, dtype=like.dtype)
     matrix = (math.pi / BLOCK * index[:, None] * (index + 0.5)).cos()
     return torch.block_diag(*[matrix / matrix.norm(dim=1, keepdim=True)] * blocks)
@@ -22,7 +22,7 @@ def cosine_matrix(blocks: int, like: Tensor) -> Tensor:
 
 @ops.table
 def _means_pass(like: Tensor) -> Tensor:
-    """For one block: nearly 0 at its mean, and 1 elsewhere."""
+    """Return one block's factors on the threshold: nearly 0 at its mean, and 1 elsewhere."""
     return (
         torch.arange(BLOCK**2, device=like.device).view(BLOCK, BLOCK).to(like.dtype).clamp(1e-20, 1)
     )

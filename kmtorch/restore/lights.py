@@ -29,7 +29,7 @@ class Lights:
     def __call__(
         self, values: Tensor, known: Tensor, covered: Tensor, ceiling: Tensor, kernel: Tensor
     ) -> Layers:
-        """`covered` marks the highlights and their rims, and `kernel` is (B, T, h, w)."""
+        """Split off the highlights, which `covered` marks with their rims. `kernel` is (B, T, h, w)."""
         lit = covered.flatten(1).any(1).nonzero()[:, 0]
         own = self._split(
             values[lit], known[lit], covered[lit].to(values), ceiling[lit], kernel[lit]

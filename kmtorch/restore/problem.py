@@ -62,12 +62,12 @@ class Deconvolution(NamedTuple):
 
     @property
     def kernel(self) -> Tensor:
-        """(B, T, h, w) without the halo, or (B, T, C, h, w) under `per_channel`."""
+        """The kernel lacks the halo, and is (B, T, h, w), or (B, T, C, h, w) under `per_channel`."""
         return self.blur.kernel
 
     @property
     def variance(self) -> Tensor:
-        """(B, 1, 1, 1), of the noise."""
+        """The noise has this variance (B, 1, 1, 1)."""
         return self.stats.variance[:, 0]
 
 
@@ -86,15 +86,15 @@ class LastPass(ABC):
 
     @abstractmethod
     def __call__(self, problem: Deconvolution) -> Tensor:
-        """The sharp image, (B, C, H, W)."""
+        """Return the sharp image (B, C, H, W)."""
 
     def with_flux(self, image: Tensor, gain: Tensor) -> Tensor:
-        """`image` with the light that it lacks against the input, as a share `gain` of its own."""
+        """Give `image` the light that it lacks against the input, as a share `gain` of its own."""
         return image.clamp_min(0) * gain + image
 
 
 def canvas(problem: Deconvolution) -> ops.Shape:
-    """Fast, made of whole cosine blocks, and with room for the kernel between opposite borders."""
+    """Return a quick shape of whole cosine blocks, with room for the kernel between the borders."""
     sides = []
     for side, reach in zip(problem.frames.shape[-2:], problem.kernel.shape[-2:], strict=True):
         side = ops.good_length(side + max(reach, LEAST_PAD))

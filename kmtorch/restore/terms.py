@@ -28,7 +28,7 @@ class TotalVariation(GradientPrior):
 
 @dataclass(frozen=True)
 class HyperLaplacian(GradientPrior):
-    """The slope of |∇I|^0.5."""
+    """The weight is the slope of |∇I|^0.5."""
 
     price: Positive = 0.13
     offset: Positive = 0.004  # keeps it finite

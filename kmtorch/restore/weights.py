@@ -19,9 +19,7 @@ STANDING_OUT, SURROUNDINGS = 1.0, 21
 class Weights(NamedTuple):
     error: Tensor  # (B, 1, 1, 1, 1): the variance that the model's error adds to the noise's
     prior: Tensor  # (B, 1, 1, 1): the unit of the priors' weights
-    offset: Tensor | None = (
-        None  # (B, 1, 1, 1): the pixels by which the kernel may misplace an edge
-    )
+    offset: Tensor | None = None  # (B, 1, 1, 1): px by which the kernel may misplace an edge
 
     def at_edges(self, smooth: Tensor) -> Tensor | float:
         """Return the variance that `offset` adds to each pixel of `smooth` frames (B, T, C, H, W).
@@ -43,7 +41,7 @@ def _compactness(kernel: Tensor) -> Tensor:
 class RegularisationWeight(ABC):
     @abstractmethod
     def __call__(self, stats: Statistics, kernel: Tensor, floor: Tensor, own: Tensor) -> Weights:
-        """`kernel` is (B, T, h, w), `floor` as in `Evidence`, and `own` the grey scene's noise."""
+        """Return the weights under a `kernel` (B, T, h, w), its `floor` and the grey's `own` noise."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ REACH = 4  # deviations from the training cases' mean, beyond which a feature sa
 
 
 class Doubt(NamedTuple):
-    """Each is log odds (B, 1)."""
+    """The network gives two log odds (B, 1) for each image."""
 
     leave: Tensor  # that the image is better left, with each case counted by what is at stake
     sharp: Tensor  # that it has no blur

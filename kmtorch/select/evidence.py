@@ -22,7 +22,7 @@ SAMPLED_FRAMES = 4  # of a burst
 
 
 class Evidence(NamedTuple):
-    """Each is (B, n), for n kernels of every image."""
+    """The evidence holds figures (B, n) on n kernels of every image."""
 
     misfit: Tensor  # log of what the kernel leaves of the power spectrum; see `SpectrumFit`
     unexplained: Tensor  # the same, less that of no blur

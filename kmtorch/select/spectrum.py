@@ -25,7 +25,7 @@ SCENE_BAND = 0.6  # below this, the first guess takes the power to be the scene'
 
 
 class SpectrumFit(NamedTuple):
-    """For R images and n kernels each."""
+    """A fit holds figures for R images and n kernels each."""
 
     misfit: Tensor  # (R, n): mean of q - 1 - log q, for q the power over the model's
     floor: Tensor  # (R, n): N where the scene sinks into it. A wrong kernel raises it

@@ -44,7 +44,7 @@ class Interval(NamedTuple):
 
 
 class _Errors(NamedTuple):
-    """Standard errors."""
+    """These are the standard errors of a calibration's figures."""
 
     scale: float  # of a width, as a share of it
     softness: float  # px², of a variance

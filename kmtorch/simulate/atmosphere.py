@@ -21,7 +21,7 @@ INSTANTS = 4  # averaged over an exposure
 
 
 def phase_screens(strength: float, times: Tensor, samples: int, rng: torch.Generator) -> Tensor:
-    """Phase in radians across the pupil's square, (len(times), samples, samples)."""
+    """Draw the phase in radians across the pupil's square, as (len(times), samples, samples)."""
     # Few waves for the lowest decades, which only tilt the wavefront.
     low = torch.linspace(math.log(LOWEST_FREQUENCY), math.log(0.1), 65, device="cpu")[:-1]
     high = torch.linspace(math.log(0.1), math.log(samples / 2), WAVES - 63, device="cpu")

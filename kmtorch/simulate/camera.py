@@ -31,7 +31,7 @@ def tremor(count: int, axes: int, rng: torch.Generator) -> Tensor:
 
 
 def splat(points: Tensor, axis: Tensor) -> Tensor:
-    """Unit-sum kernels from points (count, 2, n), down and right, each shared among four pixels."""
+    """Draw unit-sum kernels from points (count, 2, n), down and right, each on four pixels."""
     rows, columns = (1 - (points[..., None] - axis).abs()).clamp_min(0).unbind(1)
     with full_precision():
         kernels = rows.mT @ columns

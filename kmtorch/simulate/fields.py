@@ -27,7 +27,7 @@ def _pupil() -> Tensor:
 
 
 def _lens(places: Tensor, rng: torch.Generator) -> Tensor:
-    """Seidel's defocus, field curvature, coma and astigmatism."""
+    """Return where the pupil's rays land, under Seidel's defocus, curvature, coma and astigmatism."""
     ray = _pupil()
     curvature, coma, astigmatism = 0.2 + 0.3 * torch.rand(3, generator=rng, device="cpu")
     spot = (

@@ -85,7 +85,7 @@ class Instrument:
     def __call__(
         self, scenes: Tensor, kernel: Any = None, *, per_channel: bool = False, seed: int = 0
     ) -> Tensor:
-        """The recorded images. `kernel` is as in `kmtorch.blur`, or None for no blur.
+        """Return the recorded images. `kernel` is as in `kmtorch.blur`, or None for no blur.
 
         With `per_channel` it is a tensor (C, h, w) or (B, C, h, w).
         """
@@ -109,12 +109,12 @@ class Instrument:
         return picture.to(scenes.dtype).reshape(scenes.shape)
 
     def ideal(self, scenes: Tensor) -> Tensor:
-        """What a restoration should give: the same exposure, tones and geometry, without a fault."""
+        """Return what a restoration should give: the same exposure, tones and geometry, unblurred."""
         picture = self._resampled(self._encoded(self._clipped(self._light(scenes))))
         return self._clipped(picture).to(scenes.dtype).reshape(scenes.shape)
 
     def psf(self, kernel: Tensor) -> Tensor:
-        """Kernels (..., h, w) as they act on the recorded images: turned and enlarged."""
+        """Return kernels (..., h, w) as they act on the recorded images, turned and enlarged."""
         if (self.angle, self.zoom) == (0, 1):
             return kernel
         turn = math.radians(self.angle)

@@ -17,7 +17,7 @@ SHOPS = "BAKERY", "HOTEL", "BOOKS", "CAFE", "OPTICS"
 
 
 def street(size: int = 365, seed: int = 0) -> Tensor:
-    """A row of houses with shop signs, and trees."""
+    """Draw a row of houses with shop signs, and trees."""
     rng, side = random.Random(seed), size * SUPERSAMPLING
     picture = Image.new("RGB", (side, side), (150, 188, 226))
     pen, font = ImageDraw.Draw(picture), ImageFont.load_default(0.045 * side)
@@ -56,7 +56,7 @@ def street(size: int = 365, seed: int = 0) -> Tensor:
 
 
 def craters(size: int = 365, seed: int = 0) -> Tensor:
-    """Cratered ground under a low sun."""
+    """Draw cratered ground under a low sun."""
     draws = torch.rand(size * size // 200, 3, generator=checks.generator(seed), device="cpu")
     axis = torch.arange(size + 1, device="cpu")  # one more, since the last slopes wrap around
     height = torch.zeros(size + 1, size + 1, device="cpu")

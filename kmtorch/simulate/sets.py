@@ -24,7 +24,7 @@ BATCH_VALUES = 2**22  # blurred at once
 
 
 def _kernels(recipe: Recipe, strength: float, image: Tensor, seed: int) -> Iterable[Tensor]:
-    """In batches (B, h, w), or as one grid (rows, columns, h, w) for each frame."""
+    """Yield the kernels in batches (B, h, w), or as one grid (rows, columns, h, w) for each frame."""
     if recipe.kind in VARYING:
         shape, seeds = (image.shape[-2], image.shape[-1]), range(seed, seed + recipe.frames)
         return (varying_field(recipe.kind, shape, strength, seed=own)._like for own in seeds)

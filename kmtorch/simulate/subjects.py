@@ -25,7 +25,7 @@ def generators(size: int, seed: int) -> tuple[random.Random, torch.Generator]:
 
 
 def clouds(side: int, slope: float, rng: torch.Generator, stretch: float = 1.0) -> Tensor:
-    """Periodic noise (side, side) of unit variance, whose amplitude falls as frequency^-slope."""
+    """Draw periodic noise (side, side) of unit variance, with the amplitude frequency^-slope."""
     white = torch.randn(side, side, generator=rng, device="cpu")
     down, across = fourier.frequencies((side, side), white)
     radius = (stretch * down).hypot(across) + 2 * math.pi / side

@@ -9,7 +9,7 @@ NORMAL_MAD = 1.4826  # a Gaussian's deviation over its median absolute one
 
 
 def background(images: Tensor, cell: int) -> Tensor:
-    """The medians of cells of `cell` pixels, then of 3×3 of those, as in SExtractor; interpolated."""
+    """Interpolate the medians of cells of `cell` pixels, and then of 3×3 cells, as SExtractor does."""
     rows, columns = images.shape[-2:]
     cells = functional.pad(images, (0, -columns % cell, 0, -rows % cell), value=float("nan"))
     shape = cells.shape[-2], cells.shape[-1]
@@ -21,7 +21,7 @@ def background(images: Tensor, cell: int) -> Tensor:
 
 
 def deviation(excess: Tensor) -> Tensor:
-    """The noise (..., 1, 1) of images without their background. Blanked areas do not count."""
+    """Return the noise (..., 1, 1) of images without their background. Blanked areas do not count."""
     step = max(1, min(excess.shape[-2:]) // 64)
     sample = excess[..., ::step, ::step].flatten(-2).abs()
     floor = 1e-6 * sample.amax(-1, keepdim=True)
@@ -30,5 +30,5 @@ def deviation(excess: Tensor) -> Tensor:
 
 
 def pixel_noise(images: Tensor) -> Tensor:
-    """(..., 1, 1), from pixels that are two apart, since resampling makes neighbours alike."""
+    """Return the noise (..., 1, 1) from pixels two apart, since resampling makes neighbours alike."""
     return deviation(images[..., 2:] - images[..., :-2]) / 2**0.5

@@ -82,7 +82,7 @@ class PointSources(LastPass):
         return (light[0] * (1 + back(moved)).clamp_min(0))[inside] + rest.mean(1)
 
     def with_flux(self, image: Tensor, gain: Tensor) -> Tensor:
-        """Each star has kept its own."""
+        """Return the image as it is, since each star has kept its own flux."""
         return image
 
 

@@ -22,7 +22,7 @@ FEW = 8  # components of the smaller free mixture
 def _fitted(
     stack: Stack, start: Tensor, moved: Callable[[Tensor], Tensor], unknowns: int
 ) -> tuple[Tensor, Tensor]:
-    """argmin Σ (K - S)² / V over the mixtures K = moved(x), and that χ² (R,)."""
+    """Minimise Σ (K - S)² / V over the mixtures K = moved(x), and return those and that χ² (R,)."""
     grid = monomials(stack.light.shape[-1], start)
     light, precision = stack.light.flatten(1), stack.variance.reciprocal().flatten(1)
     unit = ops.dot(precision, light.square())[:, 0] + 1e-12
@@ -41,7 +41,7 @@ def _fitted(
 
 
 def concentric(stack: Stack, count: int) -> tuple[Tensor, Tensor]:
-    """Gaussians of one centre and one shape, which follow a Moffat profile to about a per cent."""
+    """Fit Gaussians of one centre and one shape, which follow a Moffat profile to about 1 %."""
     core = radius(stack.light)[:, None]
     widths = core * core.new_tensor(WIDTHS[:count])
 
@@ -56,14 +56,14 @@ def concentric(stack: Stack, count: int) -> tuple[Tensor, Tensor]:
 
 
 def refitted(stack: Stack, start: Tensor) -> tuple[Tensor, Tensor]:
-    """With every parameter free."""
+    """Fit a mixture again, with every parameter free."""
     sizes = Full().step_sizes(components.unpack(start), MixtureKernel.damping)
     sizes = sizes / ops.median(sizes.flatten(1), 1).clamp_min(1)[:, None, None].sqrt()
     return _fitted(stack, start, lambda step: start + sizes * step.view_as(start), start[0].numel())
 
 
 def stretched(stack: Stack, parameters: Tensor) -> Tensor:
-    """Under the linear map that fits best, which changes a PSF's size and elongation."""
+    """Return the mixtures under the linear map that fits best, which changes size and elongation."""
     log_weight, x, y, a, b, c = parameters.unbind(-1)
 
     def moved(step: Tensor) -> Tensor:

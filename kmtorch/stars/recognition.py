@@ -28,7 +28,7 @@ FLAT = 120  # times the excess over both multiplies `EVEN`
 
 
 def _across_lines(images: Tensor) -> Tensor:
-    """A median of three along each axis, which takes out bad columns and cosmic rays."""
+    """Take a median of three along each axis, which removes bad columns and cosmic rays."""
     for dim in (-1, -2):
         before, after = images.roll(1, dim), images.roll(-1, dim)
         images = images.clamp(before.minimum(after), before.maximum(after))
@@ -37,7 +37,7 @@ def _across_lines(images: Tensor) -> Tensor:
 
 @replayable
 def unlike_stars(images: Tensor, least: int = 3) -> Tensor:
-    """(B,), for (B, 1, H, W): under 0.03 for stars and galaxies, and about 0.2 for photographs.
+    """Rate images (B, 1, H, W): under 0.03 for stars and galaxies, and about 0.2 for photographs.
 
     It is the depth of the pits against the height of the peaks, times the squared share of the
     curvature that lies in edges and ridges. The field has at `least` so many stars.
@@ -59,9 +59,7 @@ class StarFields:
     """Which images are star fields, how their stars are stacked, and how they are restored."""
 
     always: bool = False  # every image is one
-    doubt: Weight = (
-        0.002  # the most that `unlike_stars` times the sources' misfit and radius may be
-    )
+    doubt: Weight = 0.002  # the most of `unlike_stars` times the sources' misfit and radius
     least_stars: Count = 3
     stacker: Stacker = Stacker()
     last_pass: LastPass | None = PointSources()  # None leaves them the method's own

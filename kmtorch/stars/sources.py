@@ -13,7 +13,7 @@ SPIKE = 5  # noise deviations
 
 
 def maxima(images: Tensor, side: int, most: int) -> tuple[Tensor, Tensor]:
-    """The heights and flat indices of the highest pixels that top their windows of `side`."""
+    """Return the heights and flat indices of the highest pixels that top their windows of `side`."""
     tops = (images * (images >= ops.window_maximum(images, side))).flatten(-2)
     return tops.topk(min(most, tops.shape[-1]))
 
@@ -46,7 +46,7 @@ def peaks(image: Tensor, side: int, most: int) -> Tensor:
 
 
 def matched(image: Tensor, kernel: Tensor) -> Tensor:
-    """`image` correlated with `kernel`."""
+    """Correlate `image` with `kernel`."""
     shape = ops.canvas(image, *kernel.shape[-2:])
     spectrum = fourier.forward(ops.pad(image, shape)) * fourier.otf(kernel, shape).conj()
     return fourier.inverse(spectrum, shape)[..., : image.shape[-2], : image.shape[-1]]
@@ -65,7 +65,7 @@ def stamps(images: Tensor, places: Tensor, size: int) -> Tensor:
 
 
 def without_rim(stamps: Tensor) -> tuple[Tensor, Tensor]:
-    """Each stamp less the median of its rim, and the deviation there (..., 1, 1)."""
+    """Return each stamp less the median of its rim, and the deviation there (..., 1, 1)."""
     lines = stamps[..., :2, :], stamps[..., -2:, :], stamps[..., :2].mT, stamps[..., -2:].mT
     rim = torch.cat(lines, -1).flatten(-2)
     level = ops.median(rim, -1)[..., None]
@@ -74,7 +74,7 @@ def without_rim(stamps: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def without_spikes(excess: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Mends and marks what is one pixel thin, as cosmic rays and bad columns are and no star is."""
+    """Mend and mark what is one pixel thin, as cosmic rays and bad columns are and no star is."""
     spikes = torch.zeros_like(excess, dtype=torch.bool)
     for dim in (-1, -2):
         far_west, west, east, far_east = (excess.roll(step, dim) for step in (2, 1, -1, -2))
@@ -92,7 +92,7 @@ def without_spikes(excess: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def heights_and_areas(stamps: Tensor) -> tuple[Tensor, Tensor]:
-    """Each stamp's peak, and the area that is over half as bright, after light smoothing."""
+    """Return each stamp's peak, and the area that is over half as bright, after light smoothing."""
     smooth = ops.gaussian(stamps.nan_to_num(0), 0.7)
     peak = smooth.amax((-2, -1), keepdim=True).clamp_min(1e-12)
     over = ((smooth / peak - 0.5) * 2.5 + 0.5).clamp(0, 1)  # soft, or it would count whole pixels
@@ -100,7 +100,7 @@ def heights_and_areas(stamps: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def radius(light: Tensor) -> Tensor:
-    """The root mean square distance of the bright part of each (..., h, w) from its centre."""
+    """Return the rms distance of the bright part of each image (..., h, w) from its centre."""
     core = (light - light.amax((-2, -1), keepdim=True) / 4).clamp_min(0).square() + 1e-30
     squared = core.new_zeros(())
     for profile in (core.sum(-1), core.sum(-2)):

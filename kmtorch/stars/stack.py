@@ -18,7 +18,7 @@ REWEIGHTINGS = 5
 
 
 class Stack(NamedTuple):
-    """Each is (B, T, h, h)."""
+    """A stack holds the stars' mean image and its variance, each as (B, T, h, h)."""
 
     light: Tensor  # of about unit sum, and 0 where it is lost in the noise
     variance: Tensor
@@ -96,7 +96,7 @@ class Stacker:
         return Stack(light * _own(light, variance), variance)
 
     def _weights(self, cores: Tensor, noise: Tensor) -> Tensor:
-        """Sources vote for their own area, and against any larger one. The winner's like are stars."""
+        """Weigh the sources as stars, by a vote of each for its own area and against larger ones."""
         cores, spread = sources.without_rim(cores)
         # On a sky that is clipped at zero, a rim shows next to no noise.
         spread = spread.flatten(1).maximum(noise.flatten(1))
@@ -118,7 +118,7 @@ class Stacker:
         noise: Tensor,
         photon: Tensor,
     ) -> Stars:
-        """Fluxes are the least-squares multiples of the stamps' mean shape."""
+        """Measure the stars, whose fluxes are the least-squares multiples of their mean shape."""
         weights, order = weights.sort(descending=True, stable=True)
         places, share = places.take_along_dim(order[..., None], 1), weights[:, None, :, None, None]
         stamps, listed = stamps.take_along_dim(order[:, None, :, None, None], 2), share > 0
@@ -144,7 +144,7 @@ class Stacker:
 
 
 def _own(light: Tensor, variance: Tensor) -> Tensor:
-    """The significant light that is joined to the peak. The rest is a neighbour's or a nebula's."""
+    """Mark the significant light joined to the peak. The rest is a neighbour's or a nebula's."""
     smooth, size = ops.gaussian(light, 0.7), light.shape[-1]
     clear = (smooth > 2 * ops.gaussian(variance.sqrt(), 0.7)).to(light.dtype)
     middle = ops.centred_on(ops.centred_on(smooth, (size // 2 | 1,) * 2), (size, size))

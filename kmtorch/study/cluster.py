@@ -26,7 +26,7 @@ PURPOSE = "a scheduler, or a list of devices,"
 
 @contextmanager
 def local_cluster(devices: Sequence[str]) -> Iterator[str]:
-    """The address of a scheduler that only this machine reaches, with a worker for each device."""
+    """Yield the address of a scheduler that only this machine reaches, with a worker per device."""
     dask = needed("distributed", PURPOSE)
     threads = str(max(1, torch.get_num_threads() // len(devices)))
     options = {

@@ -71,9 +71,7 @@ class _Description:
 
     def __init__(self) -> None:
         self.certain = True  # nothing was met that can change unseen
-        self.seen: dict[
-            int, tuple[int, Any]
-        ] = {}  # holds each object, so that its id stays its own
+        self.seen: dict[int, tuple[int, Any]] = {}  # holds each object, so its id stays its own
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, _PLAIN):

@@ -17,14 +17,14 @@ def _images(folder: Path) -> list[Path]:
 
 
 def _key(path: Path, folder: Path) -> str:
-    """Its place in `folder`, without its ending, and without a word that only names its role."""
+    """Return a file's place in `folder`, without its ending or a word that only names its role."""
     return (
         path.relative_to(folder).parent / _ROLE.sub("", split_name(path)[0].casefold())
     ).as_posix()
 
 
 def _sides(folder: Path) -> Iterator[tuple[Path, Path]]:
-    """Each place's folders of blurred and of sharp images. Scenes may lie at any depth."""
+    """Yield each pair of folders of blurred and of sharp images, at any depth."""
     inner = [p for p in sorted(folder.iterdir()) if p.is_dir() and not p.name.startswith(".")]
     blurred, sharp = (
         [p for p in inner if p.name.casefold() in names] for names in (BLURRED, SHARP)
@@ -44,7 +44,7 @@ def _sides(folder: Path) -> Iterator[tuple[Path, Path]]:
 
 
 def _partner(path: Path, key: str, sharp: dict[str, list[Path]], side: Path) -> Path:
-    """By the same name; else by the longest that begins it, as scene_01 begins scene_01_kernel_02."""
+    """Find the sharp image of this name, or else the longest name that begins it."""
     starts = [key, *(key[: cut.start()] for cut in reversed(list(re.finditer(r"[-_./ ]", key))))]
     found = next((sharp[start] for start in starts if start in sharp), [])
     if not found:
@@ -55,7 +55,7 @@ def _partner(path: Path, key: str, sharp: dict[str, list[Path]], side: Path) -> 
 
 
 def laid_out(folder: Path) -> Iterator[tuple[str, Path, Path]]:
-    """Each pair's name, blurred image and sharp image."""
+    """Yield each pair's name, blurred image and sharp image."""
     if not (sides := list(_sides(folder))):
         raise ValueError(
             f"it has no pairs.csv, and no folder named {', '.join(BLURRED)} "

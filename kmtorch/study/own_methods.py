@@ -34,7 +34,7 @@ def _imported(name: str, base: Path) -> Any:
 
 
 def named(entries: list[Any] | Mapping[str, Any], base: Path) -> dict[str, Own]:
-    """Each method's label, with the user's function if it is one. Modules are also sought in `base`."""
+    """Label the methods, each with the user's function if it is one. `base` may hold modules."""
     methods: dict[str, Own] = {}
     for label, entry in (
         entries.items() if isinstance(entries, Mapping) else ((None, e) for e in entries)

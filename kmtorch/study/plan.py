@@ -55,7 +55,7 @@ def stored(path: Path) -> Record | None:
 
 def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
     def resolved(name: str, value: Any) -> Any:
-        """A name that the user has registered stands for that class, which may be edited."""
+        """Return the class behind a name that the user has registered, since it may be edited."""
         entry = _TABLES.get(name, {}).get(value) if isinstance(value, str) else None
         return value if entry is None or isinstance(entry, str) else entry
 
@@ -63,7 +63,7 @@ def _storable(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _names(method: str, settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The settings in a case's name, now and in the first release. Defaults are left out."""
+    """Return the settings in a case's name, now and in the first release. Defaults are left out."""
     if method not in METHOD_NAMES:
         return settings, settings
     now = flat_settings(method, {})
@@ -73,7 +73,7 @@ def _names(method: str, settings: dict[str, Any]) -> tuple[dict[str, Any], dict[
 
 
 def _bursts(pairs: list[Pair], length: int, longest: int) -> Iterator[Sample]:
-    """Rows of one scene, in blocks of the `longest` burst, so that all lengths start alike."""
+    """Yield bursts of one scene, in blocks of the `longest`, so that all lengths start alike."""
     for _, same in itertools.groupby(pairs, lambda pair: pair.sharp):
         rows = list(same)
         for start in range(0, len(rows) - longest + 1, longest):
@@ -83,7 +83,7 @@ def _bursts(pairs: list[Pair], length: int, longest: int) -> Iterator[Sample]:
 
 
 def _scenes(given: list[Path]) -> dict[str, Path]:
-    """By name. A folder stands for the images in it."""
+    """Return the scenes by name. A folder stands for the images in it."""
     scenes: dict[str, Path] = {}
     for place in given:
         inside = (p for p in sorted(place.glob("[!.]*")) if p.is_file() and format_of(p))
@@ -105,7 +105,7 @@ def _simulated(recipe: Recipe, scenes: dict[str, Path], output: Path) -> Path:
 
 
 def _groups(spec: Spec, output: Path) -> Iterator[tuple[dict[str, Any], list[Pair], Scoring]]:
-    """Each set's images at one strength and noise."""
+    """Yield each set's images at one strength and noise."""
     # Tables first: a bad one must stop the sweep before anything is simulated.
     tables = {
         n: (read_pairs(s), read_scoring(s)) for n, s in spec.sets.items() if isinstance(s, Path)

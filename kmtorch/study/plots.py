@@ -32,7 +32,7 @@ def _panels(rows: DataFrame, figure: Figure, x: str, y: str) -> Iterator[tuple[A
 def against_setting(
     rows: DataFrame, setting: str, swept: Sequence[str], score: str, label: str
 ) -> Figure:
-    """A line for every method and value of the other settings. Values are evenly spaced."""
+    """Plot a score against a setting, with a line for each method and value of the others."""
     figure, others = Figure(layout="constrained"), [name for name in swept if name != setting]
     values = list(rows[setting].unique())
     ordered = bool(to_numeric(rows[setting], errors="coerce").notna().all())

@@ -47,7 +47,7 @@ def _named_in(folder: Path, name: str) -> Path:
 
 
 def _rows(text: str) -> list[tuple[int, dict[str, str]]]:
-    """The rows below the header, with line numbers. The delimiter is the one that shows a header."""
+    """Return the rows with their line numbers, under the delimiter that shows a header."""
     for delimiter in ",;\t|":
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
@@ -70,7 +70,7 @@ def _rows(text: str) -> list[tuple[int, dict[str, str]]]:
 
 
 def _without_header(text: str) -> list[tuple[int, dict[str, str]]]:
-    """A list of two image files to a line, whose names must say which is which."""
+    """Read a list of two image files to a line, whose names must say which is which."""
     numbered = [(n, line.strip()) for n, line in enumerate(text.splitlines(), 1) if line.strip()]
     lines = [
         (n, re.split(r"\s*[,;\t]\s*" if re.search("[,;\t]", line) else " +", line))
@@ -96,7 +96,7 @@ def _without_header(text: str) -> list[tuple[int, dict[str, str]]]:
 
 
 def _locate(folder: Path, cell: str) -> Path:
-    """Windows separators are accepted, and so is either Unicode form of an accented name."""
+    """Find a listed file, with Windows separators or in either Unicode form of its name."""
     spelt = cell.replace("\\", "/")
     names = spelt, unguarded(spelt)
     forms = (folder / unicodedata.normalize(form, n) for n in names for form in ("NFC", "NFD"))
@@ -151,7 +151,7 @@ def read_scoring(folder: Path) -> Scoring:
 
 
 def by_strength(pairs: list[Pair]) -> dict[float | None, list[Pair]]:
-    """`simulate` puts each image's strength in its name. Any other set has the one key None."""
+    """Group pairs by the strength that `simulate` put in their names, or else all under None."""
     labels = "|".join(label for label, _ in KINDS.values())
     found = [re.search(rf"_(?:{labels})(\d+(?:\.\d+)?(?:e-\d+)?)_\d{{3,}}$", p.name) for p in pairs]
     groups: dict[float | None, list[Pair]] = {}

@@ -82,7 +82,7 @@ def _listed(name: str, value: Any) -> list[Any]:
 
 
 def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
-    """An axis's values with their labels. Objects are labelled by name, and numbered if alike."""
+    """Return an axis's values with their labels. Objects are named, and numbered if alike."""
     values = _listed(f"grid.{name}", values)
     names = [
         str(list(v)) if isinstance(v, list | tuple) else v if is_plain(v) else name_of(v)
@@ -106,7 +106,7 @@ def _table(name: str, value: Any) -> dict[str, Any]:
 
 
 def _dotted(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads an unquoted latent.fall as a table in a table."""
+    """Join nested tables into dotted names, since TOML reads an unquoted latent.fall as nested."""
     flat: dict[str, Any] = {}
     for name, value in table.items():
         inner = _dotted(value) if isinstance(value, dict) else None
@@ -115,14 +115,14 @@ def _dotted(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def named_sets(folders: Iterable[Path]) -> dict[str, Source]:
-    """By folder name; by whole path where names would clash."""
+    """Name each set by its folder, or by its whole path where names would clash."""
     paths = [folder.resolve() for folder in folders]
     names = [path.name for path in paths]
     return {path.name if names.count(path.name) == 1 else str(path): path for path in paths}
 
 
 def _recipes(name: str, options: dict[str, Any], grid: Mapping[str, Any]) -> list[Recipe]:
-    """With one seed, so that every noise level has the same kernels."""
+    """Return a recipe for each noise level. They share a seed, and so their kernels."""
     for axis, option in zip(DATA, ("strengths", "photons", "read_noise"), strict=False):
         if axis in grid:
             if option in options:
@@ -166,7 +166,7 @@ def _sets(content: dict[str, Any], grid: Mapping[str, Any], base: Path) -> dict[
 def _for_method(
     key: str, content: dict[str, Any], method: str, labels: Iterable[str]
 ) -> dict[str, Any]:
-    """The table `key`, with what [key.METHOD] adds or replaces."""
+    """Return the table `key`, with what [key.METHOD] adds or replaces."""
     table = _table(key, content.get(key, {}))
     shared = {name: value for name, value in table.items() if name not in (*METHOD_NAMES, *labels)}
     if method not in METHOD_NAMES:  # of those, it takes what it has a use for
@@ -233,7 +233,7 @@ def _runs(
 
 
 def parse(content: dict[str, Any], title: str, base: Path) -> Spec:
-    """Relative sets are found from `base`."""
+    """Check a spec and expand it into runs. Relative sets are found from `base`."""
     for key in content:
         if key in SETTINGS and key != "seed":
             raise ValueError(f"the setting {key!r} belongs under [settings] or [grid]")

@@ -29,14 +29,14 @@ class FieldKernel(KernelModel):
     family: Full
 
     def own(self, state: Tensor) -> Tensor:
-        """Each image's parameters (B, N, 16)."""
+        """Return each image's parameters (B, N, 16)."""
         return state[:: self.places.shape[1]]
 
     def spread(self, parameters: Tensor) -> Tensor:
         return parameters.repeat_interleave(self.places.shape[1], 0)
 
     def gaussians(self, parameters: Tensor) -> Gaussians:
-        """Per row."""
+        """Return the Gaussians of each row, at its patch's place."""
         return Gaussians(*(part.flatten(0, 1) for part in poses.at(parameters, self.places)))
 
     def first(self, start: Start, like: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ class FieldKernel(KernelModel):
         return torch.stack([base, *[x, y] * 3, *[both] * 6, *[shared] * 3], -1)
 
     def _tidied(self, parameters: Tensor, grid: Tensor) -> Tensor:
-        """As the family tidies each patch's mixture, with the weights averaged."""
+        """Tidy the parameters as the family tidies each patch's mixture, with the weights averaged."""
         reach = grid.shape[1] ** 0.5
         lengths = parameters[..., poses.LENGTHS].clamp(-reach, reach)
         parameters = torch.cat(

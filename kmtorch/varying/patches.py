@@ -14,7 +14,7 @@ from kmtorch.observe.scene import Scene
 
 
 def places(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:
-    """From pixels to (..., 2): right and up from the centre, with the corners at a distance of 1."""
+    """Return pixels as places (..., 2), right and up from the centre, with the corners at 1."""
     x, y = torch.broadcast_tensors(columns - (shape[1] - 1) / 2, (shape[0] - 1) / 2 - rows)
     return torch.stack([x, y], -1) / (math.hypot(*shape) / 2)
 
@@ -30,7 +30,7 @@ class Patches(NamedTuple):
         return places(self.middles[:, 0], self.middles[:, 1], self.shape)[None]
 
     def pooled(self, values: Tensor) -> Tensor:
-        """Each image's mean (B, ...) of `values` (B·P, ...), in which flat patches count little."""
+        """Return each image's mean (B, ...) of `values` (B·P, ...). Flat patches count little."""
         frames, trust, variance, *_ = self.scene
         grey = frames.mean((1, 2))[:, None]
         slopes = (grey[..., 3:, 3:] - grey[..., :-3, 3:]).square() + (
@@ -58,7 +58,7 @@ class PatchGrid:
         return max(cell, self.cell / 2, self.kernels * size)
 
     def counts(self, shape: tuple[int, int], size: int, quick: bool = False) -> tuple[int, int]:
-        """A `quick` grid has no smaller cells in a small frame, and so fewer patches."""
+        """Return the patches' rows and columns. A `quick` grid has fewer in a small frame."""
         cell = self._cell(shape, size, quick)
         most = self.count * min(1, self.cell / cell)
         spacing = max(cell, math.sqrt(math.prod(shape) / most))

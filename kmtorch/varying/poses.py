@@ -55,7 +55,7 @@ class Poses(NamedTuple):
 
 
 def uniform(gaussians: Gaussians) -> Tensor:
-    """The same Gaussians everywhere, but for the narrowest astigmatism: at 0 it would have no slope."""
+    """Return poses that are the same everywhere, but for a little astigmatism, which needs a slope."""
     log_weight, x, y, a, b, c = components.pack(gaussians).unbind(-1)
     zero, bit = torch.zeros_like(x), torch.full_like(x, components.VARIANCE_FLOOR**0.5)
     shape, rolls = [log_weight, x, y, a, b, zero, c], [zero] * 3
@@ -63,7 +63,7 @@ def uniform(gaussians: Gaussians) -> Tensor:
 
 
 def at(parameters: Tensor, places: Tensor) -> Gaussians:
-    """Parameters (B, N, 16) at places (B or 1, P, 2), as Gaussians (B, P, N)."""
+    """Return the Gaussians (B, P, N) of parameters (B, N, 16) at places (B or 1, P, 2)."""
     own, (u, v) = Poses.of(parameters[:, None]), places[..., None].unbind(-2)
     tilt_x, tilt_y, curvature = parameters[:, None, :, SHARED].mean(-2, keepdim=True).unbind(-1)
     shares = own.log_weight.softmax(-1)

@@ -77,7 +77,7 @@ def _gaussian(sigma: float, pick: random.Random, x: float = 0, y: float = 0) -> 
 
 
 def _bokeh(radius: float, pick: random.Random) -> Tensor:
-    """A disc that is brighter or fainter at its rim and on one side, as real lenses make it."""
+    """Draw a disc that is brighter or fainter at its rim and on one side, as real lenses make it."""
     disc = simulate.defocus_kernels(1, radius, seed=pick.getrandbits(60))[0]
     x = (torch.arange(len(disc), device="cpu") - len(disc) // 2) / radius
     slope = pick.uniform(-0.4, 0.4) * x + pick.uniform(-0.4, 0.4) * x[:, None]
@@ -86,7 +86,7 @@ def _bokeh(radius: float, pick: random.Random) -> Tensor:
 
 
 def kernel_of(kind: str, extent: float, pick: random.Random) -> Tensor:
-    """(h, h), or (3, h, h) for "chromatic". An ordinary blur spans at most `extent` pixels."""
+    """Draw a kernel (h, h), or (3, h, h) for "chromatic". A usual one spans at most `extent` pixels."""
     seed = pick.getrandbits(60)
     if kind == "mild":
         return _gaussian(pick.uniform(0.8, 1.7), pick)
@@ -141,7 +141,7 @@ def _for_stars(instrument: Instrument) -> Instrument:
 
 
 def _at_night(image: Tensor, srgb: bool, pick: random.Random) -> Tensor:
-    """Dim, with lamps that are far brighter than white. Half have a lit sign too."""
+    """Dim a scene, and add lamps that are far brighter than white. Half get a lit sign too."""
     light = (arrays.srgb_to_linear(image) if srgb else image) * pick.uniform(0.1, 0.35)
     side = image.shape[-1]
     for _ in range(pick.randint(2, 3 + side // 16)):
@@ -157,7 +157,7 @@ def _at_night(image: Tensor, srgb: bool, pick: random.Random) -> Tensor:
 
 
 def _overlaid(pair: Tensor, pick: random.Random) -> Tensor:
-    """Letterbox bars or a timestamp, on both images."""
+    """Lay letterbox bars or a timestamp over both images."""
     side = pair.shape[-1]
     cover = Image.new("L", (side, side))
     pen, value = ImageDraw.Draw(cover), pick.choice((0.0, 1.0))
@@ -174,7 +174,7 @@ def _overlaid(pair: Tensor, pick: random.Random) -> Tensor:
 
 
 def _with_gaps(pair: Tensor, pick: random.Random) -> Tensor:
-    """Wedges or a hole without data, or a micrograph's data bar, on both images."""
+    """Give both images wedges or a hole without data, or a micrograph's data bar."""
     side, kind = pair.shape[-1], pick.choice(("wedges", "hole", "panel"))
     cover, content = Image.new("L", (side, side)), Image.new("L", (side, side))
     pen, near, far = ImageDraw.Draw(cover), *(pick.uniform(0.1, 0.25) * side for _ in range(2))
@@ -193,7 +193,7 @@ def _with_gaps(pair: Tensor, pick: random.Random) -> Tensor:
 
 
 def _with_defects(image: Tensor, pick: random.Random) -> Tensor:
-    """Hot and dead pixels."""
+    """Add hot and dead pixels."""
     chance = torch.rand(
         image.shape[1:], generator=checks.generator(pick.getrandbits(60)), device="cpu"
     )
@@ -202,14 +202,14 @@ def _with_defects(image: Tensor, pick: random.Random) -> Tensor:
 
 
 def interpolation(pick: random.Random) -> Tensor:
-    """What a map projection, stacking or a sensor's oblong pixels do to the scene and its noise."""
+    """Draw the kernel by which a map projection or stacking smooths the scene and its noise."""
     taps = [torch.tensor([side, 1, side], device="cpu") for side in (pick.random() / 2, 0.5)]
     kernel = torch.outer(*pick.sample(taps, 2))
     return kernel / kernel.sum()
 
 
 def _with_object(seen: Tensor, still: Tensor, pick: random.Random) -> Tensor:
-    """A tenth to a third of the frame keeps still, or lies at the depth in focus."""
+    """Keep a tenth to a third of the frame still, or at the depth in focus."""
     side = seen.shape[-1]
     axis = torch.arange(side, device="cpu") / side
     distance = (axis - pick.uniform(0.2, 0.8)).hypot(axis[:, None] - pick.uniform(0.2, 0.8))
@@ -219,7 +219,7 @@ def _with_object(seen: Tensor, still: Tensor, pick: random.Random) -> Tensor:
 def draw(
     part: str, seed: int, index: int, own: list[Photograph] | None = None, only: str | None = None
 ) -> Case:
-    """A case depends on these arguments alone, so a short run is the start of a long one.
+    """Draw a case from these arguments alone, so that a short run is the start of a long one.
 
     `only` names a blur that it has in place of a drawn one.
     """

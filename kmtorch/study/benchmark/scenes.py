@@ -39,7 +39,7 @@ class Photograph(NamedTuple):
 
 
 def photographs(folder: Path, part: str) -> list[Photograph]:
-    """Every second image, in an order that follows from the files' bytes and not their names."""
+    """Return every second image, in an order that follows from the files' bytes, not their names."""
     if not folder.is_dir():
         raise ValueError(f"{folder}: the scenes must be a folder of sharp images")
     found = {}
@@ -71,7 +71,7 @@ def _read(path: Path) -> Tensor:
 
 
 def _cropped(image: Tensor, side: int, pick: random.Random) -> Tensor:
-    """A random square. An image that is too small is mirrored at its borders."""
+    """Cut out a random square. An image that is too small is mirrored at its borders."""
     for dim in (-2, -1):
         length = image.shape[dim]
         start = pick.randint(*sorted((0, length - side)))
@@ -81,7 +81,7 @@ def _cropped(image: Tensor, side: int, pick: random.Random) -> Tensor:
 
 
 def scene(own: list[Photograph] | None, side: int, pick: random.Random) -> tuple[str, Tensor]:
-    """A label, and an image (C, side, side): drawn, or else cut from one of the user's `own`."""
+    """Return a label and an image (C, side, side), which is drawn or cut from the user's `own`."""
     if own is None:
         (name,) = pick.choices(list(DRAWN), [weight for _, weight in DRAWN.values()])
         whole = max(side, 200) if name == "street" else side  # its windows need the room

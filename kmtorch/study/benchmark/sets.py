@@ -37,7 +37,7 @@ class Draw(NamedTuple):
 
 
 def _case(source: Draw, index: int, folder: Path) -> dict[str, Any]:
-    """A case's row. Its files are written unless a former run has done so."""
+    """Return a case's row, and write its files unless a former run has done so."""
     name = f"{index:05}"
     record = folder / "conditions" / f"{name}.json"
     row = {"name": name, "kernel": f"../kernels/{name}.npy"}
@@ -58,7 +58,7 @@ def _case(source: Draw, index: int, folder: Path) -> dict[str, Any]:
 def write_sets(
     source: Draw, count: int, folder: Path, advance: Callable[[int], None]
 ) -> dict[str, list[dict[str, Any]]]:
-    """The rows of each set that has any. `folder / NAME` is that set."""
+    """Write each set as `folder / NAME`, and return the rows of those that have any."""
     sets: dict[str, list[dict[str, Any]]] = {}
     for index in range(count):
         row = _case(source, index, folder)
