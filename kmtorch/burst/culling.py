@@ -54,11 +54,6 @@ class Choice(NamedTuple):
         return about_their_mean(Pose(table[:, 0], table[:, 1:].round()))
 
 
-def _taper(length: int, width: float, like: Tensor) -> Tensor:
-    place = torch.arange(length, device=like.device, dtype=like.dtype) + 0.5
-    return (place.minimum(length - place) / width).clamp_max(1).mul(math.pi / 2).sin().square()
-
-
 class _Edges(NamedTuple):
     figures: Tensor  # (n, 3): contrast, sharpness and structure
     detail: Tensor  # (n, 1, h, w): band-passed, and binned by `cell`
@@ -110,9 +105,8 @@ class Culling:
         peak = grey.abs().amax((2, 3), keepdim=True) + torch.finfo(grey.dtype).tiny
         grey = grey / peak if finite.all() else fill(grey / peak, finite.to(grey.dtype))
         # Tapered, or the place where the border cuts an edge would pass for a sharp one.
-        down, right = (_taper(n - 1, 2 * self.coarse, grey) for n in grey.shape[-2:])
-        slopes = ops.gradient(grey)[..., :-1, :-1] * (down[:, None] * right)
-        shape = ops.canvas(grey, 0, 0)
+        slopes, shape = ops.gradient(grey)[..., :-1, :-1], ops.canvas(grey, 0, 0)
+        slopes = slopes * ops.taper(slopes, 2 * self.coarse)
         power = fourier.power(fourier.forward(ops.pad(slopes, shape))).sum(0)
         laplacian = fourier.laplacian(shape, grey)
         fine, coarse = (

@@ -2,15 +2,13 @@
 
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any
-
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from kmtorch.cli.arguments import usage
 from kmtorch.config.configure import configure
+from kmtorch.estimate.progress import bar
 
 
 def _printable(text: str) -> str:
@@ -34,15 +32,10 @@ def check_settings(method: str, settings: Mapping[str, Any], **call: Any) -> Non
         say(message)
 
 
-@contextmanager
-def progress(label: str, total: int, quiet: bool = False) -> Iterator[Callable[[int], None]]:
-    console = Console(stderr=True)
-    if quiet or not console.is_terminal:  # a disabled bar still prints a line, in older versions
-        yield lambda count: None
-        return
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda count: bar.advance(task, count)
+def progress(
+    label: str, total: int, quiet: bool = False
+) -> AbstractContextManager[Callable[[int], None]]:
+    return bar(label, total, not quiet and sys.stderr.isatty())
 
 
 def show(frame: Any) -> None:

@@ -1,7 +1,8 @@
 """A user's callback and progress bar."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 
 from kmtorch.config import checks
@@ -11,13 +12,18 @@ LOOP_SHARE = 0.8  # of the time; the rest is the last pass
 
 
 @contextmanager
-def bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Show a progress bar on standard error, and yield the function that advances it."""
+def bar(label: str, total: float, shown: bool = True) -> Iterator[Callable[[float], None]]:
+    """Yield the function that advances a progress bar, which is `shown` on standard error."""
+    if not shown:  # a disabled bar still prints a line, in older versions
+        yield lambda count: None
+        return
     from rich.console import Console  # slow to import
-    from rich.progress import Progress
+    from rich.progress import MofNCompleteColumn, Progress
 
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as shown:
-        yield partial(shown.advance, shown.add_task(label, total=total))
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    above = sys.stdout.isatty()  # what is printed goes above the bar, unless it is for a file
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=above) as progress:
+        yield partial(progress.advance, progress.add_task(label, total=total))
 
 
 @contextmanager
@@ -31,16 +37,15 @@ def watching(
         yield None
         return
     done = [0.0] * images
-    with bar("deblurring", images) if progress else nullcontext() as advance:
+    with bar("deblurring", images, progress) as advance:
 
         def watch(step: Step) -> None:
-            for image in step.images if advance else ():
+            for image in step.images:
                 before, done[image] = done[image], max(done[image], LOOP_SHARE * step.progress)
-                advance(done[image] - before)  # type: ignore[misc]
+                advance(done[image] - before)
             if callback is not None:
                 latent, energy = step.latent[index[0]], step.energy[index[0]]
                 callback(step._replace(kernel=step.kernel[index], latent=latent, energy=energy))
 
         yield watch
-        if advance:
-            advance(images - sum(done) + 1e-9)
+        advance(images - sum(done) + 1e-9)

@@ -5,20 +5,17 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from kmtorch import io
 from kmtorch.calibration import Calibration
-from kmtorch.io import arrays, formats
-from kmtorch.io.values import are_levels, span
+from kmtorch.io import arrays, formats, previews
 from kmtorch.result import Result
 from kmtorch.select.status import Status
 
 MOST_SHOWN = 4  # images of a batch
-TAIL = 0.001  # of the pixels are clipped at each end, where the values are no shares of white
 
 
 def pixels(result: Result) -> Tensor:
@@ -37,14 +34,6 @@ def save(result: Result, path: str | os.PathLike[str], depth: str | None, overwr
     io.write(path, pixels(result), like=like, depth=depth, overwrite=overwrite)
 
 
-def _shown(image: Tensor) -> np.ndarray[Any, Any]:
-    image = (
-        image.float() if len(image) == 3 else image.float().mean(0, keepdim=True).expand(3, -1, -1)
-    )
-    low, high = (0, 1) if are_levels(*span(image)) else span(image, TAIL)
-    return ((image - low) / (high - low or 1)).nan_to_num(0).clamp(0, 1).permute(1, 2, 0).numpy()
-
-
 def draw(result: Result, figure: Any) -> Any:
     """Draw a row for each image, with its restoration and its kernel."""
     single = isinstance(result.status, Status)
@@ -52,7 +41,8 @@ def draw(result: Result, figure: Any) -> Any:
     figure.set_size_inches(7, 3.5 * len(each))
     for one, (left, right) in zip(each, figure.subplots(len(each), 2, squeeze=False), strict=True):
         bottom_up = one._origin.picture is not None and one._origin.picture._metadata.bottom_up
-        left.imshow(_shown(pixels(one)[0]), origin="lower" if bottom_up else "upper")
+        image = previews.shown([pixels(one)[0]])[0].expand(3, -1, -1).permute(1, 2, 0)
+        left.imshow(image.numpy(), origin="lower" if bottom_up else "upper")
         left.set_title(f"{one.status}, confidence {float(one.confidence):.2f}")
         left.set_axis_off()
         first: Any = (0,) * (one.kernel.ndim - 2)

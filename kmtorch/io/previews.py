@@ -24,17 +24,17 @@ def kernel_shades(kernel: Tensor) -> Tensor:
 
 def kernel_picture(kernel: Tensor, side: int = 248) -> Tensor:
     """Return a kernel's greys, enlarged to (1, side, side)."""
-    shown = kernel_shades(kernel)
-    return functional.interpolate(shown[None, None], (side, side), mode="nearest-exact")[0]
+    greys = kernel_shades(kernel)[None, None]
+    return functional.interpolate(greys, (side, side), mode="nearest-exact")[0]
 
 
-def _shown(images: Sequence[Tensor]) -> list[Tensor]:
+def shown(images: Sequence[Tensor]) -> list[Tensor]:
     """Return the images as grey or RGB from 0 to 1, all on the first one's scale."""
     panels = [(im if len(im) == 3 else im.mean(0, keepdim=True)).cpu() for im in images]
     low, high = span(panels[0])
     if low < -0.1 or not 0.25 <= high <= 1.1:  # flux units, or few of the bits in use
         low, high = span(panels[0], TAIL)
-        panels = [(panel - low) / (1.2 * (high - low)) for panel in panels]
+        panels = [(panel - low) / (1.2 * (high - low) or 1) for panel in panels]
     return [panel.float().nan_to_num(0, 1, 0).clamp(0, 1) for panel in panels]
 
 
@@ -74,7 +74,7 @@ def busiest(images: Tensor, rows: int, columns: int) -> list[tuple[int, int]]:
 
 def comparison(images: Mapping[str, Tensor], kernels: Mapping[str, Tensor]) -> Tensor:
     """Return images (C, H, W) and kernels side by side, each under its name."""
-    whole = _shown(list(images.values()))
+    whole = shown(list(images.values()))
     small = _reduced(whole, PANEL) if max(whole[0].shape[-2:]) > LARGE else whole
     rows, columns = small[0].shape[-2:]
     zoom, height = columns / whole[0].shape[-1], min(28, max(14, columns // 12))

@@ -191,7 +191,7 @@ class BlindDeblur(Layer):
         record = self._records(images, *options)
         # A user's part may be random, or keep running statistics, so it is run only once.
         saving = self.method == "fast" and not any(map(_is_part, self._settings().values()))
-        with runtime.solving(images.device, record=record), ops.recomputing(saving):
+        with runtime.solving(images.device, record=record), ops.recomputing.set(saving):
             # A batch that is padded to one size has bars, whose edges would pass for a sharp scene.
             padding = Bars()(ops.channel_mean(runtime.widened(batch.detach())))
             gaps = unseen(batch, mask) | padding

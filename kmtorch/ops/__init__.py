@@ -16,6 +16,7 @@ from kmtorch.ops.windows import (
     median,
     peak,
     smooth,
+    taper,
     window_maximum,
     window_mean,
 )
@@ -47,6 +48,7 @@ __all__ = [
     "smooth",
     "spans",
     "table",
+    "taper",
     "total",
     "window_maximum",
     "window_mean",

@@ -1,6 +1,5 @@
 """`compile=True`: the steps that are made of many small operations, through `torch.compile`."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -10,15 +9,11 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from kmtorch.ops.modes import Mode
+
 Step = TypeVar("Step", bound=Callable[..., Any])
 AVAILABLE = torch.__version__ >= "2.7"
-
-
-class _Own(threading.local):
-    wanted = False
-
-
-_own = _Own()
+_wanted = Mode()
 _compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
@@ -36,16 +31,12 @@ def _unrelated_sizes() -> Iterator[None]:
 
 @contextmanager
 def compiling(wanted: bool) -> Iterator[None]:
-    before, _own.wanted = _own.wanted, wanted
-    try:
-        with _unrelated_sizes() if wanted else nullcontext():
-            yield
-    finally:
-        _own.wanted = before
+    with _wanted.set(wanted), _unrelated_sizes() if wanted else nullcontext():
+        yield
 
 
 def is_wanted() -> bool:
-    return _own.wanted
+    return _wanted.on
 
 
 def compilable(plain: Step) -> Step:
@@ -56,7 +47,7 @@ def compilable(plain: Step) -> Step:
 
     @wraps(plain)
     def step(*arguments: Any) -> Any:
-        if torch.compiler.is_compiling() or not _own.wanted:
+        if torch.compiler.is_compiling() or not _wanted.on:
             return plain(*arguments)
         try:
             if not AVAILABLE:
@@ -70,7 +61,7 @@ def compilable(plain: Step) -> Step:
                 return _compiled[plain](*bare)
         except Exception as error:
             result = plain(*arguments)  # an error of the step's own is raised here
-            _own.wanted = False
+            _wanted.on = False
             why = " ".join(str(error).split("\n\n")[0].split())[:200] or type(error).__name__
             warnings.warn(
                 f"compile is ignored, since it fails here: {why}", RuntimeWarning, stacklevel=1

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from kmtorch.config.settings import IgnoredSettingWarning
 from kmtorch.ops import compiling, trees
+from kmtorch.ops.modes import Mode
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 DEVICE = "cuda"
@@ -30,32 +31,23 @@ THREAD_NAME = "kmtorch"  # of the threads that only read, draw and write
 # The background threads of these libraries send no work to a GPU.
 HARMLESS = "IPython", "ipykernel", "multiprocessing", "rich", "torch", "tqdm"
 PLAN_LENGTH = 7 * 11 * 13  # of a transform that little else asks for
-
-
-class _Own(threading.local):
-    wanted = asked = recording = False
-
-
-_own = _Own()
+_wanted, _asked, _recording = Mode(), Mode(), Mode()
 
 
 def _ignored(why: str) -> None:
-    if _own.asked:
+    if _asked.on:
         warnings.warn(f"capture is ignored{why}", IgnoredSettingWarning, stacklevel=1)
 
 
 @contextmanager
 def capturing(device: torch.device, capture: bool | str) -> Iterator[None]:
     """Let the main thread replay the stages, if `capture` is True or "auto"."""
-    before, main = (_own.wanted, _own.asked), threading.current_thread() is threading.main_thread()
-    _own.asked = capture is True
-    _own.wanted = bool(capture) and (_own.asked or PROVEN) and main and device.type == DEVICE
-    try:
-        if not _own.wanted:
+    possible = device.type == DEVICE and threading.current_thread() is threading.main_thread()
+    asked = capture is True
+    with _asked.set(asked), _wanted.set(possible and (asked or bool(capture) and PROVEN)):
+        if not possible:
             _ignored(": it needs CUDA, and the main thread")
         yield
-    finally:
-        _own.wanted, _own.asked = before
 
 
 def evened(rows: list[int], batch: Tensor) -> list[int]:
@@ -63,7 +55,7 @@ def evened(rows: list[int], batch: Tensor) -> list[int]:
 
     How many images need a stage differs from batch to batch, and each count has its own graph.
     """
-    step = max(1, FREE_VALUES // max(batch[0].numel(), 128**2)) if _own.wanted else 1
+    step = max(1, FREE_VALUES // max(batch[0].numel(), 128**2)) if _wanted.on else 1
     return rows + rows[-1:] * min(-len(rows) % step, len(batch) - len(rows))
 
 
@@ -166,16 +158,14 @@ class _Stages:
     ) -> None:
         inputs = [tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors]
         results: list[Any] = []
-        _own.recording = True
         try:
-            replay, operations = self.recorder.capture(
-                lambda: results.append(_called(stage, form, inputs))
-            )
+            with _recording.set(True):
+                replay, operations = self.recorder.capture(
+                    lambda: results.append(_called(stage, form, inputs))
+                )
         except RuntimeError as error:  # it waits for the host, or memory ran out
             _ignored(f" in {stage.__qualname__}: {str(error):.200}")
             return
-        finally:
-            _own.recording = False
         if operations > MOST_OPERATIONS:
             _ignored(f" in {stage.__qualname__}: it has too many operations")
             return
@@ -206,7 +196,7 @@ def _alone() -> bool:
     def harmless(thread: threading.Thread) -> bool:
         code = getattr(thread, "_target", None) or type(thread)
         known = str(getattr(code, "__module__", "")).partition(".")[0] in HARMLESS
-        return known or thread.name.startswith(THREAD_NAME) or (thread.daemon and _own.asked)
+        return known or thread.name.startswith(THREAD_NAME) or (thread.daemon and _asked.on)
 
     return all(harmless(t) for t in threading.enumerate() if t is not threading.main_thread())
 
@@ -228,7 +218,7 @@ def held(device: torch.device) -> list[str]:
 
 def refuse() -> None:
     """Make the stage that is being captured, if any, run plain."""
-    if _own.recording:
+    if _recording.on:
         raise RuntimeError("this step cannot be captured")
 
 
@@ -248,7 +238,7 @@ def replayable(stage: Stage) -> Stage:
     @wraps(stage)
     def call(*arguments: Any, **options: Any) -> Any:
         form, tensors = None, list[Tensor]()
-        if _own.wanted and not torch.is_grad_enabled():
+        if _wanted.on and not torch.is_grad_enabled():
             try:
                 form, tensors = trees.taken_apart((arguments, options))
             except trees.Foreign:
@@ -257,10 +247,7 @@ def replayable(stage: Stage) -> Stage:
             return stage(*arguments, **options)
         if not _stages(device := tensors[0].device).usable():
             release()
-        _own.wanted = False  # for the stages within this one
-        try:
+        with _wanted.set(False):  # for the stages within this one
             return _stages(device).run(stage, form, tensors)
-        finally:
-            _own.wanted = True
 
     return cast(Stage, call)

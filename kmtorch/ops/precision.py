@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kmtorch.ops.modes import Mode
+
 
 class _Shared:
     """The setting belongs to the process, so the first thread in changes it and the last restores it."""
@@ -20,11 +22,7 @@ class _Shared:
     restore: Callable[[], None] | None = None
 
 
-class _Own(threading.local):
-    recording = False
-
-
-_own = _Own()
+_recording = Mode()
 
 
 def _switch_off() -> Callable[[], None] | None:
@@ -74,11 +72,10 @@ def full_precision(*, recording: bool = False) -> Iterator[None]:
     with _Shared.lock:
         _Shared.restore = _Shared.restore if _Shared.users else _switch_off()
         _Shared.users += 1
-    before, _own.recording = _own.recording, recording
     try:
-        yield
+        with _recording.set(recording):
+            yield
     finally:
-        _own.recording = before
         with _Shared.lock:
             _Shared.users -= 1
             if not _Shared.users and _Shared.restore:
@@ -108,10 +105,6 @@ class _Product(torch.autograd.Function):
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Multiply matrices or batches, as precisely in the backward pass as in the forward one."""
-    if (
-        (a.requires_grad or b.requires_grad)
-        and not torch.compiler.is_compiling()
-        and _own.recording
-    ):
+    if (a.requires_grad or b.requires_grad) and not torch.compiler.is_compiling() and _recording.on:
         return _Product.apply(a, b)
     return a @ b

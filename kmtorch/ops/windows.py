@@ -58,6 +58,17 @@ def window_maximum(values: Tensor, side: int, axes: int = 2) -> Tensor:
     return values
 
 
+def taper(images: Tensor, width: float) -> Tensor:
+    """Return the window (H, W) that fades in over `width` pixels, or over a quarter of a side."""
+
+    def fade(length: int) -> Tensor:
+        place = torch.arange(length, device=images.device, dtype=images.dtype) + 0.5
+        ramp = place.minimum(length - place) / max(min(width, length / 4), 1)
+        return (ramp.clamp_max(1) * (math.pi / 2)).sin().square()
+
+    return fade(images.shape[-2])[:, None] * fade(images.shape[-1])
+
+
 def gaussian(images: Tensor, sigma: float) -> Tensor:
     """Smooth images by a Gaussian, with the border repeated."""
     radius = math.ceil(2.5 * sigma)

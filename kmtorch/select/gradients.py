@@ -1,9 +1,7 @@
 """A scene's gradients, faded out towards its borders and its untrusted pixels."""
 
-import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from kmtorch import ops
@@ -19,20 +17,13 @@ class TaperedGradients(NamedTuple):
     bandwidth: Tensor  # (R, 1), see `Spectrum`
 
 
-def _taper(length: int, width: float, like: Tensor) -> Tensor:
-    place = torch.arange(length, device=like.device, dtype=like.dtype) + 0.5
-    ramp = place.minimum(length - place) / max(min(width, length / 4), 1)
-    return (ramp.clamp_max(1) * (math.pi / 2)).sin().square()
-
-
 def tapered_gradients(scene: Scene, width: int) -> TaperedGradients:
     """Return the scene's gradients, faded out over `width` pixels at the borders."""
     frames = scene.frames.shape[1]
     field = ops.gradient(ops.channel_mean(scene.frames.detach()).flatten(0, 2))[..., :-1, :-1]
-    rows, columns = field.shape[-2:]
     # Squared, so that little is left of a trusted pixel's neighbour across the edge.
     trust = (1 - ops.window_mean(1 - scene.trust[:, 0, :-1, :-1], width // 3 | 1)).square() + 1e-3
-    window = trust * (_taper(rows, width, field)[:, None] * _taper(columns, width, field))
+    window = trust * ops.taper(field, width)
     window = window.repeat_interleave(frames, 0)
     variance, bandwidth = (
         part.detach().flatten(1).repeat_interleave(frames, 0)

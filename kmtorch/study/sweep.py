@@ -35,10 +35,7 @@ from kmtorch.study.spec import DATA, Spec, parse, read_spec
 
 TASKS, TASK_CASES = 32, (10, 1024)  # a cluster gets about so many tasks, each of so many cases
 Progress = Callable[[int], AbstractContextManager[Callable[[int], None]]]
-
-
-def _unshown(total: int) -> AbstractContextManager[Callable[[int], None]]:
-    return nullcontext(lambda count: None)
+_UNSHOWN: Progress = partial(bar, "", shown=False)
 
 
 class Sweep:
@@ -158,7 +155,7 @@ class Sweep:
         self,
         retry: bool = False,
         say: Callable[[str], None] = lambda text: None,
-        progress: Progress = _unshown,
+        progress: Progress = _UNSHOWN,
         callback: Callable[[Record], object] = lambda row: None,
     ) -> list[Record]:
         """Compute what is missing, give each new row to the `callback`, and write `results.csv`."""
@@ -295,7 +292,7 @@ def sweep(
     rows = job.run(
         retry_failed,
         lambda text: warnings.warn(text, stacklevel=4),
-        partial(bar, "sweeping") if shown else _unshown,
+        partial(bar, "sweeping", shown=shown),
         lambda row: callback and callback(public(row)),
     )
     for note in dict.fromkeys(note for row in rows for note in row["notes"]):
