@@ -60,7 +60,7 @@ def first_status(applies: dict[Status, Tensor]) -> Tensor:
 class Blending:
     """In doubt, an image is `uncertain`, and the result lies between it and its restoration.
 
-    The restoration's share falls along a parabola, from all at a confidence of 1/2 to none at 1/4. A
+    The restoration's share falls along a cubic, from all at a confidence of 1/2 to none at 1/4. A
     kernel that ties with "no blur" has at most 1/4, so it does not matter which of the two wins a tie.
     """
 
@@ -70,7 +70,7 @@ class Blending:
         return confidence.minimum(EVEN_ODDS / 2 * (1 + lead.clamp_min(0) / self.lead))
 
     def strength(self, confidence: Tensor) -> Tensor:
-        return 1 - (2 - 2 * confidence / EVEN_ODDS).clamp(0, 1).square()
+        return 1 - (2 - 2 * confidence / EVEN_ODDS).clamp(0, 1) ** 3
 
 
 @dataclass(frozen=True)
