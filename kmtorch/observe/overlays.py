@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from kmtorch import ops
-from kmtorch.config.constants import Count, Share, Weight
+from kmtorch.config.constants import Odd, Ratio, Share, Weight
 from kmtorch.observe.scene import CELL
 
 LEAST_SIDE = 48  # px; a smaller image has too little scene to tell an overlay from
@@ -113,51 +113,69 @@ def _bends(grey: Tensor) -> Iterator[Tensor]:
         yield (ahead + behind).sub_(twice).abs_().nan_to_num_(0, 0, 0)
 
 
+def _usual(cells: Tensor) -> Tensor:
+    """Return the value that nine tenths of a median row stay under. Few rows hold lettering."""
+    each = cells.sort(3).values[..., cells.shape[3] * 9 // 10, None].sort(2).values
+    blank, count = (each == 0).sum(2, keepdim=True), each.shape[2]  # such rows tell nothing
+    return each.gather(2, ((blank + count) // 2).clamp_max(count - 1))
+
+
 @dataclass(frozen=True)
 class Lettering:
-    """Small areas that are sharp to the pixel in every direction, where the rest is far from it."""
+    """A line that is sharp to the pixel in every direction, in an image where little else is."""
 
-    contrast: Weight = 1.8  # times the bend that nine tenths of the image stay under
-    steepness: Weight = 0.45  # the bend over a faint local range; a lens and a sensor leave less
-    least_cells: Count = 10  # of 4×4 pixels, within 5×11 of them; fewer are a star or a hot pixel
-    scene_left: Share = 0.25  # of the coarse edges' energy; else the sharp thing is the subject
+    contrast: Weight = 1.7  # times the bend that most of the image stays under
+    steepness: Weight = 0.62  # the bend over the local range; a lens and a sensor leave less
+    length: Odd = 7  # in cells of 4×4 pixels; anything shorter is a star, a lamp or a hot pixel
+    elsewhere: Weight = 0.4  # with more sharp detail beside it than this share, it is of the scene
+    slenderness: Ratio = 1.5  # a rounder area may be the subject itself, with its photons' noise
+    scene_left: Share = 0.25  # of the coarse edges' energy lies outside such an area, if it is not
+    rim: Share = 0.3  # of the lettering's mean bend; weaker ones next to it are of the scene
 
     def __call__(self, grey: Tensor) -> Tensor | None:
         """Return a mask that is true on and around the lettering, or None if the batch has none."""
         rows, columns = grey.shape[-2:]
         if min(rows, columns) < LEAST_SIDE:
             return None
-        bends = [_cell_maximum(bend) for bend in _bends(grey)]
-        least = ops.window_maximum(torch.cat(bends, 1), 3).amin(1, keepdim=True)
-        ordered = least.flatten(1).sort().values
-        limit = self.contrast * ordered[:, ordered.shape[1] * 9 // 10, None, None, None]
-        if not (ops.window_mean((least > limit).to(grey.dtype), 5) > 0.5).any():
-            return None
-
+        bends = torch.cat([_cell_maximum(bend) for bend in _bends(grey)], 1)
+        least = ops.window_maximum(bends, 3).amin(1, keepdim=True)
+        limit = self.contrast * _usual(least).minimum(_usual(least.mT))
         high, low = (
             ops.window_maximum(_cell_maximum(v.nan_to_num(0, 0, 0)), 3) for v in (grey, -grey)
         )
-        # Clipping steepens a light's edges, so the bound doubles towards the highest contrast.
-        span = high + low
-        share = span / (span.amax((2, 3), keepdim=True) + 1e-30)
-        sharp = ((least > limit) & (least > self.steepness * span * (1 + share))).to(grey.dtype)
-        crowd = functional.avg_pool2d(sharp, (5, 11), 1, (2, 5), divisor_override=1)
-        area = sharp * ops.window_maximum((crowd > 2 * self.least_cells).to(grey.dtype), 11)
+        sharp = (least > limit.maximum(self.steepness * (high + low))).to(grey.dtype)
+        area = sharp * self._near_line(sharp).maximum(self._near_line(sharp.mT).mT)
+        if not area.any():
+            return None
+
+        limit = limit.maximum(self.rim * ops.total(least * area) / ops.total(area).clamp_min(1))
         # A caption's box, or a letter's straight stem, is sharp in one direction only.
-        edged = (torch.cat(bends, 1).amax(1, keepdim=True) > limit).to(grey.dtype)
+        edged = (bends.amax(1, keepdim=True) > limit).to(grey.dtype)
         for _ in range(3):
             area = area.maximum(edged * ops.window_maximum(area, 5))
         area = 1 - ops.window_maximum(1 - ops.window_maximum(area, 5), 5)
-
-        coarse = functional.avg_pool2d(grey, CELL, ceil_mode=True)
-        edges = ops.energy(ops.gradient(coarse))[..., :-1, :-1].nan_to_num(0, 0, 0)
-        outside = 1 - ops.window_maximum(area, 3)[..., :-1, :-1]
-        rest = ops.total(edges * outside) > self.scene_left * ops.total(edges)
-        area = area * rest
+        area = area * self._stands_apart(area, sharp * least, grey)
         if not area.any():
             return None
         area = area.repeat_interleave(CELL, -2).repeat_interleave(CELL, -1)[..., :rows, :columns]
         return self._trimmed(area, reduce(torch.maximum, _bends(grey)) > limit)
+
+    def _near_line(self, sharp: Tensor) -> Tensor:
+        """Return the cells within four of a horizontal line of `sharp` ones, which is three high."""
+        shape, reach = (3, self.length), (1, self.length // 2)
+        line = functional.avg_pool2d(sharp, shape, 1, reach, divisor_override=1) == 3 * self.length
+        return ops.window_maximum(ops.window_maximum(line.to(sharp.dtype), self.length, 1), 9)
+
+    def _stands_apart(self, area: Tensor, bends: Tensor, grey: Tensor) -> Tensor:
+        """Return whether `area` holds most of the sharp `bends`, and is not the image's subject."""
+        detail = (bends / bends.amax((2, 3), keepdim=True).clamp_min(1e-30)).square()
+        alone = ops.total(detail * (1 - area)) < self.elsewhere * ops.total(detail * area)
+        sides = torch.cat([ops.total(area.amax(dim, keepdim=True)) for dim in (2, 3)], 1)
+        slender = sides.amax(1, keepdim=True) >= self.slenderness * sides.amin(1, keepdim=True)
+        outside = 1 - ops.window_maximum(area, 3)[..., :-1, :-1]
+        coarse = functional.avg_pool2d(grey, CELL, ceil_mode=True)
+        edges = ops.energy(ops.gradient(coarse))[..., :-1, :-1].nan_to_num(0, 0, 0)
+        return alone & (slender | (ops.total(edges * outside) > self.scene_left * ops.total(edges)))
 
     def _trimmed(self, area: Tensor, sharp: Tensor) -> Tensor:
         """Return `area` less the scene around the letters, which is smooth up to its rim."""
