@@ -18,8 +18,9 @@ from kmtorch.observe.bands import Bands
 from kmtorch.observe.combing import Combing
 from kmtorch.observe.fill import Fill
 from kmtorch.observe.highlights import Highlights
+from kmtorch.observe.lettering import Lettering
 from kmtorch.observe.observation import Cause, Observation
-from kmtorch.observe.overlays import LEAST_SIDE, Bars, Lettering
+from kmtorch.observe.overlays import LEAST_SIDE, Bars
 from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.repair import HotPixels, mended, scaled, without_hot
 from kmtorch.observe.scene import Region, RegionOfInterest, Scene

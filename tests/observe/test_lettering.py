@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 import kmtorch
 from kmtorch import simulate
-from kmtorch.observe.overlays import Lettering
+from kmtorch.observe.lettering import Lettering
 from tests.helpers import gain
 
 SIDE, COUNT = 128, 8
@@ -75,3 +75,13 @@ def test_a_timestamp_does_not_ruin_a_dark_scene():
     restored = kmtorch.deblur(blurred).image
     assert restored[:, ink > 0.1].equal(blurred[:, ink > 0.1])
     assert min(map(gain, restored, blurred, sharp.lerp(white, ink))) > 0.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.003])
+@pytest.mark.parametrize("length", [9, 21, 35])
+def test_a_lone_lights_trail_is_no_lettering(length, noise):
+    points = torch.zeros(32, 1, SIDE, SIDE)
+    points[..., 60, 70] = 1
+    trails = kmtorch.blur(points, simulate.shake_kernels(32, length, seed=2))
+    trails = trails / trails.amax((1, 2, 3), keepdim=True)
+    assert Lettering()(simulate.add_noise(trails, photons=None, read_noise=noise)) is None

@@ -11,7 +11,8 @@ from PIL import Image, ImageDraw, ImageFont
 import kmtorch
 from kmtorch import simulate
 from kmtorch.config.methods import METHODS
-from kmtorch.observe.overlays import Bars, Lettering
+from kmtorch.observe.lettering import Lettering
+from kmtorch.observe.overlays import Bars
 from tests.helpers import QUICK, agreement, gain, observed, photograph, rand, shaken
 
 KERNEL = simulate.shake_kernels(1, 11, seed=4)[0]
