@@ -27,7 +27,7 @@ MOST_STAKE = 3.0  # dB: no one case may rule a choice
 RIVALS = "defocus", "spectral", "spot"
 # The settings under which each candidate wins. Star fields have no score of this kind.
 WINS: list[dict[str, Any]] = [{"search": False}] + [
-    {f"search.candidates.{other}": None for other in RIVALS if other != name}
+    {f"search.candidates.{other}": None for other in (*RIVALS, "streak") if other != name}
     | {f"search.candidates.{name}.handicap": -100}
     for name in RIVALS
 ]

@@ -16,8 +16,7 @@ from kmtorch.study.statistics import bootstrap
 # A name, its value, and the condition that it is measured on, if not all.
 SWITCHES: list[tuple[str, Any, str | None]] = [
     ("search.candidates.spectral", "off", "shake"),
-    ("prepare.point_lights", "off", "night"),
-    ("restore.lights", "off", "night"),
+    ("search.candidates.streak", "off", "night"),
     ("search.candidates.spot", "off", "turbulence"),
     ("search.candidates.defocus", "off", "defocus"),
     ("halo", False, "spacecraft"),

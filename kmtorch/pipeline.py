@@ -163,7 +163,7 @@ def _find(group: _Group) -> tuple[Solution, Verdict]:
     if method.per_channel:
         colour = aligned(method.prepare.in_colour(prepared.observation, size), size)
         scene = colour.like(scene)
-    group = group._replace(plan=group.plan._replace(method=suited(method, scene)))
+    group = group._replace(plan=group.plan._replace(method=suited(method, scene, size)))
     with torch.set_grad_enabled(torch.is_grad_enabled() and not given.fixed_kernel):
         shifts = None if prepared.warped else prepared.shifts
         solution, free = _solution(scene, group.plan, given, shifts)

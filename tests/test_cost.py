@@ -54,24 +54,23 @@ def test_the_default_with_its_search_dispatches_under_80_000_operations():
     assert count(lambda: kmtorch.deblur(images)).operations < 80_000
 
 
-@pytest.mark.parametrize("at_night", [False, True])
-def test_the_estimate_runs_without_any_data(at_night):
+@pytest.mark.parametrize("own", ["point, on ground", "streak"])
+def test_the_estimate_runs_without_any_data(own):
     """A wait for the host or a branch on a value raises under this mode."""
     page = kmtorch.blur(simulate.text_page(96), torch.full((3, 3), 1 / 9))
-    image = night(simulate.shake_kernels(1, 9, size=15)[0])[0] if at_night else page
+    image = night(simulate.shake_kernels(1, 9, size=15)[0])[0] if own == "streak" else page
     images = image.expand(2, 1, 1, -1, -1)
     method = constants.replaced(METHODS["mixture"], "schedule.rounds", 1)
     method = constants.replaced(method, "schedule.coarsening", 2)
     (group,) = pipeline._observe(images, method, pipeline.Given())
     seen = method.prepare.region.scene(group.prepared.roi, group.plan.size)
-    method = plan.suited(group.plan.method, seen)
+    method = plan.suited(group.plan.method, seen, group.plan.size)
     group = group._replace(plan=group.plan._replace(method=method))
     with torch.no_grad(), FakeTensorMode() as mode:
         seen = tree_map_only(torch.Tensor, mode.from_tensor, seen)
         solution, _ = pipeline._solution(seen, group.plan, group.given, None)
     assert solution.kernel.shape == (2, 1, 31, 31)
-    names = solution.comparisons[0].names
-    assert "spectral" in names and (at_night or "point, on ground" in names)
+    assert {"spectral", own} < set(solution.comparisons[0].names)
 
 
 def test_star_fields_share_a_batch():

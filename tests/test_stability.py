@@ -40,7 +40,7 @@ def test_the_spectral_candidate_does_not_wander():
     def proposed(images):
         prepare = Preparation()
         scene = prepare.region.scene(prepare.observe(images[:, None], None, 21, False).roi, 21)
-        return Spectral()(SearchProblem(21, scene, EvidenceModel(), 0))
+        return Spectral()(SearchProblem(21, scene, EvidenceModel(), None, 0))
 
     blurred = torch.stack([case[0] for case in cases()])
     first, second = proposed(blurred), proposed(blurred + 1e-7 * blurred.flip(-1))

@@ -9,6 +9,7 @@ from torch import Tensor
 from kmtorch.config.constants import Real
 from kmtorch.kernels.mixture import Mixture
 from kmtorch.kernels.model import Kernel
+from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.scene import Scene
 from kmtorch.priors.ground import Ground
 from kmtorch.select.evidence import EvidenceModel
@@ -36,6 +37,7 @@ class SearchProblem:
     size: int
     _scene: Scene
     _evidence: EvidenceModel
+    _lights: PointLights | None
     _seed: int
     _found: Kernel | None = None
 

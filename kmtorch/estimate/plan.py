@@ -82,15 +82,14 @@ def _plan(method: Method, sides: Sequence[int], size: int, blind: bool) -> Plan:
 
 
 def search_problem(scene: Scene, method: Method, size: int) -> SearchProblem:
-    return SearchProblem(size, scene, method.judge.evidence, method.schedule.seed)
+    lights, seed = method.prepare.point_lights, method.schedule.seed
+    return SearchProblem(size, scene, method.judge.evidence, lights, seed)
 
 
-def suited(method: Method, scene: Scene) -> Method:
-    """Drop the starts on a ground if no image has one. After this the host need not wait."""
-    search = method.search
-    if search and search.ground and not search.ground(scene).pull.any():
-        return replace(method, search=replace(search, ground=None))
-    return method
+def suited(method: Method, scene: Scene, size: int) -> Method:
+    """Return the method with only those candidates that can serve an image of this `scene`."""
+    search = method.search and method.search.suited(search_problem(scene, method, size))
+    return replace(method, search=search)
 
 
 def entrants(scene: Scene, method: Method, size: int) -> tuple[list[Entrant], list[Proposal]]:
@@ -128,7 +127,7 @@ def _sizes(
     scene = method.prepare.region.scene(rows_of(roi, rows), support.largest)
     zoom, probe = support.probe_zoom(scene.frames.shape[-2:]), _for_probe(method, support)
     small = scene._replace(frames=scene.frames.mean(2, keepdim=True)).zoomed(zoom)
-    kernel = _probed(small, suited(probe, small), support.probe)
+    kernel = _probed(small, suited(probe, small, support.probe), support.probe)
     grows = support.overflows(small, kernel, zoom, probe.judge.scores)
     needed = zip(rows, support.sizes(scene, kernel, zoom), grows, strict=True)
     found = {row: max(size, least[row]) for row, size, gains in needed if gains}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kmtorch import ops
-from kmtorch.config.constants import Weight
+from kmtorch.config.constants import Real, Weight
 from kmtorch.estimate.candidate import Candidate, Entrant, SearchProblem
 from kmtorch.estimate.defocus import Defocus
 from kmtorch.estimate.spectral import Spectral
@@ -17,6 +17,23 @@ from kmtorch.kernels.mixture import Mixture, from_gaussians
 from kmtorch.kernels.model import Kernel
 from kmtorch.observe.scene import Scene
 from kmtorch.priors.ground import OnGround
+
+
+@dataclass(frozen=True)
+class Streak(Candidate):
+    """The trail of a small light, in a night scene that has any."""
+
+    handicap: Real = -1.0  # it was measured, and not fitted to the scene
+
+    def __call__(self, problem: SearchProblem) -> Tensor | None:
+        scene, lights = problem._scene, problem._lights
+        if lights is None or scene.lit is None:
+            return None
+        return lights.typical(scene.lit * scene.night, problem.size)
+
+    def _serves(self, problem: SearchProblem) -> bool:
+        kernels = self(problem) if problem._scene.night.any() else None
+        return kernels is not None and bool(kernels.any())
 
 
 @dataclass(frozen=True)
@@ -57,12 +74,27 @@ class Search:
     """The candidates by name, and how near a tie their kernels are averaged."""
 
     candidates: dict[str, Candidate] = field(
-        default_factory=lambda: {"defocus": Defocus(), "spectral": Spectral(), "spot": Spot()}
+        default_factory=lambda: {
+            "defocus": Defocus(),
+            "spectral": Spectral(),
+            "streak": Streak(),
+            "spot": Spot(),
+        }
     )
     ground: OnGround | None = OnGround()
     margin: Weight = 0.4  # kernels that score within this of the best are averaged with it
     # Times log ‖K‖², in the last comparison: too wide a kernel rings, and too narrow a one does not.
     caution: Weight = 0.45
+
+    def suited(self, problem: SearchProblem) -> "Search":
+        """Return the search without what serves no image here. After this the host need not wait."""
+        ground = self.ground if self.ground and self.ground(problem._scene).pull.any() else None
+        listed = {
+            name: one
+            for name, one in self.candidates.items()
+            if not isinstance(one, Streak) or one._serves(problem)
+        }
+        return replace(self, candidates=listed, ground=ground)
 
     def before(self, problem: SearchProblem) -> list[Proposal]:
         """Return what the candidates propose that the loop starts from."""

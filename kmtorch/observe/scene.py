@@ -28,6 +28,7 @@ class Scene(NamedTuple):
     sky: Tensor  # (B, 1, 1, 1)
     night: Tensor  # (B, 1, 1, 1): true for a dark scene with clipped lights
     spectrum: Spectrum  # each (B, 1, 1, 1)
+    lit: Tensor | None = None  # (B, 1, H, W): a dark scene in grey, with its highlights; else 0
     weight: Tensor | None = None  # (B, 1, 1, 1): the image prior's, where each image has its own
 
     @property
@@ -37,13 +38,13 @@ class Scene(NamedTuple):
 
     def zoomed(self, zoom: float) -> "Scene":
         if zoom == 1:
-            return self
+            return self._replace(lit=None)
         rows, columns = (max(3, round(side * zoom)) for side in self.frames.shape[-2:])
         frames = ops.resize(self.frames, (rows, columns))
         step = 2 if zoom < 1 else 1  # trust changes only from cell to cell
         trust = ops.resize(self.trust[..., ::step, ::step], (rows, columns), "bilinear")
         variance, spectrum = self.variance * zoom**2, self.spectrum.zoomed(zoom)
-        return self._replace(frames=frames, trust=trust, variance=variance, spectrum=spectrum)
+        return Scene(frames, trust, variance, self.sky, self.night, spectrum, None, self.weight)
 
 
 class RegionOfInterest(NamedTuple):
@@ -52,6 +53,7 @@ class RegionOfInterest(NamedTuple):
     frames: Tensor
     known: Tensor  # (B, 1, H, W), the share of a pixel's frames and channels that count
     clipped: Tensor  # (B, 1, H, W), 1 where any is
+    lit: Tensor
     variance: Tensor
     sky: Tensor
     night: Tensor
@@ -104,9 +106,12 @@ class Region:
             observed = observed.each(lambda part: _cut(part, windows))
         frames, covered = observed.frames, observed.marked(Cause.HIGHLIGHT)
         values, known = observed.values()
+        lit = ops.channel_mean(values[:, 0].detach())
+        # The lights of an object on a sky are the object itself.
+        lit = lit * (
+            (ops.average(lit) < statistics.darkness) & ((stats.sky == 0) | stats.night)[:, 0]
+        )
         if covered is not None:
-            lit = ops.channel_mean(values[:, 0].detach())
-            lit = lit * (ops.average(lit) < statistics.darkness)
             trails = lights.trails(lit, size)[:, None] if lights else torch.zeros_like(covered)
             covered = covered | self._night_lights(values, stats, covered, trails)
             values, known = fill(values, (~covered).to(values.dtype)), known * ~covered
@@ -137,16 +142,16 @@ class Region:
         variance, sky, night, *read = (
             x[:, 0] for x in (variance, stats.sky, stats.night, *spectrum)
         )
-        return RegionOfInterest(values, known, clipped, variance, sky, night, Spectrum(*read))
+        return RegionOfInterest(values, known, clipped, lit, variance, sky, night, Spectrum(*read))
 
     def scene(self, roi: RegionOfInterest, size: int) -> Scene:
-        frames, known, clipped = roi[:3]
+        frames, known, clipped, lit, variance, sky, night, spectrum = roi
         if shape := self._smaller(frames, size):
             usable = frames[:, 0].detach().where(clipped == 0, torch.nan).mean(1)
             coarse = ops.block_mean(usable, self._coarse_cell(shape))
             windows = list(self._windows(coarse, shape, frames))
-            frames, known = _cut(frames, windows), _cut(known, windows)
-        return Scene(frames, _trust(known, size), *roi[3:])
+            frames, known, lit = (_cut(part, windows) for part in (frames, known, lit))
+        return Scene(frames, _trust(known, size), variance, sky, night, spectrum, lit)
 
     def _night_lights(
         self, values: Tensor, stats: Statistics, highlights: Tensor, trails: Tensor

@@ -71,4 +71,4 @@ def joined(roi: RegionOfInterest) -> RegionOfInterest:
         for part in (roi.variance * factors.square(), roi.sky, *(p.log() for p in roi.spectrum))
     )
     spectrum, night = Spectrum(*(log.exp() for log in logs)), ops.total(nothing) > 0
-    return RegionOfInterest(frames, known, nothing, variance, sky.round(), night, spectrum)
+    return RegionOfInterest(frames, known, nothing, nothing, variance, sky.round(), night, spectrum)

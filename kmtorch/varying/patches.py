@@ -96,7 +96,7 @@ class PatchGrid:
             for part in region.scene(roi, size)[:2]
         )
         rows = torch.arange(len(like.sky), device=frames.device).repeat_interleave(len(cut))
-        lent = rows_of(like._replace(frames=None, trust=None, weight=None), rows)  # type: ignore[arg-type]
+        lent = rows_of(like._replace(frames=None, trust=None, lit=None, weight=None), rows)  # type: ignore[arg-type]
         middles = frames.new_tensor(
             [(y + (height - 1) / 2, x + (width - 1) / 2) for y, x in corners]
         )

@@ -9,7 +9,9 @@ import kmtorch
 from kmtorch import metrics, ops, simulate
 from kmtorch.estimate.candidate import SearchProblem
 from kmtorch.estimate.spectral import Spectral
+from kmtorch.kernels.shapes import likeness
 from kmtorch.observe.noise_model import Spectrum
+from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.scene import Scene
 from kmtorch.ops import fourier
 from kmtorch.ops.convolution import Convolution
@@ -71,12 +73,20 @@ def test_the_true_kernel_ranks_above_other_trails_and_above_no_blur(name, seed):
     assert found.unexplained[0, -1].exp() < 0.5
 
 
+def test_likeness_ignores_a_shift_and_sees_a_mirror_image():
+    kernel = shake(1, size=31)
+    others = torch.stack([kernel.roll((2, -3), (0, 1)), kernel.flip(1)])
+    same, mirrored = likeness(others[None], kernel[None, None])[0].tolist()
+    assert same == pytest.approx(1, abs=1e-3)
+    assert mirrored < 0.9
+
+
 def test_the_spectrum_alone_gives_a_textures_kernel():
     kernel, found = shake(2), []
     for name in ("grass", "gravel"):
         for seed in range(3):
             guess = Spectral()(
-                SearchProblem(21, scene(observed(name, kernel)[0]), EvidenceModel(), seed)
+                SearchProblem(21, scene(observed(name, kernel)[0]), EvidenceModel(), None, seed)
             )[0]
             found.append(
                 max(metrics.kernel_similarity(k, kernel) for k in (guess, guess.flip(0, 1)))
@@ -154,10 +164,13 @@ def test_a_double_image_shows_in_the_cepstrum_until_the_grid_holds_it(lag):
     assert steepest(scene(sharp[..., :100]), 31) == 0  # too small to tell
 
 
-def test_a_night_scene_is_restored_and_its_streaks_become_lights():
+def test_light_streaks_are_the_kernel():
     kernels = [shake(seed, 19, 31) for seed in (3, 4, 5)]
     cases = [night(kernel) for kernel in kernels]
     blurred = torch.stack([case[0] for case in cases])
+    found = PointLights().typical(blurred, 31)
+    assert metrics.kernel_similarity(found, torch.stack(kernels)).min() > 0.8
+    assert not PointLights().typical(0.25 * observed("camera", kernels[0])[0][None], 31).any()
     result = kmtorch.deblur(blurred)
     assert "sharp" not in result.status
     assert (
