@@ -90,7 +90,7 @@ class Preparation:
         `noise` (B,) is a known standard deviation, in the frames' units. Frames that were `decoded`
         have been turned from display values into light. The caller has `filled` the pixels of that mask.
         """
-        frames, aside, causes = self._set_aside(frames, decoded)
+        frames, aside, causes = self._set_aside(frames, size, decoded)
         frames, shifts = registered(frames, self.statistics, self.hot_pixels, self.culling.coarse)
         observation = self._measured(frames, noise, decoded, filled).with_cause(
             Cause.MISSING, filled
@@ -124,7 +124,7 @@ class Preparation:
         return prepared._replace(observation=bands, roi=roi)
 
     def _set_aside(
-        self, frames: Tensor, decoded: bool
+        self, frames: Tensor, size: int, decoded: bool
     ) -> tuple[Tensor, Aside, dict[Cause, Tensor]]:
         """Return the frames without what is not the scene, that itself, and where it lies."""
         causes: dict[Cause, Tensor] = {}
@@ -138,7 +138,7 @@ class Preparation:
             others = frames.masked_fill(codes[:, None], torch.nan).nanmean(2, keepdim=True)
             frames = others.where(codes[:, None], frames)  # stands in for them
             scene = others[:, 0].where(codes, given)
-        if (overlay := self._overlay(scene, decoded)) is not None:
+        if (overlay := self._overlay(scene, size, decoded)) is not None:
             causes[Cause.OVERLAY], frames = overlay, frames.masked_fill(overlay[:, None], torch.nan)
         aside = Aside(given, reduce(torch.logical_or, causes.values())) if causes else Aside()
         comb = self.combing(frames[:, 0]) if self.combing and frames.shape[1] == 1 else None
@@ -147,7 +147,7 @@ class Preparation:
             frames = frames - comb[:, None]
         return frames, aside._replace(comb=comb), causes
 
-    def _overlay(self, images: Tensor, decoded: bool) -> Tensor | None:
+    def _overlay(self, images: Tensor, size: int, decoded: bool) -> Tensor | None:
         """Return the overlays' pixels in `images` (B, C, H, W), or None if they have none."""
         filled = self.fill(images) if self.fill and min(images.shape[-2:]) >= LEAST_SIDE else None
         images = images if filled is None else images.masked_fill(filled, torch.nan)
@@ -159,6 +159,12 @@ class Preparation:
             self.lettering
             and (found := self.lettering(grey.masked_fill(mask, torch.nan))) is not None
         ):
+            if self.point_lights:  # their trails are as sharp, but they are the blur itself
+                lit = grey.nan_to_num(0, 0, 0)
+                lit = lit - lit.amin((2, 3), keepdim=True)
+                lit = lit / (lit.amax((2, 3), keepdim=True) + 1e-30)
+                lit = lit * (ops.average(lit) < self.statistics.darkness)
+                found = found & ~self.point_lights.trails(lit * found, size)
             mask = mask | found
         return mask | filled if filled is not None else mask if mask.any() else None
 
