@@ -253,8 +253,8 @@ def measure(batches: Batches, chosen: Configured, device: torch.device) -> Calib
 def _mixture(solution: Solution, scenes: int) -> Mixture:
     assert solution.mixture is not None
     mixture = solution.mixture[0, 0]._to(torch.device("cpu"))
-    # Stars need no image prior, and so have none of its bias.
-    return mixture if solution.on_stars else intervals.unbiased(mixture, scenes)
+    on_stars = solution.stop is None  # they need no image prior
+    return mixture if on_stars else intervals.unbiased(mixture, scenes)
 
 
 def _by_groups(survey: Survey, used: list[int]) -> list[Solution]:

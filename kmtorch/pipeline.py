@@ -286,7 +286,7 @@ def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
         linear=stats.decoded,
         size=size,
         comparisons=(*solution.comparisons, last),
-        converged=solution.converged,
+        stop=solution.stop,
         failed=solution.failed,
         strength=verdict.strength,
         ignored=method._idle_on_stars if star_field else {},

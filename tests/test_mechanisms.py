@@ -61,8 +61,8 @@ def test_the_sparse_priors_weight_falls_over_the_run():
             seen.append((problem.progress, float(problem.weight)))
             return super().__call__(problem)
 
-    seen = []
-    kmtorch.deblur(shaken()[0], prior=Watched(), search=False, **QUICK)
+    seen, whole = [], {"schedule.oversampling": None}
+    kmtorch.deblur(shaken()[0], prior=Watched(), search=False, **whole, **QUICK)
     wanted = [Sparse.weight * Sparse.fall**progress for progress, _ in seen]
     assert [weight for _, weight in seen] == pytest.approx(wanted, rel=1e-4)
     assert wanted[-1] < wanted[0] / 3

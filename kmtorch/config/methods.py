@@ -169,7 +169,7 @@ DIFFERENTIABLE = replace(
 # The fast layer does a fixed amount of work. `Unrolling` gives its finest scale.
 FAST_LAYER = replace(
     DIFFERENTIABLE,
-    schedule=Pyramid(),
+    schedule=Pyramid(oversampling=None),
     kernel=MixtureKernel(Full(merging=0), 12, QuasiNewtonSteps(3, remembers=True), proximal=0.04),
     last_pass=ADMM(8, floor=None, proximal=SmoothProximal()),
     prepare=replace(_UNMENDED, region=Region(side=limits.COUNT), _complete=True),
@@ -202,6 +202,7 @@ def for_burst(method: Method, warped: bool) -> Method:
         changes["schedule.rounds"] = 10 if warped else 7
         changes["kernel.proximal"] = 0.03  # each frame's kernel has further to go
         changes["kernel.optimizer.remembers"] = warped  # for their wings; others lose by it
+        changes["schedule.oversampling"] = None  # together they have more bandwidth than one
     if warped:
         changes["energy.penalties.second_moment"] = None
         if constants.has(method, bias := "judge.terms.no_blur.bias"):
@@ -274,7 +275,7 @@ def _comparator(
     rounds: int = 5,
 ) -> Method:
     return Method(
-        schedule=Pyramid(rounds=rounds, least_weight=6e-4),
+        schedule=Pyramid(rounds=rounds, least_weight=6e-4, oversampling=None),
         kernel=FreeKernel(tidy),
         energy=GradientEnergy({"ridge": Ridge(ridge)}, whitening=None),
         latent=latent,

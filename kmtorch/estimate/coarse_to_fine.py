@@ -16,7 +16,7 @@ from kmtorch.kernels.family import Start
 from kmtorch.kernels.model import Kernel
 from kmtorch.observe.observation import rows_of
 from kmtorch.observe.scene import Scene
-from kmtorch.select.trace import Comparison
+from kmtorch.select.trace import Comparison, Stop
 
 # From a scene and kernels (B, n, h, h) at its scale, to their scores (B, n).
 Scorer = Callable[[Scene, Tensor], Tensor]
@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     relaxation: Tensor  # (B, 1, 1, 1): the prior's weight in the last round, over its nominal one
     history: Tensor  # (B, rounds, 2): relative changes of kernel and image; NaN once stopped
     comparisons: tuple[Comparison, ...]
-    converged: Tensor | None  # (B,): the tolerance ended the last scale; None if no loop has run
+    stop: Stop | None  # None if no loop has run
 
 
 class CoarseToFine:
@@ -52,7 +52,8 @@ class CoarseToFine:
         self.scene, self.loop, self.scales = scene, loop, loop.schedule.scales(size)
         self.entrants = sorted(entrants, key=lambda one: loop.schedule.entry(one, self.scales))
         self.joined: list[Entrant] = []
-        self.state = IterationState(loop.schedule, loop.latent, scene, watch)
+        last = loop.schedule.last(scene.spectrum.bandwidth.detach(), self.scales)
+        self.state = IterationState(loop.schedule, loop.latent, scene, last, watch)
         self.every = self.images = torch.arange(len(scene.sky), device=scene.sky.device)
         self.comparison = Comparison((entrants[0].name,))
         self.reached: Scale | None = None
@@ -92,12 +93,12 @@ class CoarseToFine:
     def finished(self) -> Estimate:
         """Run the remaining scales, and return the kernels on the finest."""
         self.advance(self.scales[-1])
+        weight, last, converged = self.state.rows
         samples = self.scene.samples[self.images].repeat_interleave(self.kernel.frames, 0)
         kernel = self.loop.schedule.finished(self.kernel, samples)
-        relaxation, history = self.state.weight / self.loop.latent.weight, self.state.history
-        return Estimate(
-            kernel, relaxation, torch.stack(history, 1), (self.comparison,), ~self.state.running
-        )
+        stop = Stop(tuple(scale.zoom for scale in self.scales), last, converged)
+        history = torch.stack(self.state.history, 1)
+        return Estimate(kernel, weight / self.loop.latent.weight, history, (self.comparison,), stop)
 
     def _states(self, entrants: list[Entrant], scale: Scale) -> Iterator[Tensor]:
         """Yield the entrants' first states. Kernels that are alike are imitated as one batch."""

@@ -33,6 +33,14 @@ class Step(NamedTuple):
 Watch = Callable[[Step], object]
 
 
+class _Rows(NamedTuple):
+    """What each row has of its own, as (R, 1, 1, 1) for the R entrants of all images."""
+
+    weight: Tensor  # of the image prior, after its decay
+    last: Tensor  # the number of its image's working scale
+    converged: Tensor  # the tolerance ended its last scale
+
+
 def _change(new: Tensor, old: Tensor) -> Tensor:
     axes, old = tuple(range(1, old.ndim)), old.detach()
     step, size = (torch.linalg.vector_norm(t, dim=axes) for t in (new.detach() - old, old))
@@ -42,15 +50,13 @@ def _change(new: Tensor, old: Tensor) -> Tensor:
 class IterationState:
     """The state of the loop's rows. The history and a watcher show the first row of each image."""
 
-    running: Tensor  # (R,): the rows that the tolerance has not stopped on this scale
-
     def __init__(
-        self, schedule: Schedule, prior: Prior, scene: Scene, watch: Watch | None = None
+        self, schedule: Schedule, prior: Prior, scene: Scene, last: Tensor, watch: Watch | None
     ) -> None:
         self.schedule, self.prior, self.watch, self.images = schedule, prior, watch, len(scene.sky)
         first = prior.weight if schedule.weight is None else schedule.weight
-        # The image prior's (R, 1, 1, 1), after its decay, for the R entrants of all images.
-        self.weight = torch.full_like(scene.sky, first) if scene.weight is None else scene.weight
+        weight = torch.full_like(scene.variance, first) if scene.weight is None else scene.weight
+        self.rows = _Rows(weight, last, torch.zeros_like(last, dtype=torch.bool))
         self.ground: Ground | None = None
         self.decay = prior.decay if schedule.decay is None else schedule.decay
         # (B, 2) a round: relative changes of the kernel and the image; NaN once stopped.
@@ -59,26 +65,29 @@ class IterationState:
     def add(self, images: Tensor, ground: Ground | None) -> None:
         """Add a row for each of these images, which may be pulled towards their `ground`."""
         if ground or self.ground:
-            old = self.ground or Ground(*[torch.zeros_like(self.weight)] * 2)
+            old = self.ground or Ground(*[torch.zeros_like(self.rows.weight)] * 2)
             new = ground or Ground(*[torch.zeros_like(old.pull[images])] * 2)
             self.ground = Ground(*map(torch.cat, zip(old, new, strict=True)))
-        self.weight = torch.cat([self.weight, self.weight[images]])
+        self.rows = _Rows(*(torch.cat([part, part[images]]) for part in self.rows))
 
     def keep(self, rows: Tensor) -> None:
         """Keep only these rows, which are one for each image."""
-        self.weight, self.running = self.weight[rows], self.running[rows]
+        self.rows = rows_of(self.rows, rows)
         self.ground = self.ground and rows_of(self.ground, rows)
 
     def rounds(self, level: Level) -> Iterator[Round]:
         schedule, scale = self.schedule, level.scale
         self.level, self.latent = level, level.blurred
-        self.running = torch.ones_like(self.weight.flatten(), dtype=torch.bool)
+        self.running = (self.rows.last >= scale.number).flatten()
         for number in range(schedule.rounds):
+            weight, last, _ = self.rows
             if self.history and self.decay != 1:
-                lower = schedule.decayed(self.weight, self.decay)
-                self.weight = lower.where(self.running.view_as(lower), self.weight)
+                lower = schedule.decayed(weight, self.decay)
+                weight = lower.where(self.running.view_as(lower), weight)
+                self.rows = self.rows._replace(weight=weight)
             progress = (scale.number + number / schedule.rounds) / scale.levels
-            weight = self.weight * self.prior._annealing(progress)
+            own = progress * scale.levels / (last + 1)
+            weight = weight * self.prior._annealing(own)
             from_blurred = schedule.from_blurred and not self.history
             self.step = Round(
                 number, progress, schedule.fineness(progress), weight, from_blurred, self.ground
@@ -88,16 +97,20 @@ class IterationState:
                 return
 
     def accept(self, old: Kernel, new: Kernel, latent: Latent) -> Kernel:
-        """Record the round. A row that the tolerance has stopped keeps its `old` kernel."""
-        tolerance, ran = self.schedule.tolerance, self.running
-        count = len(ran) if tolerance else self.images  # only that needs the rows not shown
-        kernels = (k.pixels.reshape(len(ran), -1)[:count] for k in (new, old))
-        images = latent.image[:count], self.latent[:count]
-        change, self.latent = torch.stack([_change(*kernels), _change(*images)], 1), latent.image
-        if tolerance:
-            self.running = ran & (change >= tolerance).any(1)
-            change, new = change.where(ran[:, None], torch.nan), new.where(ran, old)
-        self.history.append(change[: self.images])
+        """Record the round. A row that has stopped keeps its `old` kernel."""
+        # Only a tolerance needs the changes of the rows that are not shown.
+        count = len(self.running) if self.schedule.tolerance else self.images
+        kernels = (k.pixels.reshape(len(self.running), -1)[:count] for k in (new, old))
+        change = torch.stack(
+            [_change(*kernels), _change(latent.image[:count], self.latent[:count])]
+        )
+        self.latent, ran = latent.image, self.running
+        self.history.append(change.T.where(ran[:count, None], torch.nan)[: self.images])
+        new = new.where(ran, old)
+        if self.schedule.tolerance:
+            self.running = ran & (change >= self.schedule.tolerance).any(0)
+            ended = (~self.running).where(ran, self.rows.converged.flatten())
+            self.rows = self.rows._replace(converged=ended.view_as(self.rows.last))
         if self.watch and ran[: self.images].any():
             self.watch(self._report(new))
         return new

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
+import torch
 from torch import Tensor
 
 from kmtorch.config.constants import Positive, Ratio, Share, Steps, Weight, Whole
@@ -46,6 +47,10 @@ class Schedule:
     def entry(self, entrant: Entrant, scales: list[Scale]) -> int:
         """Return the number of the scale on which `entrant` starts."""
         return 0
+
+    def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
+        """Return the number of the finest scale that each image is fitted on."""
+        return torch.full_like(bandwidth, len(scales) - 1)
 
     def first_sigma(self, size: int) -> float | None:
         return None
@@ -90,6 +95,9 @@ class Pyramid(Schedule):
     # Candidates are compared there too, unless the image is small.
     selection_zoom: Share = 0.45
     least_side: Weight = 90  # px; candidates of a smaller image are compared on a finer scale
+    # The working scale is the first at this many times the image's bandwidth. Finer ones hold only
+    # noise, which would make the kernel ragged.
+    oversampling: Positive | None = 2.7
     centring: Centring = Centring()
 
     @property
@@ -109,6 +117,12 @@ class Pyramid(Schedule):
 
     def entry(self, entrant: Entrant, scales: list[Scale]) -> int:
         return 0 if entrant.kernels is None else self.selection(scales).number
+
+    def last(self, bandwidth: Tensor, scales: list[Scale]) -> Tensor:
+        if self.oversampling is None:
+            return super().last(bandwidth, scales)
+        number = len(scales) - 1 + (self.oversampling * bandwidth).log() / math.log(self.coarsening)
+        return number.ceil().clamp(self.selection(scales).number, len(scales) - 1)
 
     def fits_on(self, scale: Scale) -> bool:
         return scale.zoom < 1 or not self.skip_finest

@@ -19,7 +19,7 @@ from kmtorch.kernels.model import Kernel, KernelModel
 from kmtorch.observe.scene import Scene
 from kmtorch.optim.unrolled import Unrolled
 from kmtorch.priors.sparse import Sparse
-from kmtorch.select.trace import Comparison
+from kmtorch.select.trace import Comparison, Stop
 
 ROUNDS = 2  # at most, on the finest scale
 
@@ -35,7 +35,8 @@ class Unrolling:
         self, scene: Scene, coarse: Loop, size: int, initial: Tensor | Mixture | None
     ) -> Estimate:
         """Find each image's kernel. An `initial` one takes the place of the coarse scales."""
-        finest, (*_, below, top) = self._finest(coarse), coarse.schedule.scales(size)
+        finest, scales = self._finest(coarse), coarse.schedule.scales(size)
+        *_, below, top = scales
         if initial is None:
             with torch.no_grad():
                 run = CoarseToFine(scene, coarse, size, [Entrant()])
@@ -44,12 +45,14 @@ class Unrolling:
                 kernel = replace(kernel, model=finest.kernel)
         else:
             kernel = _first(initial, finest.kernel, scene.sky.flatten(1), size)
-        state = IterationState(finest.schedule, finest.latent, scene)
+        last = torch.full_like(scene.sky, top.number)
+        state = IterationState(finest.schedule, finest.latent, scene, last, None)
         level = Level(scene, top, finest.kernel, finest.schedule.border)
         kernel = finest.schedule.finished(alternate(level, kernel, finest, state), scene.samples)
         only = Comparison(("point" if initial is None else "initial",))
+        stop = Stop(tuple(scale.zoom for scale in scales), last, state.rows.converged)
         history = torch.stack(state.history, 1)
-        return Estimate(kernel, torch.ones_like(scene.sky), history, (only,), ~state.running)
+        return Estimate(kernel, torch.ones_like(scene.sky), history, (only,), stop)
 
     def _finest(self, loop: Loop) -> Loop:
         """Return the parts for the scale that is recorded."""

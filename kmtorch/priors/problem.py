@@ -110,8 +110,8 @@ class Prior(ABC):
     decay: Positive = 1.0
     colour: bool = False
 
-    def _annealing(self, progress: float) -> float:
-        """Return the factor on the weight, at a progress from 0 to 1."""
+    def _annealing(self, progress: Tensor) -> Tensor | float:
+        """Return the factor on the weight, at each row's progress from 0 to 1."""
         return 1.0
 
     @abstractmethod

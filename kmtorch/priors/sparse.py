@@ -44,7 +44,7 @@ class Sparse(Prior):
     steepness: Positive = 8.0  # s; a hard threshold would let rounding choose the edges
     ground_reach: Positive = 1.5  # times t: a squared distance from the ground that is none
 
-    def _annealing(self, progress: float) -> float:
+    def _annealing(self, progress: Tensor) -> Tensor:
         return self.fall**progress
 
     def __call__(self, problem: LatentProblem) -> Latent:

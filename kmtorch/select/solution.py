@@ -15,7 +15,7 @@ from kmtorch.observe.preparation import Prepared
 from kmtorch.observe.scene import Scene
 from kmtorch.restore.problem import Blur
 from kmtorch.select.evidence import Evidence
-from kmtorch.select.trace import Comparison
+from kmtorch.select.trace import Comparison, Stop
 from kmtorch.select.verdict import Flags, Verdict
 
 ALIKE = 0.35  # of their norm: channels whose kernels differ by less show no fringes
@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     failed: Tensor  # (B,): the last fit met non-finite values
     history: Tensor
     comparisons: tuple[Comparison, ...]
-    converged: Tensor | None
+    stop: Stop | None
     selected: Kernel  # on the grid that it was fitted on
 
     @classmethod
@@ -53,11 +53,6 @@ class Solution(NamedTuple):
         """The kernel (B, h, h) of each image's first frame, as the mean over its channels."""
         kernel = self.kernel.detach()[:, 0]
         return kernel.mean(1) if kernel.ndim == 4 else kernel
-
-    @property
-    def on_stars(self) -> bool:
-        """Whether the kernels were measured on stars, and not by the loop."""
-        return self.converged is None
 
     def rows(self, rows: Tensor) -> "Solution":
         """Return the blurs of these images, without the scene that they were found on."""

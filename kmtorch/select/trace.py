@@ -32,6 +32,14 @@ class Comparison(NamedTuple):
     zoom: float = 1.0  # of the kernels, against the image
 
 
+class Stop(NamedTuple):
+    """Where the loop ended, for each image of a batch."""
+
+    zooms: tuple[float, ...]  # of the scales
+    last: Tensor  # the number of the finest that it was fitted on
+    converged: Tensor  # the tolerance ended that
+
+
 class Record(NamedTuple):
     """All that the traces of a batch are read from."""
 
@@ -40,7 +48,7 @@ class Record(NamedTuple):
     linear: bool
     size: int  # of the grid that the kernel was fitted on
     comparisons: tuple[Comparison, ...]
-    converged: Tensor | None  # (B,): the tolerance ended the loop; None if that did not run
+    stop: Stop | None
     failed: Tensor  # (B,)
     strength: Tensor  # (B,)
     ignored: dict[str, str]
@@ -138,13 +146,15 @@ class Trace:
     @property
     def stopped(self) -> str:
         """Why the loop stopped."""
-        converged, row = self._record.converged, self._row
-        if converged is None:
+        stop, row = self._record.stop, self._row
+        if stop is None:
             return "it did not run, since the kernel was measured on the stars"
         if self._record.failed[row]:
             return "the kernel fit met non-finite values"
-        if converged[row]:
+        if stop.converged[row]:
             return "the kernel and the image changed by less than the tolerance"
+        if (zoom := stop.zooms[int(stop.last[row])]) < 1:
+            return f"the scales above {zoom:.2f} of the image's size hold only noise"
         return "it ran all of its rounds"
 
     @property

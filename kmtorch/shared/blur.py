@@ -105,7 +105,7 @@ class SharedBlur(NamedTuple):
         (solution, verdict), method, judge = self.found, self.method, self.method.judge
         size = glance.kernels.shape[-1]
         shared = on_grid(self._kernels(glance.tiles), size)
-        if solution.on_stars and method.star_fields:
+        if solution.stop is None and method.star_fields:  # it was measured on stars
             own = method.star_fields.stars(glance.prepared.observation, size)[1].light[:, 0]
             return _distance(shared, own) > UNLIKE
         scene = method.prepare.region.scene(glance.prepared.roi, size)

@@ -103,7 +103,7 @@ class Survey:
     def _with_field(self, uniform: Solution, others: set[int]) -> Solution:
         """Return the solution with a field if that wins, on a mosaic for each place in the frame."""
         frames = [frame for frame in self.frames if frame.image not in others]
-        if not (self.variation and frames) or uniform.on_stars:
+        if not (self.variation and frames and uniform.stop):
             return uniform
         first, size = frames[0].patches, uniform.kernel.shape[-1]
         scenes = [frame.patches.scene for frame in frames]

@@ -1,5 +1,7 @@
 """What a result says of how it came about."""
 
+import pickle
+
 import pytest
 import torch
 
@@ -63,6 +65,18 @@ def test_it_says_why_the_loop_stopped():
     short, long = (kmtorch.deblur(blurred, "paper", tolerance=t, rounds=6) for t in (0.5, 0))
     assert "tolerance" in short.trace.stopped and short.iterations < 6
     assert "all of its rounds" in long.trace.stopped and long.iterations == 6
+    wide = kmtorch.render(torch.tensor([[6.0]]), 37, "simple")
+    coarse = kmtorch.deblur(observed("camera", wide, 192, 0.1)[0], search=False, rounds=1)
+    assert "only noise" in coarse.trace.stopped and coarse.history[-1].isnan().all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_has_one_that_can_be_moved_and_stored(method, device):
+    result = kmtorch.deblur(shaken()[0].to(device), method, rounds=1, **QUICK)
+    again = pickle.loads(pickle.dumps(result.to("cpu")))
+    assert repr(again.trace) == repr(result.trace)
+    assert again.trace.candidates[0].kernel.device.type == "cpu"
+    assert ("no blur" in repr(again.trace)) == METHODS[method].judge.keep_sharp
 
 
 def test_recording_adds_no_wait_for_the_device():
