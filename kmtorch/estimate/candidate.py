@@ -86,6 +86,10 @@ class Candidate(ABC):
     def __call__(self, problem: SearchProblem) -> Tensor | Mixture | None:
         """Return kernels (B, h, w) of any scale, with zeros for an image that gets none; or None."""
 
+    def _serves(self, problem: SearchProblem) -> bool:
+        """Return whether any image may get a kernel. Only here may the host wait for the device."""
+        return True
+
     def _as_mixture(self, kernels: Tensor | Mixture, found: Kernel, samples: Tensor) -> Kernel:
         """Return `kernels` in the model of the loop's own, which are `found`."""
         return found.model.like(kernels, found)

@@ -89,11 +89,7 @@ class Search:
     def suited(self, problem: SearchProblem) -> "Search":
         """Return the search without what serves no image here. After this the host need not wait."""
         ground = self.ground if self.ground and self.ground(problem._scene).pull.any() else None
-        listed = {
-            name: one
-            for name, one in self.candidates.items()
-            if not isinstance(one, Streak) or one._serves(problem)
-        }
+        listed = {name: one for name, one in self.candidates.items() if one._serves(problem)}
         return replace(self, candidates=listed, ground=ground)
 
     def before(self, problem: SearchProblem) -> list[Proposal]:

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 import kmtorch
 from kmtorch import simulate
 from kmtorch.observe.lettering import Lettering
+from kmtorch.observe.preparation import Preparation
 from tests.helpers import gain
 
 SIDE, COUNT = 128, 8
@@ -85,3 +86,14 @@ def test_a_lone_lights_trail_is_no_lettering(length, noise):
     trails = kmtorch.blur(points, simulate.shake_kernels(32, length, seed=2))
     trails = trails / trails.amax((1, 2, 3), keepdim=True)
     assert Lettering()(simulate.add_noise(trails, photons=None, read_noise=noise)) is None
+
+
+def test_the_trails_of_several_lamps_are_left_to_the_blur():
+    """A straight one looks like a short word, so of 48 nights two may be judged wrongly."""
+    nights = torch.stack([0.2 * simulate.dead_leaves(256, s).mean(0, True) for s in range(16)])
+    nights[..., 48::80, 48::80] = 40
+    shaken = (kmtorch.blur(nights, simulate.shake_kernels(16, n, seed=3)) for n in (15, 19, 25))
+    images = simulate.add_noise(torch.cat(list(shaken))).clamp(0, 1)
+    assert Lettering()(images).flatten(1).any(1).sum() > 4
+    masked = Preparation()._overlay(images, 31, decoded=False)
+    assert masked is None or masked.flatten(1).any(1).sum() <= 2
