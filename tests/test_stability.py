@@ -10,10 +10,12 @@ from experiments.stability import changes
 from kmtorch import simulate
 from kmtorch.estimate.candidate import SearchProblem
 from kmtorch.estimate.spectral import Spectral
+from kmtorch.observe.point_lights import PointLights
 from kmtorch.observe.preparation import Preparation
+from kmtorch.observe.repair import HotPixels
 from kmtorch.select.evidence import EvidenceModel
 from kmtorch.select.verdict import Blending
-from tests.helpers import agreement, observed, photograph, shaken
+from tests.helpers import agreement, observed, photograph, rand, shaken
 
 
 def cases():
@@ -36,15 +38,35 @@ def test_a_penalty_of_no_weight_has_no_effect():
     assert ((plain - other).norm(dim=(1, 2)) / plain.norm(dim=(1, 2))).median() < 0.002
 
 
-def test_the_spectral_candidate_does_not_wander():
+@pytest.mark.parametrize("photons", [None, 30, 100])
+def test_the_spectral_candidate_does_not_wander(photons):
     def proposed(images):
         prepare = Preparation()
         scene = prepare.region.scene(prepare.observe(images[:, None], None, 21, False).roi, 21)
         return Spectral()(SearchProblem(21, scene, EvidenceModel(), None, 0))
 
     blurred = torch.stack([case[0] for case in cases()])
+    blurred = simulate.add_noise(blurred.repeat(3, 1, 1, 1), photons=photons, read_noise=0.001)
     first, second = proposed(blurred), proposed(blurred + 1e-7 * blurred.flip(-1))
-    assert ((first - second).norm(dim=(1, 2)) / first.norm(dim=(1, 2))).median() < 1e-3
+    assert ((first - second).norm(dim=(1, 2)) / first.norm(dim=(1, 2))).max() < 1e-3
+
+
+def test_rounding_does_not_choose_between_two_lights():
+    lamps = torch.zeros(16, 1, 64, 128)
+    lamps[..., 30, 30], lamps[..., 34, 96] = 8, 14
+    trails = kmtorch.blur(lamps, simulate.shake_kernels(16, 11, seed=1)).clamp_max(1)
+    first, *others = (PointLights().typical(trails * (1 - n * 3e-7), 21) for n in range(4))
+    assert first.flatten(1).any(1).all()
+    for other in others:
+        torch.testing.assert_close(other, first, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("unit", [1 / 255, 1 / 4095, 0.3])
+def test_the_unit_of_whole_counts_does_not_decide_which_pixels_are_hot(unit):
+    counts = 100 + (3 * rand(1, 1, 256, 256) ** 4).round().float()
+    counts[..., ::7, ::7] += 4
+    whole, scaled = (HotPixels()(counts * u, torch.tensor(0.1 * u) ** 2) for u in (1, unit))
+    assert whole.any() and whole.equal(scaled)
 
 
 def test_it_matters_little_who_wins_a_tie_with_no_blur():

@@ -28,6 +28,9 @@ DIRECTIONS = 8  # in which the scene has a power of its own
 SHARED = 0.25  # of each direction's power is that of all, so that a few edges cannot rule it
 EXPONENT = 0.35  # of the powers that are compared; at 0 each zero would be a barrier
 FAINT = 0.02  # of the mean power is added to the noise, as the model's own error
+PACE = 0.2  # of the steps of the weights and σ, against the places'
+NOISE_PACE = 0.03  # N rules a noisy spectrum, so longer steps would swing, and never settle
+REST = 0.1  # under this slope the steps shrink, so that the descent comes to rest
 
 
 class _Band(NamedTuple):
@@ -179,7 +182,8 @@ class Spectral(Candidate):
         cosines = _cosines(self.points, orders)
         # A trail bends as a whole more readily than one of its points moves.
         smoothing = ops.matmul(cosines.T, cosines / (0.4 + 0.6 * orders[:, None])) * 2 / self.points
-        velocity = torch.zeros_like(trails)
+        velocity, pace = torch.zeros_like(trails), trails.new_full((2, self.points), PACE)
+        pace[1, 1:].fill_(NOISE_PACE)
         shares = torch.linspace(0, 1, self.steps, device=orders.device)
         # The factors even out how far a step of each of σ, N's level and N's fall moves the spectrum.
         squares = band.radius.square()
@@ -197,9 +201,8 @@ class Spectral(Candidate):
                 energy = misfit.log().sum().add((bends * bends).sum(), alpha=self.tension)
                 energy = energy.add((log_weight * log_weight).sum(), alpha=self.evenness)
                 bend, *rest = torch.autograd.grad(energy, parts)
-            slope = torch.cat([ops.matmul(bend, smoothing), 0.2 * torch.cat(rest, 2)], 2)
-            # Short where the slope is faint, so that the descent comes to rest.
-            slope = slope * (slope.square().mean((2, 3), keepdim=True) + 0.05**2).rsqrt()
+            slope = torch.cat([ops.matmul(bend, smoothing), pace * torch.cat(rest, 2)], 2)
+            slope = slope * (slope.square().mean((2, 3), keepdim=True) + REST**2).rsqrt()
             velocity = velocity.lerp(slope, 1 - self.momentum)
             end = low * (high / low) ** (step / max(self.steps - 1, 1))
             trails = trails.add(velocity, alpha=-self.rate / end)

@@ -12,6 +12,7 @@ from kmtorch.kernels.shapes import centred, likeness
 
 LONGEST = 45  # px: in a wider window, a word of a caption would pass for a lone light
 COMPARED = 12  # of the brightest; the cost is their number squared
+BRIGHTER = 0.01  # in likeness: each light's lead over the next fainter one
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class PointLights:
         patches = centred(padded[each[:, None, None, None], down[..., None], across[..., None, :]])
         real = light > 0
         alike = (likeness(patches[:, None], patches[:, :, None]) * real[:, None]).sum(2) * real
-        count, best = alike.max(1)
+        # Two lights are always equally like each other, and rounding must not choose.
+        count, best = (alike - BRIGHTER * torch.arange(real.shape[1], device=real.device)).max(1)
         return patches[each, best] * (count > 0)[:, None, None]
 
     def _found(self, grey: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,8 @@ class HotPixels:
     """Hot and dead pixels are lone spikes and pits."""
 
     sigmas: Weight = 6.0
-    isolation: Weight = 4.0  # a star of width 0.7 px, about the sharpest there is, scores 2.8
+    # A star of width 0.7 px, about the sharpest there is, scores 2.8. Whole counts would tie with 4.
+    isolation: Weight = 4.001
 
     def __call__(self, values: Tensor, variance: Tensor) -> Tensor:
         around = _surroundings(values)
