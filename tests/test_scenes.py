@@ -14,6 +14,7 @@ from kmtorch.observe.bands import Bands
 from kmtorch.observe.combing import Combing
 from kmtorch.observe.fill import Fill
 from kmtorch.observe.overlays import Bars
+from kmtorch.observe.statistics import StatisticsEstimator
 from kmtorch.simulate import plain_scenes
 from tests.helpers import DATA, QUICK, gain, gains, needs_data, photograph, rand, shaken
 
@@ -186,6 +187,13 @@ def test_a_faint_band_is_restored_as_well_as_alone():
     torch.testing.assert_close(
         joint, kmtorch.deconvolve(seen[:, None], kernels)[:, 0], rtol=1e-3, atol=0.1
     )
+
+
+def test_a_sky_is_dark_in_every_channel():
+    lit, alone = photograph("gravel"), simulate.spacecraft(128).mean(0, True)
+    tint = torch.tensor([1, 0.03, 0])[:, None, None]
+    images = simulate.add_noise(torch.stack([lit * tint, alone * tint, alone.expand(3, -1, -1)]))
+    assert StatisticsEstimator()(images[:, None]).sky.flatten().tolist() == [0, 1, 1]
 
 
 def test_colours_stay_together_and_a_band_of_few_photons_is_no_classes():

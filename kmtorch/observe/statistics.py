@@ -89,6 +89,8 @@ class StatisticsEstimator:
             -1, keepdim=True
         )
         scale = spread.where(~flat, 1)
+        # A sky is dark in every channel. One faint band, or a strong colour, makes none.
+        brightest, seen = levels.amax(2, keepdim=True) / scale, known.any(2, keepdim=True)
         levels, known = pooled(levels / scale), pooled(known)
 
         read, photon, spectrum = self.noise(frames, low, scale, filled)
@@ -100,10 +102,10 @@ class StatisticsEstimator:
         background = 1.5 * (read + 1e-12).sqrt()
         shown, noisy = levels, 2 * background
         if decoded:
-            shown, noisy = linear_to_srgb(shown), linear_to_srgb(noisy)
+            shown, brightest, noisy = map(linear_to_srgb, (shown, brightest, noisy))
         middle = shown.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
-        dark = ((shown < self.sky_level + noisy) & known).sum(-1, keepdim=True)
-        sky = (dark > self.sky_share * known.sum(-1, keepdim=True)).to(frames.dtype)
+        dark = ((brightest < self.sky_level + noisy) & seen).sum(-1, keepdim=True)
+        sky = (dark > self.sky_share * seen.sum(-1, keepdim=True)).to(frames.dtype)
         ceiling, clipped = self._ceiling(frames, peak, low, scale)
         unlit = (middle - clipped) / (1 - clipped)  # the mean without the lights
         night = (clipped > self.night_share) & (unlit < self.darkness)
