@@ -270,7 +270,7 @@ def _deconvolved(group: _Group, blur: Blur, offset: Tensor | None = None) -> Ten
 
 def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
     """Restore the images, and return them with their kernels, statuses and traces."""
-    _, prepared, (method, size, _, star_field, _, shares, fault), _ = group
+    _, prepared, (method, size, _, star_field, apart, shares, fault), _ = group
     (frames, stats, *_), kernel, status = prepared.observation, solution.kernel, verdict.status
     if set(status) == {Status.SHARP} and frames.shape[1] == 1 and not torch.is_grad_enabled():
         image = prepared.with_overlay(frames[:, 0].clone())  # nothing of a restoration is used
@@ -284,6 +284,10 @@ def _result(group: _Group, solution: Solution, verdict: Verdict) -> Result:
         noise=noise.detach(),
         mask=prepared.observation.picture_of_mask(),
         linear=stats.decoded,
+        sky=stats.sky.flatten(),
+        night=stats.night.flatten(),
+        apart=apart,
+        warped=prepared.warped,
         size=size,
         comparisons=(*solution.comparisons, last),
         stop=solution.stop,

@@ -46,6 +46,10 @@ class Record(NamedTuple):
     noise: Tensor  # (B,)
     mask: Tensor  # (B, H, W), of the bits of `Cause`
     linear: bool
+    sky: Tensor  # (B,): 1 for an object on a dark sky
+    night: Tensor  # (B,)
+    apart: bool  # the bands were restored one by one
+    warped: bool  # the frames were resampled onto each other
     size: int  # of the grid that the kernel was fitted on
     comparisons: tuple[Comparison, ...]
     stop: Stop | None
@@ -170,12 +174,19 @@ class Trace:
     def facts(self) -> dict[str, str]:
         """Return all but the candidates, in words."""
         masked = ", ".join(f"{100 * share:.2g} % {cause}" for cause, share in self.masked.items())
+        kinds = {
+            "a dark sky": self._record.sky[self._row],
+            "a night with clipped lights": self._record.night[self._row],
+            "unlike bands, restored one by one": self._record.apart,
+            "warped frames, which were straightened": self._record.warped,
+        }
         source = "that of all images" if self._record.shared else "its own"
         source += f"; left out of the shared fit, since {self.left_out}" * bool(self.left_out)
         return {
             **({"blur": source} if self._record.shared or self.left_out else {}),
             "noise": f"{self.noise:.3g}",
             "mask": masked or "empty",
+            "scene": "; ".join(name for name, seen in kinds.items() if seen) or "no special case",
             "linear light": "decoded from sRGB" if self.linear else "the values as they are",
             "grid": f"{self.kernel_size} pixels",
             "loop stopped": self.stopped,

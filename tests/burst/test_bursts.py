@@ -78,6 +78,11 @@ def test_warps_are_removed_and_the_geometry_is_kept(device):
     assert np.abs(offset).max() < 0.2  # rounding alone moves it between 0.05 and 0.11 px
 
 
+def test_the_trace_says_whether_frames_were_straightened():
+    warped, rigid = (kmtorch.deblur_frames(f, "fast") for f in (boiling()[0], turbulent(4, 9)[0]))
+    assert "warped frames" in repr(warped.trace) and "warped" not in repr(rigid.trace)
+
+
 def test_a_corner_that_no_frame_covers_is_no_gap():
     blurred = shaken()[0]
     frames = torch.stack([blurred[:, 8:, 8:], blurred[:, :-8, :-8]])

@@ -60,6 +60,20 @@ def test_the_mask_names_its_causes():
     assert not kmtorch.deblur(shaken()[0], "fast", **QUICK).trace.mask.any()
 
 
+def test_it_names_what_each_scene_was_taken_for():
+    _, sharp, kernel = shaken()
+    night = 0.2 * sharp
+    night[:, 30::60, 30::60] = 60
+    grey = torch.stack([sharp, simulate.spacecraft(128).mean(0, True), night]).expand(-1, 3, -1, -1)
+    bands = torch.cat([sharp, sharp, 0.05 * (1 - sharp)])
+    blurred = simulate.add_noise(kmtorch.blur(torch.cat([grey, bands[None]]), kernel)).clamp_max(1)
+    plain, sky, lamps, unlike = (t.facts()["scene"] for t in kmtorch.deblur(blurred, "fast").trace)
+    assert plain == "no special case"
+    assert "sky" in sky and "night" not in sky
+    assert "night" in lamps and "bands" not in lamps
+    assert unlike == "unlike bands, restored one by one"
+
+
 def test_it_says_why_the_loop_stopped():
     blurred = turbulent()[0][0]
     short, long = (kmtorch.deblur(blurred, "paper", tolerance=t, rounds=6) for t in (0.5, 0))
