@@ -9,7 +9,9 @@ import torch
 
 import kmtorch
 from kmtorch import IgnoredSettingWarning, io, metrics, simulate
-from kmtorch.config.configure import flat_settings
+from kmtorch.config import methods
+from kmtorch.config.configure import configure, flat_settings
+from kmtorch.config.flat import LINKS
 from tests.helpers import DATA, QUICK, agreement, needs_data, observed, run, shaken
 
 SPOT = kmtorch.render(torch.tensor([[1.5]]), 11, "simple")
@@ -162,3 +164,23 @@ def test_a_true_kernel_restores_small_print():
     blurred, sharp = (io.read(DATA / "lai" / row[key]).pixels[0] for key in ("blurred", "sharp"))
     image = kmtorch.deconvolve(blurred, np.load(DATA / "lai" / row["kernel"]))
     assert metrics.psnr(image.clamp(0, 1), sharp, aligned=True) > 25.5
+
+
+@pytest.mark.parametrize("method", ["mixture", "fast"])
+@pytest.mark.parametrize(
+    "adapted",
+    [
+        lambda method: methods.for_burst(method, warped=False),
+        lambda method: methods.for_burst(method, warped=True),
+        lambda method: methods.for_mosaic(method, tiles=9),
+    ],
+)
+def test_a_setting_that_is_given_at_its_default_holds_for_bursts_and_shared_fits(method, adapted):
+    usual = methods.METHODS[method]
+    changed = [
+        name for name, link in LINKS.items() if link.read(adapted(usual)) != link.read(usual)
+    ]
+    assert changed or method == "fast"
+    for name in set(changed) - {"varying", "linear"}:  # those act before a shared fit, or after it
+        value = LINKS[name].read(usual)
+        assert LINKS[name].read(adapted(configure(method, {name: value}).method)) == value, name

@@ -104,7 +104,8 @@ def configure(
     }
     if chosen.star_fields and chosen.star_fields.always:
         ignored, on_stars = ignored | on_stars, {}
-    chosen = replace(chosen, _given=frozenset(given), _idle_on_stars=on_stars)
+    paths = frozenset((name in LINKS and LINKS[name].path) or name for name in given)
+    chosen = replace(chosen, _given=paths, _idle_on_stars=on_stars)
     return Configured(chosen, given.get("noise"), ignored)
 
 

@@ -34,6 +34,7 @@ Write = Callable[[Method, Any], Method | None]
 class Link(NamedTuple):
     read: Callable[[Method], Any]
     write: Write
+    path: str | None = None  # of the one constant that it sets
 
 
 def _get(method: Method, path: str, absent: Any = None) -> Any:
@@ -45,7 +46,7 @@ def _set(method: Method, path: str, value: Any) -> Method | None:
 
 
 def _constant(path: str, absent: Any = None) -> Link:
-    return Link(lambda m: _get(m, path, absent), lambda m, value: _set(m, path, value))
+    return Link(lambda m: _get(m, path, absent), lambda m, value: _set(m, path, value), path)
 
 
 def _switch(part: Any, *paths: str) -> Link:
@@ -95,6 +96,7 @@ def _penalty(name: str, kind: Callable[[float], Any]) -> Link:
     return Link(
         lambda method: _get(method, f"{path}.weight", 0.0),
         lambda method, weight: constants.replaced(method, path, kind(weight)),
+        f"{path}.weight",
     )
 
 

@@ -60,7 +60,7 @@ class Method(Loop):
     per_channel: bool = False
     compile: bool = False
     capture: bool | str = "auto"
-    _given: frozenset[str] = field(default=frozenset(), compare=False)  # the user's settings
+    _given: frozenset[str] = field(default=frozenset(), compare=False)  # paths that the user set
     # A message for each of those that does nothing on a star field.
     _idle_on_stars: dict[str, str] = field(default_factory=dict, compare=False)
     _unrolling: Unrolling | None = None  # the fast layer's estimate, in place of the loop's own
@@ -258,7 +258,7 @@ def for_shared(method: Method) -> Method:
 def _adapted(method: Method, changes: dict[str, Any], usual: Method = MIXTURE) -> Method:
     """Return the method with those of the `changes` where it has the `usual` one's value, unasked."""
     for path, value in changes.items():
-        given = any(path.endswith(name) or name.startswith(path) for name in method._given)
+        given = any(f"{name}.".startswith(f"{path}.") for name in method._given)
         if given or not constants.has(method, path):
             continue
         if constants.lookup(method, path) == constants.lookup(usual, path):
