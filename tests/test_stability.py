@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import kmtorch
-from experiments.stability import changes
+from experiments.stability import FAINTER, changes
 from kmtorch import simulate
 from kmtorch.estimate.candidate import SearchProblem
 from kmtorch.estimate.spectral import Spectral
@@ -30,6 +30,16 @@ def test_the_last_bit_and_the_batch_move_neither_kernel_nor_score(method):
     kernels, scores = changes(cases(), method)
     assert kernels.median() < 0.002
     assert scores.median() < 0.01 and scores.max() < 0.5
+
+
+def test_the_last_bit_does_not_move_a_bursts_kernels():
+    moves = []
+    for seed, name in enumerate(("camera", "coins", "brick", "astronaut", "grass")):
+        sharp = photograph(name, 96).expand(3, -1, -1, -1)
+        frames = simulate.add_noise(kmtorch.blur(sharp, simulate.shake_kernels(3, 11, seed=seed)))
+        first, second = (kmtorch.deblur_frames(frames * f).kernel for f in (1, FAINTER))
+        moves.append((first - second).norm() / first.norm())
+    assert torch.stack(moves).median() < 0.002
 
 
 def test_a_penalty_of_no_weight_has_no_effect():

@@ -203,6 +203,8 @@ def for_burst(method: Method, warped: bool) -> Method:
         changes["kernel.proximal"] = 0.03  # each frame's kernel has further to go
         changes["kernel.optimizer.remembers"] = warped  # for their wings; others lose by it
         changes["schedule.oversampling"] = None  # together they have more bandwidth than one
+        if not warped:  # under so weak a proximal term, further trials only magnify rounding
+            changes["kernel.optimizer.steps"] = 4
     if warped:
         changes["energy.penalties.second_moment"] = None
         if constants.has(method, bias := "judge.terms.no_blur.bias"):
