@@ -214,8 +214,8 @@ def for_burst(method: Method, warped: bool) -> Method:
 
 
 def for_long_blur(method: Method) -> Method:
-    """Return the method for a blur that outgrows the usual grid. A longer trail has more shapes."""
-    wider = {"trials": 48, "kept": 12, "steps": 36}
+    """Return the method for a blur that outgrows the usual grid. A longer trail has further to go."""
+    wider = {"trials": 48, "kept": 12, "steps": 36, "rest": 0.05}
     return _adapted(method, {f"search.candidates.spectral.{k}": v for k, v in wider.items()})
 
 

@@ -30,7 +30,6 @@ EXPONENT = 0.35  # of the powers that are compared; at 0 each zero would be a ba
 FAINT = 0.02  # of the mean power is added to the noise, as the model's own error
 PACE = 0.2  # of the steps of the weights and σ, against the places'
 NOISE_PACE = 0.03  # N rules a noisy spectrum, so longer steps would swing, and never settle
-REST = 0.1  # under this slope the steps shrink, so that the descent comes to rest
 
 
 class _Band(NamedTuple):
@@ -151,6 +150,7 @@ class Spectral(Candidate):
     tension: Weight = 0.005
     evenness: Weight = 0.01
     rate: Positive = 1.0  # radians of phase: the longest step
+    rest: Positive = 0.1  # under this slope the steps shrink, so that the descent settles
     momentum: Share = 0.8
     sparsity: Weight = 3.0  # its weight against the log misfit, in the choice among the trails
     # Rounds the trail. That has no gradient, so for a true one it must not follow a small change.
@@ -202,7 +202,7 @@ class Spectral(Candidate):
                 energy = energy.add((log_weight * log_weight).sum(), alpha=self.evenness)
                 bend, *rest = torch.autograd.grad(energy, parts)
             slope = torch.cat([ops.matmul(bend, smoothing), pace * torch.cat(rest, 2)], 2)
-            slope = slope * (slope.square().mean((2, 3), keepdim=True) + REST**2).rsqrt()
+            slope = slope * (slope.square().mean((2, 3), keepdim=True) + self.rest**2).rsqrt()
             velocity = velocity.lerp(slope, 1 - self.momentum)
             end = low * (high / low) ** (step / max(self.steps - 1, 1))
             trails = trails.add(velocity, alpha=-self.rate / end)
