@@ -206,7 +206,6 @@ def test_every_family_works_in_the_pyramid(family):
 
 
 @pytest.mark.parametrize("dtype", ["u1", ">u2", "<i2", "f4", ">f8"])
-@pytest.mark.brief
 def test_numpy_arrays_keep_their_form(dtype):
     blurred, sharp, _ = shaken(colour=True)
     top = np.iinfo(dtype).max if dtype[-2] in "ui" else 1
